@@ -14,7 +14,7 @@ from torchtr.completion.holdout import gap_extents, held_back
 from torchtr.completion.kriging import Kriging, _factors
 from torchtr.completion.posterior import Model
 from torchtr.completion.priors import SlicePrior
-from torchtr.sources.masked import ObservedCells
+from torchtr.sources.storages.masked import ObservedCells
 
 SHAPE = (24, 30, 20)
 CLEAN = planted(SHAPE, (2, 3, 2), torch.float32)

@@ -10,8 +10,9 @@ import torch
 import torch.distributed as dist
 
 from torchtr import _memory
-from torchtr.sources import opening, upload
+from torchtr.sources import opening
 from torchtr.sources.peers import GroupPeers
+from torchtr.sources.storages import upload
 
 GPU = torch.device("cuda", 3)
 

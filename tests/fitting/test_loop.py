@@ -18,8 +18,8 @@ from torchtr.fitting.als.solve import Step, reduced_rank, solve
 from torchtr.fitting.als.state import Iterate
 from torchtr.fitting.als.stopping import LEFT_TO_GAIN, Stopping
 from torchtr.sketches.exact import ExactProblem
-from torchtr.sources.dense import DenseSource
 from torchtr.sources.equations import Equations
+from torchtr.sources.storages.dense import DenseSource
 
 F32, CPU = torch.float32, torch.device("cpu")
 

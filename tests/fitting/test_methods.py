@@ -22,8 +22,8 @@ from torch.testing import assert_close
 from torchtr import TensorRing, decompose
 from torchtr.fitting.als.solve import Constraints, Step, update_cores
 from torchtr.sketches.exact import ExactProblem
-from torchtr.sources.dense import DenseSource
 from torchtr.sources.equations import Sweep
+from torchtr.sources.storages.dense import DenseSource
 
 SHAPE, RANKS = (24, 30, 27), (2, 3, 2)
 

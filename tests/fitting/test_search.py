@@ -16,9 +16,9 @@ from torchtr.fitting import spectra
 from torchtr.fitting.ranks import hosvd
 from torchtr.fitting.ranks.layout import Goal
 from torchtr.fitting.ranks.survey import spectra_of_ring
-from torchtr.sources.dense import DenseSource
 from torchtr.sources.peers import Peers
-from torchtr.sources.streamed import StreamedSource
+from torchtr.sources.storages.dense import DenseSource
+from torchtr.sources.storages.streamed import StreamedSource
 
 
 @pytest.mark.parametrize(("noise", "target"), [(0, 1e-6), (0.01, 0.011)])

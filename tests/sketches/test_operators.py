@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torchtr
 from torchtr import TensorRing, sketches
 from torchtr.sketches.problem import Sweep, normal_equations
-from torchtr.sources.dense import DenseSource
+from torchtr.sources.storages.dense import DenseSource
 
 SHAPE, RANKS = (5, 6, 7), (2, 1, 3)
 RANDOM = [

@@ -8,11 +8,12 @@ from hypothesis import strategies as st
 from reference import count_sketch, dense, least_squares, randn, random_cores, tensor_sketch
 from torch.testing import assert_close
 
-from torchtr.sources import contraction, pairs, sparse
-from torchtr.sources.dense import DenseSource
-from torchtr.sources.hashing import Hash
-from torchtr.sources.sparse import SparseSource
-from torchtr.sources.streamed import StreamedSource
+from torchtr.sources.kernels import contraction, pairs
+from torchtr.sources.kernels.hashing import Hash
+from torchtr.sources.storages import sparse
+from torchtr.sources.storages.dense import DenseSource
+from torchtr.sources.storages.sparse import SparseSource
+from torchtr.sources.storages.streamed import StreamedSource
 
 modes = st.lists(st.tuples(st.integers(1, 4), st.integers(1, 3)), min_size=2, max_size=5)
 dtypes = st.sampled_from([torch.float64, torch.complex128])

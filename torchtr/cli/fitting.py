@@ -14,7 +14,7 @@ import torch
 import torchtr
 from torchtr._arrays import COMPUTE_DTYPES, as_array, as_tensor
 from torchtr.cli.console import dtype_name
-from torchtr.io import envi
+from torchtr.io.formats import envi
 
 _DTYPES = {dtype_name(dtype): dtype for dtype in COMPUTE_DTYPES}
 _BYTE_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}

@@ -12,7 +12,7 @@ import torchtr
 from torchtr.cli import arguments
 from torchtr.cli.console import Console, Facts, Status, describe_labels, describe_ring, dtype_name
 from torchtr.io.catalog import UNNAMED, default_key
-from torchtr.io.safetensors_file import holds_ring
+from torchtr.io.formats.arrays.safetensors_file import holds_ring
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -17,7 +17,7 @@ from torchtr.fitting.als.precision import Precision
 from torchtr.fitting.als.state import Iterate, State
 from torchtr.fitting.als.stopping import Stopping
 from torchtr.sketches.exact import ExactProblem
-from torchtr.sources.masked import ObservedCells
+from torchtr.sources.storages.masked import ObservedCells
 
 _START_SWEEPS = 8  # of annealed ALS; a chain from a random ring takes long to find weak structure
 _SETTLING = 0.9  # burn-in goes on while its last sweeps have left less than this share of the error

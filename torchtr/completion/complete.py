@@ -25,9 +25,9 @@ from torchtr.fitting.factoring import ring_from
 from torchtr.fitting.strategy.costs import Costs
 from torchtr.io.empty_slices import warn_of_empty_slices
 from torchtr.sources.distance import rescaled
-from torchtr.sources.masked import ObservedCells
 from torchtr.sources.opening import Placement, open_observed
 from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse
+from torchtr.sources.storages.masked import ObservedCells
 
 # The mean of n draws has about 1/n more squared error than the mean of all. So there are as many as
 # fit in some seconds, by the cost model, within these bounds.

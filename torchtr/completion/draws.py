@@ -14,7 +14,7 @@ from torchtr._chain import Cores
 from torchtr.completion.gaps import Gaps, filled_ring
 from torchtr.completion.kriging import Kriging
 from torchtr.completion.noise import Noise
-from torchtr.sources.masked import ObservedCells, entries_of
+from torchtr.sources.storages.masked import ObservedCells, entries_of
 
 
 class Draws(NamedTuple):

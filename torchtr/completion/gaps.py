@@ -17,7 +17,7 @@ from torch import Tensor
 from torchtr import _chain, _random
 from torchtr._chain import Cores
 from torchtr._linalg import real_dot, widen
-from torchtr.sources.masked import ObservedCells
+from torchtr.sources.storages.masked import ObservedCells
 
 _STALE = 2  # times the slices' variance: the squared distance between two unrelated ones
 

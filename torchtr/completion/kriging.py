@@ -22,8 +22,8 @@ from torch import Tensor
 
 from torchtr import _chain, _lapack
 from torchtr._linalg import matmul
-from torchtr.sources.contraction import tile
-from torchtr.sources.masked import ObservedCells
+from torchtr.sources.kernels.contraction import tile
+from torchtr.sources.storages.masked import ObservedCells
 
 _FACTORS = 24  # hyperspectral residuals need over 8, and the work grows with the square
 # Shares of each variance that are added to D, to cover the noise in W: at the start, and after EM.

@@ -21,7 +21,7 @@ from torchtr.completion.noise import Noise
 from torchtr.completion.priors import SlicePrior
 from torchtr.sketches.problem import Problem
 from torchtr.sources.equations import Equations, Sweep
-from torchtr.sources.masked import ObservedCells
+from torchtr.sources.storages.masked import ObservedCells
 
 _RELAXATION = 1.8  # overshooting the conditional mean (Adler, 1981) makes the chain mix faster
 _NEIGHBOUR_ROUNDS = 3  # of drawing even slices given odd and odd given even, to cross a gap

@@ -13,7 +13,7 @@ from torchtr._linalg import full_precision
 from torchtr.completion.draws import Draws
 from torchtr.ring import TensorRing
 from torchtr.ring.indexing import as_cells
-from torchtr.sources.masked import ObservedCells
+from torchtr.sources.storages.masked import ObservedCells
 
 _COPIES = 6  # of the dense tensor, while the moments are found
 

@@ -21,7 +21,7 @@ from torchtr.completion.posterior import Model
 from torchtr.fitting.ranks.prediction import Family, Tails
 from torchtr.fitting.ranks.survey import spectra_of_ring
 from torchtr.fitting.strategy.costs import Costs
-from torchtr.sources.masked import ObservedCells
+from torchtr.sources.storages.masked import ObservedCells
 
 _RANKS = (2, 4, 7, 10, 14, 20, 28)  # from 7 on, each has twice the parameters of the last
 # The ranks at which the ordered modes and the noise model are chosen. At a lower rank the noise

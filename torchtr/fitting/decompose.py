@@ -30,8 +30,8 @@ from torchtr.sketches import Sketch
 from torchtr.sources.base import Data
 from torchtr.sources.opening import Placement, open_data
 from torchtr.sources.peers import Peers
-from torchtr.sources.sharded import as_shard, peers_of
 from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse
+from torchtr.sources.storages.sharded import as_shard, peers_of
 
 
 def decompose(

@@ -10,7 +10,8 @@ from typing import Any
 
 from torchtr._checks import plain
 from torchtr._files import PathLike
-from torchtr.io import formats, tables
+from torchtr.io import registry as formats
+from torchtr.io import tables
 from torchtr.io.catalog import Catalog, choose
 from torchtr.io.problems import ReadError, blaming
 from torchtr.io.tables.columns import Columns

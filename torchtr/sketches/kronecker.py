@@ -19,7 +19,7 @@ from torchtr.sketches.base import Sketch
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sketches.problem import Equations, LeastSquares, Problem, Sweep
 from torchtr.sources.base import Map, Source, map_core
-from torchtr.sources.hashing import Hash
+from torchtr.sources.kernels.hashing import Hash
 
 
 class ModewiseSketch(Sketch):

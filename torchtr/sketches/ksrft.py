@@ -26,7 +26,7 @@ from torchtr.sketches.problem import (
     design_gram,
 )
 from torchtr.sources.base import Fibres, Source
-from torchtr.sources.dense import DenseSource, gather_fibres
+from torchtr.sources.storages.dense import DenseSource, gather_fibres
 
 
 class KSRFT(Sketch):

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchtr import _memory, _random
 from torchtr._chain import Cores
 from torchtr.sources.base import Source
-from torchtr.sources.boxes import box_shape, boxes
-from torchtr.sources.contraction import tile
+from torchtr.sources.kernels.boxes import box_shape, boxes
+from torchtr.sources.kernels.contraction import tile
 
 
 class Mixing:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtr import _lapack, _random
 from torchtr._linalg import energy, matmul, widen
 from torchtr.sources.base import Source
-from torchtr.sources.mode_sketches import OVERSAMPLING, mode_sketches
+from torchtr.sources.kernels.mode_sketches import OVERSAMPLING, mode_sketches
 
 _TALL = 3  # with this many rows for each direction, subspace iteration beats the whole Gram matrix
 _POWER_STEPS = 6  # a direction that dominates enough to matter is found to rounding by then

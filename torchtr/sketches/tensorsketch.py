@@ -17,7 +17,7 @@ from torchtr._chain import Cores
 from torchtr.sketches.base import Sketch
 from torchtr.sketches.problem import LeastSquares, SketchedProblem
 from torchtr.sources.base import Fibres, Source
-from torchtr.sources.hashing import draw_hashes
+from torchtr.sources.kernels.hashing import draw_hashes
 
 
 class TensorSketch(Sketch):

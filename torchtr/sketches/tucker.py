@@ -20,7 +20,7 @@ from torchtr.sketches.kronecker import ModewiseSketch
 from torchtr.sketches.problem import LeastSquares
 from torchtr.sketches.subspaces import leading_subspaces
 from torchtr.sources.base import Source, map_core, require_dense
-from torchtr.sources.probe import shrink_evenly
+from torchtr.sources.kernels.probe import shrink_evenly
 
 
 class Tucker(ModewiseSketch):

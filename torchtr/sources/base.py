@@ -14,7 +14,7 @@ from torchtr import _chain, _memory
 from torchtr._chain import Cores
 from torchtr._linalg import matmul, widen
 from torchtr.sources.equations import Equations, Sweep
-from torchtr.sources.hashing import Hash, SparseMatrix
+from torchtr.sources.kernels.hashing import Hash, SparseMatrix
 from torchtr.sources.peers import Peers
 from torchtr.sources.profile import PROFILES, Profile, room_within
 

@@ -15,7 +15,7 @@ from torchtr._linalg import epsilon, full_precision, real_dot, widen
 from torchtr.sources.adoption import adopt
 from torchtr.sources.base import Data
 from torchtr.sources.opening import Placement, open_data, outline
-from torchtr.sources.sharded import as_shard
+from torchtr.sources.storages.sharded import as_shard
 
 
 def measure(data: Data, cores: Cores) -> float:

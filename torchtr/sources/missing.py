@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchtr import _memory
 from torchtr._arrays import as_array, as_tensor
-from torchtr.sources.boxes import Box, box_shape, boxes, whole
 from torchtr.sources.disk_array import layout_of
+from torchtr.sources.kernels.boxes import Box, box_shape, boxes, whole
 from torchtr.sources.sparse_tensor import SparseTensor
 
 _BYTES_TO_DECODE = 32  # of a cell: as stored, as a double, and the masks and copies between

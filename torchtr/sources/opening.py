@@ -18,16 +18,16 @@ from torchtr._checks import check_real
 from torchtr._linalg import wide_dtype
 from torchtr.sources.adoption import adopt
 from torchtr.sources.base import Data, Source
-from torchtr.sources.boxes import Box, whole
-from torchtr.sources.dense import DenseSource
-from torchtr.sources.magnitude import check_narrowing
-from torchtr.sources.masked import MaskedData, ObservedCells, listed_bytes
+from torchtr.sources.kernels.boxes import Box, whole
 from torchtr.sources.missing import as_mask, split_missing
-from torchtr.sources.sharded import as_shard, open_sharded, peers_of
-from torchtr.sources.sparse import SparseSource
 from torchtr.sources.sparse_tensor import SparseTensor
-from torchtr.sources.streamed import StreamedSource
-from torchtr.sources.upload import to_device
+from torchtr.sources.storages.dense import DenseSource
+from torchtr.sources.storages.magnitude import check_narrowing
+from torchtr.sources.storages.masked import MaskedData, ObservedCells, listed_bytes
+from torchtr.sources.storages.sharded import as_shard, open_sharded, peers_of
+from torchtr.sources.storages.sparse import SparseSource
+from torchtr.sources.storages.streamed import StreamedSource
+from torchtr.sources.storages.upload import to_device
 
 _EXACT_INTEGERS = 2**24  # float32 holds every integer up to this
 _SHARES = 3  # of the memory limit, of which data that must be copied may take one

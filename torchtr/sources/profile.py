@@ -13,7 +13,7 @@ from typing import ClassVar
 import torch
 
 from torchtr import _chain
-from torchtr.sources import contraction
+from torchtr.sources.kernels import contraction
 
 # Measured on a CPU, as the multiply-adds that take as long as...
 _READ_COST = 150  # ...streaming one entry from disk,

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from torchtr import _chain
 from torchtr.fitting import spectra
 from torchtr.fitting.ranks.prediction import useful_ranks
-from torchtr.sources.contraction import Arc
+from torchtr.sources.kernels.contraction import Arc
 
 _MOST_VISITS = 20_000  # about a tenth of a second
 _BLIND = 0.85  # an unfolding that is needed to this share of its rank could show no drop

@@ -19,7 +19,7 @@ from dataclasses import dataclass
 from torchtr import _chain
 from torchtr.fitting import spectra
 from torchtr.fitting.ranks.layout import Layout
-from torchtr.sources.contraction import Arc
+from torchtr.sources.kernels.contraction import Arc
 
 # Chosen on a few hundred fits of the corpus, on which they mostly pick ranks within 1% of the best.
 _CORE_SHARE, _CORE_WEIGHT = 0.5, 2.0

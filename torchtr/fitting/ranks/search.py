@@ -23,7 +23,7 @@ from torchtr.fitting.ranks.survey import spectra_of_ring, survey
 from torchtr.fitting.ranks.trials import Trials
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import AllZero, Session
-from torchtr.sources.contraction import Arc
+from torchtr.sources.kernels.contraction import Arc
 
 SEARCH_MARGIN = 0.998  # of the error asked for, so that the final measurement cannot overturn it
 _NEAR_FLOOR = 10  # times the rounding: an error that more parameters could not lower

@@ -14,7 +14,7 @@ from torchtr.fitting.strategy.compression import Compression
 from torchtr.fitting.strategy.costs import Costs
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
-from torchtr.sources.contraction import Arc
+from torchtr.sources.kernels.contraction import Arc
 from torchtr.sources.peers import Peers
 
 _LARGE, _LONG = 2**19, 32  # entries, and a mode's length, from which compressing first saves time

@@ -22,7 +22,7 @@ from torchtr.sketches.subspaces import leading_subspaces
 from torchtr.sketches.tucker import useful_sizes
 from torchtr.sources.base import Data, Source, map_core
 from torchtr.sources.distance import measure
-from torchtr.sources.probe import shrink_evenly
+from torchtr.sources.kernels.probe import shrink_evenly
 
 _AGREEMENT = 1.25  # a sketched run's recorded error is an estimate
 _SEARCH_DIRECTIONS = 400

@@ -15,8 +15,8 @@ from torchtr.sketches.exact import ExactProblem
 from torchtr.sketches.subspaces import leading_subspaces
 from torchtr.sketches.tucker import CompressedProblem
 from torchtr.sources.base import Source
-from torchtr.sources.dense import DenseSource
-from torchtr.sources.probe import shrink_evenly
+from torchtr.sources.kernels.probe import shrink_evenly
+from torchtr.sources.storages.dense import DenseSource
 
 # A ring is about as accurate as a Tucker model of its own size. So what a core this many times
 # larger loses is a small part of the ring's error, and one exact sweep wins most of it back.

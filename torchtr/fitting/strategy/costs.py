@@ -11,8 +11,8 @@ import torch
 
 from torchtr import _chain
 from torchtr._linalg import narrow_dtype
-from torchtr.sources.mode_sketches import sketch_shape
-from torchtr.sources.probe import PROBE_ENTRIES
+from torchtr.sources.kernels.mode_sketches import sketch_shape
+from torchtr.sources.kernels.probe import PROBE_ENTRIES
 from torchtr.sources.profile import Profile
 
 

@@ -12,7 +12,7 @@ from torchtr.fitting.strategy.compression import SLACK
 from torchtr.fitting.strategy.costs import Costs
 from torchtr.sketches.base import sketch_bytes
 from torchtr.sketches.tucker import useful_sizes
-from torchtr.sources.probe import shrink_evenly
+from torchtr.sources.kernels.probe import shrink_evenly
 
 _WORTHWHILE = 0.8  # a detour must bring the modelled work below this share, as the model is rough
 _SAMPLING_GAIN = 5  # how much cheaper a sampled sweep must be, since it also gains less

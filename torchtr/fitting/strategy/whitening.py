@@ -18,7 +18,7 @@ from torchtr.fitting.svd import singular_pairs
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sketches.problem import Problem
 from torchtr.sources.base import Source, map_core
-from torchtr.sources.dense import DenseSource
+from torchtr.sources.storages.dense import DenseSource
 
 _ROUNDS = 2  # whitening one mode disturbs the others
 _MOST_ENTRIES = 2**25  # whitening copies the tensor

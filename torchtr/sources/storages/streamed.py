@@ -15,13 +15,21 @@ from torchtr import _chain, _memory
 from torchtr._arrays import as_tensor
 from torchtr._chain import Cores
 from torchtr._linalg import energy
-from torchtr.sources import base, contraction, magnitude
+from torchtr.sources import base
 from torchtr.sources.base import Source
-from torchtr.sources.boxes import Box, box_shape, boxes, crop_all
-from torchtr.sources.contraction import Arc
-from torchtr.sources.dense import DenseSource
-from torchtr.sources.piecewise import PiecewiseSource, Places, Visit, add_shares, projection
-from torchtr.sources.upload import uploads
+from torchtr.sources.kernels import contraction
+from torchtr.sources.kernels.boxes import Box, box_shape, boxes, crop_all
+from torchtr.sources.kernels.contraction import Arc
+from torchtr.sources.storages import magnitude
+from torchtr.sources.storages.dense import DenseSource
+from torchtr.sources.storages.piecewise import (
+    PiecewiseSource,
+    Places,
+    Visit,
+    add_shares,
+    projection,
+)
+from torchtr.sources.storages.upload import uploads
 
 
 class StreamedSource(PiecewiseSource):

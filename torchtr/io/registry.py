@@ -10,22 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchtr._extras import is_installed
-from torchtr.io import (
-    compression,
-    envi,
-    hdf5,
-    matlab,
-    netcdf,
-    nifti,
-    npy,
-    npz,
-    pytorch,
-    safetensors_file,
-    text,
-    tiff,
-    zarr_store,
-)
+from torchtr.io import compression, text
 from torchtr.io.catalog import Catalog
+from torchtr.io.formats import envi, hdf5, matlab, netcdf, nifti, tiff, zarr_store
+from torchtr.io.formats.arrays import npy, npz, pytorch, safetensors_file
 from torchtr.io.problems import ReadError, blaming
 
 

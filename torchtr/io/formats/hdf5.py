@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from torchtr._extras import import_optional
-from torchtr.io import minc, storage
+from torchtr.io import storage
 from torchtr.io.catalog import UNNAMED, Catalog, join_keys, mark_auxiliaries
+from torchtr.io.formats import minc
 from torchtr.io.problems import ReadError, warn
 from torchtr.sources.conventions import hdf5_encoding
 

@@ -13,10 +13,10 @@ from torchtr._chain import Cores
 from torchtr._linalg import wide_dtype
 from torchtr.sources import base
 from torchtr.sources.base import Fibres, Map, Source
-from torchtr.sources.boxes import Box, crop_all
-from torchtr.sources.dense import DenseSource, crop_maps, place_of
-from torchtr.sources.hashing import Hash
-from torchtr.sources.probe import ProbedSource
+from torchtr.sources.kernels.boxes import Box, crop_all
+from torchtr.sources.kernels.hashing import Hash
+from torchtr.sources.kernels.probe import ProbedSource
+from torchtr.sources.storages.dense import DenseSource, crop_maps, place_of
 
 Visit = Callable[[Box, Source], Iterable[Tensor]]
 """Gives one piece's share of each total."""

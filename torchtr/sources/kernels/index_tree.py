@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchtr._chain import Cores, arc
-from torchtr.sources.contraction import Arc, tile
-from torchtr.sources.hashing import SparseMatrix
+from torchtr.sources.kernels.contraction import Arc, tile
+from torchtr.sources.kernels.hashing import SparseMatrix
 
 
 class Node:

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from torchtr._extras import import_optional, is_installed
-from torchtr.io import compression, hdf5, minc, storage
+from torchtr.io import compression, storage
 from torchtr.io.catalog import UNNAMED, Catalog, join_keys, mark_auxiliaries
+from torchtr.io.formats import hdf5, minc
 from torchtr.sources.conventions import netcdf_encoding
 
 CLASSIC_SIGNATURE = rb"CDF[\x01\x02\x05]"

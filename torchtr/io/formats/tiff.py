@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from torchtr._extras import import_optional
-from torchtr.io import storage, tiff_encoding
+from torchtr.io import storage
 from torchtr.io.catalog import UNNAMED, Catalog
+from torchtr.io.formats import tiff_encoding
 from torchtr.io.problems import warn
 
 SIGNATURE = rb"II[*+]\0|MM\0[*+]"

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchtr import _chain
 from torchtr.sources.base import Source, as_matrix
-from torchtr.sources.hashing import draw_hashes
-from torchtr.sources.probe import random_maps, shrink_evenly
+from torchtr.sources.kernels.hashing import draw_hashes
+from torchtr.sources.kernels.probe import random_maps, shrink_evenly
 
 OVERSAMPLING = 10  # columns beyond the directions wanted (Halko, Martinsson and Tropp, 2011)
 _COLUMNS_PER_DIRECTION = 100  # a basis then misses about 1% more energy than the best one

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from torchtr.io import hdf5, storage
+from torchtr.io import storage
 from torchtr.io.catalog import Catalog, Entry
-from torchtr.io.matlab_v5 import NUMERIC_CLASSES
+from torchtr.io.formats import hdf5
+from torchtr.io.formats.matlab_v5 import NUMERIC_CLASSES
 from torchtr.sources.sparse_tensor import SparseTensor
 
 _COMPLEX_FIELDS = ("real", "imag")

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from torchtr.io import compression, hdf5, matlab_v5, matlab_v73
+from torchtr.io import compression
 from torchtr.io.catalog import Catalog, Entry
+from torchtr.io.formats import hdf5, matlab_v5, matlab_v73
 from torchtr.sources.sparse_tensor import SparseTensor
 
 _HEADER_BYTES = 512  # before the HDF5 part of a v7.3 file

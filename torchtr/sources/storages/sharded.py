@@ -16,11 +16,11 @@ from torchtr._checks import check_mode
 from torchtr._linalg import energy, widen
 from torchtr.sources import base
 from torchtr.sources.base import Source
-from torchtr.sources.boxes import Box, crop, whole
+from torchtr.sources.kernels.boxes import Box, crop, whole
 from torchtr.sources.peers import GroupPeers
-from torchtr.sources.piecewise import PiecewiseSource, Places, Visit, add_shares
 from torchtr.sources.shard import Shard
-from torchtr.sources.sparse import SparseSource
+from torchtr.sources.storages.piecewise import PiecewiseSource, Places, Visit, add_shares
+from torchtr.sources.storages.sparse import SparseSource
 
 
 class _Report(NamedTuple):

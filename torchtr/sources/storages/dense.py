@@ -11,12 +11,14 @@ from torch import Tensor
 from torchtr import _chain, _memory
 from torchtr._chain import Cores
 from torchtr._linalg import energy, narrow_dtype
-from torchtr.sources import base, contraction, hashing, magnitude, pairs
+from torchtr.sources import base
 from torchtr.sources.base import Fibres, Map, Source
-from torchtr.sources.boxes import Box, box_shape, boxes, crop_all
-from torchtr.sources.contraction import Arc
-from torchtr.sources.hashing import Hash
-from torchtr.sources.probe import ProbedSource
+from torchtr.sources.kernels import contraction, hashing, pairs
+from torchtr.sources.kernels.boxes import Box, box_shape, boxes, crop_all
+from torchtr.sources.kernels.contraction import Arc
+from torchtr.sources.kernels.hashing import Hash
+from torchtr.sources.kernels.probe import ProbedSource
+from torchtr.sources.storages import magnitude
 
 
 class DenseSource(ProbedSource):

@@ -12,13 +12,14 @@ from torch import Tensor
 from torchtr import _chain, _memory
 from torchtr._chain import Cores
 from torchtr._linalg import energy, epsilon, narrow_dtype, widen
-from torchtr.sources import base, magnitude
+from torchtr.sources import base
 from torchtr.sources.base import Data, Source
-from torchtr.sources.boxes import crop_all
-from torchtr.sources.cell_grams import CellGrams
-from torchtr.sources.dense import DenseSource
 from torchtr.sources.equations import Equations, Sweep
-from torchtr.sources.sparse import coalesce
+from torchtr.sources.kernels.boxes import crop_all
+from torchtr.sources.kernels.cell_grams import CellGrams
+from torchtr.sources.storages import magnitude
+from torchtr.sources.storages.dense import DenseSource
+from torchtr.sources.storages.sparse import coalesce
 
 _GATHER_COST = 20  # cells of the dense ring that can be had for the price of one listed entry
 _BYTES_PER_INDEX, _BYTES_PER_CELL = 24, 48

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtr import _lapack, _random
 from torchtr._chain import Cores
 from torchtr.sources.base import Map, Source, map_core
-from torchtr.sources.hashing import Hash
+from torchtr.sources.kernels.hashing import Hash
 
 PROBE_ENTRIES = 2**17  # enough to know an error to about 1%
 _DENSE_MAP_ENTRIES = 2**19  # a larger map is a CountSketch

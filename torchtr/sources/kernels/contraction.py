@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchtr._chain import Cores, arc, merge, ranks_of
 from torchtr._linalg import matmul
-from torchtr.sources import pairs
+from torchtr.sources.kernels import pairs
 
 _COPY_COST = 40  # multiply-adds that take as long as moving one entry
 

@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from torchtr._extras import import_optional
-from torchtr.io import npy, sparse_npz, storage
+from torchtr.io import storage
 from torchtr.io.catalog import UNNAMED, Catalog, Entry
+from torchtr.io.formats.arrays import npy, sparse_npz
 from torchtr.sources.sparse_tensor import adopt_sparse
 
 _SPARSE_INDICES = {"indptr", "row", "coords", "offsets"}

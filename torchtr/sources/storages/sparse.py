@@ -12,13 +12,15 @@ from torch import Tensor
 from torchtr import _chain, _memory, _random
 from torchtr._chain import Cores
 from torchtr._linalg import energy, epsilon, narrow_dtype, real_dot, widen
-from torchtr.sources import base, hashing, magnitude
+from torchtr.sources import base
 from torchtr.sources.base import Fibres, Map, Source
-from torchtr.sources.contraction import tile
-from torchtr.sources.dense import DenseSource
-from torchtr.sources.hashing import Hash, SparseMatrix
-from torchtr.sources.index_tree import IndexTree, Node
+from torchtr.sources.kernels import hashing
+from torchtr.sources.kernels.contraction import tile
+from torchtr.sources.kernels.hashing import Hash, SparseMatrix
+from torchtr.sources.kernels.index_tree import IndexTree, Node
 from torchtr.sources.sparse_tensor import SparseTensor
+from torchtr.sources.storages import magnitude
+from torchtr.sources.storages.dense import DenseSource
 
 SMALL = 2**24
 """A sparse tensor of at most this many cells may be made dense."""

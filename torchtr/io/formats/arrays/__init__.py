@@ -1,0 +1,1 @@
+"""The files of array libraries, which hold bare numbers."""

@@ -1,0 +1,1 @@
+"""The computations that passes over data are made of."""
