@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +17,14 @@ Rank = int | Sequence[int]
 def plain(value: Any) -> Any:
     """NumPy and torch scalars and arrays as Python numbers and lists."""
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the line that called torchtr."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("torchtr.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def check_int(value: Any, name: str, least: int = 1) -> int:

@@ -13,7 +13,7 @@ from torchtr._arrays import as_tensor
 from torchtr._extras import import_optional
 from torchtr._linalg import widen
 from torchtr.ring import TensorRing
-from torchtr.sources.adoption import adopt
+from torchtr.sources.adoption import recognise
 from torchtr.sources.disk_array import expand_index
 from torchtr.sources.missing import split_missing
 from torchtr.sources.sparse_tensor import SparseTensor
@@ -95,7 +95,7 @@ def reconstruction(data: Any, fit: Decomposition | TensorRing, index: Any = None
     ring = getattr(fit, "ring", fit)
     if not isinstance(ring, TensorRing):
         raise TypeError(f"fit must be a Decomposition or a TensorRing, not {type(fit).__name__}")
-    data = data if isinstance(data, TensorRing) else adopt(data)
+    data = data if isinstance(data, TensorRing) else recognise(data).array
     shape = tuple(data.shape)
     if shape != tuple(ring.shape):
         raise ValueError(f"data has shape {shape}, but the ring has {tuple(ring.shape)}")

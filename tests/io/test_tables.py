@@ -13,8 +13,7 @@ from numpy.testing import assert_array_equal
 
 import torchtr
 from torchtr.cli import main
-from torchtr.io.empty_slices import warn_of_empty_slices
-from torchtr.ring import file_format
+from torchtr.sources.empty_slices import warn_of_empty_slices
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -189,9 +188,7 @@ def test_dates_as_indices_name_the_empty_slices(read):
     assert read(text, value="sales").labels["date"].tolist() == [20240101, 20240102]
 
 
-@pytest.mark.parametrize("longest_in_header", [10, 10**6])
-def test_labels_go_with_a_saved_ring(read, tmp_path, capsys, monkeypatch, longest_in_header):
-    monkeypatch.setattr(file_format, "_LONGEST_IN_HEADER", longest_in_header)
+def test_labels_go_with_a_saved_ring(read, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     data = read(SALES, **COLUMNS)
     command = "decompose x.csv --modes shop,item,date --value sales --rank 2 -q -o ring --json"

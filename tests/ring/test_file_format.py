@@ -40,7 +40,7 @@ def test_a_truncated_file_is_named(tmp_path, kept):
     [
         (None, "not a torchtr ring"),
         ({"format": "torchtr.checkpoint", "version": "1"}, "holds a torchtr checkpoint"),
-        ({"format": "torchtr.ring", "version": "3"}, "newer.*upgrade"),
+        ({"format": "torchtr.ring", "version": "4"}, "newer.*upgrade"),
         ({"format": "torchtr.ring", "version": "1", "complex": "[]", "metadata": "{}"}, "damaged"),
     ],
 )

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from torchtr.ring import FactoredRing, TensorRing
-from torchtr.sources.sparse_tensor import Labels
+from torchtr.sources.labelled.description import Labels
 
 Facts = dict[str, Any]
 

@@ -23,10 +23,9 @@ from torchtr.completion.result import Completion
 from torchtr.completion.selection import Trial, Validation, calibration, sweep_seconds
 from torchtr.fitting.factoring import ring_from
 from torchtr.fitting.strategy.costs import Costs
-from torchtr.io.empty_slices import warn_of_empty_slices
+from torchtr.sources.adoption import preparing
 from torchtr.sources.distance import rescaled
 from torchtr.sources.opening import Placement, open_observed
-from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse
 from torchtr.sources.storages.masked import ObservedCells
 
 # The mean of n draws has about 1/n more squared error than the mean of all. So there are as many as
@@ -66,8 +65,8 @@ def complete(
     rank
         As in `decompose`. By default it is chosen.
     smooth_modes
-        The modes, such as time, whose neighbouring slices are alike; ``()`` for none. By default
-        they are found.
+        The modes, such as time, whose neighbouring slices are alike, by position or by name;
+        ``()`` for none. By default they are found.
     draws
         The number of rings to average; by default 12 to 100, by how long each takes.
     seed, device, dtype, memory_limit, progress
@@ -75,10 +74,11 @@ def complete(
     """
     began, seed = time.perf_counter(), _random.resolve_seed(seed)
     draws = None if draws is None else check_int(draws, "draws", least=2)
-    warn_of_empty_slices(adopt_sparse(data, stored_only=True))
+    with preparing(data, mask, device, completing=True) as given:
+        smooth_modes = given.description.numbered(smooth_modes)
     _memory.keep_freed_pages()
     with torch.inference_mode(False), full_precision():
-        observed = open_observed(data, mask, Placement(device, dtype, memory_limit))
+        observed = open_observed(given, Placement(device, dtype, memory_limit))
         ranks, ordered = _checked(observed, rank, smooth_modes)
         shown = is_interactive() if progress is None else progress
         delay = 0 if progress else _BAR_DELAY
@@ -86,7 +86,7 @@ def complete(
             unit=" sweeps", delay=delay, leave=bool(progress), disable=not shown
         ) as bar:
             result = _complete(observed, ranks, ordered, draws, seed, bar.update)
-    result.ring.labels = data.labels if isinstance(data, SparseTensor) else None
+    result.ring.description = given.description
     result.seconds = time.perf_counter() - began
     return result
 

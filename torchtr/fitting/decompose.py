@@ -24,14 +24,11 @@ from torchtr.fitting.runtime.journal import Diverged
 from torchtr.fitting.runtime.monitor import Callback, Monitor, StoppedByCallback
 from torchtr.fitting.runtime.session import Session
 from torchtr.fitting.settings import Settings
-from torchtr.io.empty_slices import warn_of_empty_slices
 from torchtr.ring import TensorRing, as_ring
 from torchtr.sketches import Sketch
+from torchtr.sources.adoption import preparing
 from torchtr.sources.base import Data
 from torchtr.sources.opening import Placement, open_data
-from torchtr.sources.peers import Peers
-from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse
-from torchtr.sources.storages.sharded import as_shard, peers_of
 
 
 def decompose(
@@ -66,8 +63,8 @@ def decompose(
     ----------
     data
         A tensor of order 2 or more: a `torch.Tensor` (dense or sparse), a NumPy array, a
-        `SparseTensor`, an array on disk (`numpy.memmap`, h5py, zarr), a `DTensor` or a `Shard`.
-        It is never modified.
+        `SparseTensor`, an xarray object, an array on disk (`numpy.memmap`, h5py, zarr), a `DTensor`
+        or a `Shard`. It is never modified.
     rank
         An int; N ints, core ``n`` being ``rank[n] × shape[n] × rank[(n + 1) % N]``; or N + 1 ints
         with equal ends. It is honoured exactly, except by ``"svd"``, for which it is a bound.
@@ -88,7 +85,7 @@ def decompose(
         ``"auto"``, ``"random"``, ``"svd"``, or a ring to start from, which is not modified: a
         `TensorRing`, a TensorLy `TRTensor` or a list of cores.
     fixed_modes
-        Modes whose cores stay as they are in `init`. The other modes may have new sizes.
+        Modes, by position or name, whose cores stay as in `init`. The others may have new sizes.
     restarts
         The number of starts to race. ``"auto"`` starts again if the fit is stuck or that is cheap.
     max_sweeps
@@ -134,21 +131,18 @@ def decompose(
     Y. Yu and H. Li, "Practical Sketching-Based Randomized Tensor Ring Decomposition".
     """
     began = time.perf_counter()
-    shard = as_shard(data)
-    with (peers_of(shard, device) if shard else Peers()).together():
+    with preparing(data, mask, device) as given:
         settings = Settings(
             rank, max_error, compression, method, sketch_size, as_ring(init), restarts, max_sweeps,
-            tol, ridge, bool(accelerate), bool(factored), fixed_modes,
+            tol, ridge, bool(accelerate), bool(factored), given.description.numbered(fixed_modes),
         )  # fmt: skip
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the sweep's state, not {callback!r}")
         given_seed = None if seed is None else _random.resolve_seed(seed)
-    labels = data.labels if isinstance(data, SparseTensor) else None
-    warn_of_empty_slices(adopt_sparse(data, stored_only=True))
     _memory.keep_freed_pages()
     # Tensors made in inference mode could never be trained.
     with torch.inference_mode(False), full_precision():
-        opened = open_data(data, mask, Placement(device, dtype, memory_limit))
+        opened = open_data(given, Placement(device, dtype, memory_limit))
         _check_agreement(
             opened, settings, exact_error=exact_error, checkpoint=checkpoint is not None
         )
@@ -157,9 +151,7 @@ def decompose(
         given_seed = file.seed if file else given_seed
         if given_seed is None:
             given_seed = opened.peers.gather(_random.resolve_seed(None))[0]
-        monitor = Monitor(
-            opened, began, progress, callback, factored=settings.factored, labels=labels
-        )
+        monitor = Monitor(opened, began, progress, callback, factored=settings.factored)
         budget = Budget(sweep_limit(settings.max_sweeps, settings.tol))
         session = Session(opened, settings, monitor, budget, given_seed, file)
         if file:

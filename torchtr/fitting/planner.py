@@ -13,6 +13,7 @@ from torchtr.fitting.strategy import plan as planning
 from torchtr.fitting.strategy.costs import Costs
 from torchtr.fitting.strategy.narrowing import HANDOVER
 from torchtr.fitting.strategy.plan import Step
+from torchtr.sources.adoption import recognise
 from torchtr.sources.opening import Placement, outline
 from torchtr.sources.profile import PROFILES, room_within
 
@@ -45,7 +46,7 @@ def plan(
     The data is not read, so sizes are upper bounds: its spectrum often allows more compression.
     The arguments are those of `decompose`.
     """
-    found = outline(data, Placement(device, dtype, memory_limit))
+    found = outline(recognise(data).whole("planned"), Placement(device, dtype, memory_limit))
     ranks = check_ranks(rank, len(found.shape))
     room = room_within(found.memory_limit, found.dtype)
     profile = PROFILES[found.storage](found.shape, found.dtype, found.device, found.entries, room)

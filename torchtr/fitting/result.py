@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchtr.ring import TensorRing
-from torchtr.sources.sparse_tensor import Labels
+from torchtr.sources.labelled.description import Labels
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Decomposition:
 
     @property
     def labels(self) -> Labels | None:
-        """For a table read with ``modes=``: each mode's name, and the label of each slice."""
+        """For labelled data: each mode's name, and the label of each slice."""
         return self.ring.labels
 
     def __repr__(self) -> str:

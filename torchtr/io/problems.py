@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from torchtr._checks import warn
 from torchtr.sources.encoding import EncodingError
+
+__all__ = ["ReadError", "blaming", "warn"]
 
 
 class ReadError(ValueError):
@@ -29,11 +30,3 @@ def blaming(path: Path, format_name: str) -> Iterator[None]:
         raise ReadError(
             f"{path} is truncated, damaged or not in {format_name} format ({cause})"
         ) from error
-
-
-def warn(message: str) -> None:
-    """Issue a warning that points at the line that called torchtr."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("torchtr."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

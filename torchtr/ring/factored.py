@@ -80,12 +80,12 @@ class FactoredRing(TensorRing):
         """The ring on another device or in another dtype; takes what `Tensor.to` takes."""
         factors = (None if f is None else f.to(*args, **kwargs) for f in self.factors)
         moved = FactoredRing(self.core.to(*args, **kwargs), factors)
-        moved.labels = self.labels
+        moved.description = self.description
         return moved
 
     def save(self, path: PathLike) -> None:
         """Write the ring, atomically, as a safetensors file that `torchtr.load` reads."""
-        file_format.write_ring(path, self.core.cores, self.labels, self.factors)
+        file_format.write_ring(path, self.core.cores, self.description, self.factors)
 
     def __repr__(self) -> str:
         return (

@@ -2,54 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import json
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchtr._chain import Cores
 from torchtr._files import PathLike, format_of, read_tensors, write_tensors
-from torchtr.ring.labels import from_json, to_json
-from torchtr.sources.sparse_tensor import Labels
+from torchtr.sources.labelled import serial
+from torchtr.sources.labelled.carriers import dtype_name
+from torchtr.sources.labelled.description import Description, Labels
 
-_KIND, _PLAIN_VERSION, _FACTORED_VERSION = "ring", 1, 2
+_KIND, _PLAIN_VERSION, _FACTORED_VERSION, _DESCRIBED_VERSION = "ring", 1, 2, 3
 CHECKPOINT, CHECKPOINT_VERSION = "checkpoint", 2
-# safetensors bounds a header at 100 MB, and JSON within JSON grows; longer labels go in a tensor.
-_LONGEST_IN_HEADER = 16 * 10**6
 
 Factors = Sequence[Tensor | None]
+Describe = Callable[[tuple[int, ...]], Description]
 
 
 def write_ring(
-    path: PathLike, cores: Cores, labels: Labels | None, factors: Factors | None = None
+    path: PathLike, cores: Cores, description: Description, factors: Factors | None = None
 ) -> None:
+    """In the oldest version that can hold it, so that earlier releases read what they can."""
     tensors = {f"core.{mode}": core for mode, core in enumerate(cores)}
     metadata: dict[str, object] = {"order": len(cores)}
     tensors |= {f"factor.{mode}": f for mode, f in enumerate(factors or ()) if f is not None}
+    version = _PLAIN_VERSION
     if factors is not None:
         metadata["factored"] = [mode for mode, f in enumerate(factors) if f is not None]
-    if labels is not None:
-        if len(text := to_json(labels)) > _LONGEST_IN_HEADER:
-            tensors["labels"] = torch.frombuffer(bytearray(text, "ascii"), dtype=torch.uint8)
-        else:
-            metadata["labels"] = text
-    version = _PLAIN_VERSION if factors is None else _FACTORED_VERSION
+        version = _FACTORED_VERSION
+    if not description.is_bare(dtype_name(cores[0].dtype)):
+        stream = bytearray(serial.to_bytes(description))
+        tensors["description"] = torch.frombuffer(stream, dtype=torch.uint8)
+        version = _DESCRIBED_VERSION
     write_tensors(path, tensors, kind=_KIND, version=version, metadata=metadata)
 
 
-def read_ring(path: PathLike) -> tuple[list[Tensor], Factors | None, Labels | None]:
+def read_ring(path: PathLike) -> tuple[list[Tensor], Factors | None, Describe]:
+    """The cores, the factors, and a function from the ring's shape to its description."""
     if format_of(path) == (CHECKPOINT, CHECKPOINT_VERSION):
         tensors, metadata = read_tensors(path, kind=CHECKPOINT, version=CHECKPOINT_VERSION)
         tensors = {name: tensor for name, tensor in tensors.items() if name.startswith("core.")}
     else:
-        tensors, metadata = read_tensors(path, kind=_KIND, version=_FACTORED_VERSION)
-    text = (
-        tensors.pop("labels").numpy().tobytes() if "labels" in tensors else metadata.get("labels")
-    )
-    try:
-        labels = None if text is None else from_json(text)
-    except (ValueError, TypeError, KeyError) as error:
-        raise ValueError(f"{path} is damaged: its labels cannot be read ({error})") from error
+        tensors, metadata = read_tensors(path, kind=_KIND, version=_DESCRIBED_VERSION)
+    stream, labels = tensors.pop("description", None), tensors.pop("labels", metadata.get("labels"))
+
+    def describe(shape: tuple[int, ...]) -> Description:
+        try:
+            if stream is not None:
+                return serial.from_bytes(stream.numpy().tobytes(), shape)
+            return Description(shape).with_labels(None if labels is None else _old_labels(labels))
+        except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
+            raise ValueError(f"{path} is damaged: its labels cannot be read ({error})") from error
+
     factors = {mode: tensors.pop(f"factor.{mode}", None) for mode in metadata.get("factored", ())}
     if lost := [mode for mode, factor in factors.items() if factor is None]:
         raise ValueError(f"{path} is damaged: it lacks the factors of modes {lost}")
@@ -60,4 +67,16 @@ def read_ring(path: PathLike) -> tuple[list[Tensor], Factors | None, Labels | No
             f"but holds {sorted(tensors)}"
         )
     listed = [factors.get(mode) for mode in range(len(names))] if "factored" in metadata else None
-    return [tensors[name] for name in names], listed, labels
+    return [tensors[name] for name in names], listed, describe
+
+
+def _old_labels(text: str | Tensor) -> Labels:
+    """Versions 1 and 2 have a table's labels as JSON."""
+    labels = {}
+    for mode in json.loads(text.numpy().tobytes() if isinstance(text, Tensor) else text):
+        items, dtype = mode["labels"], np.dtype(mode["dtype"])
+        if dtype.kind in "SUV":  # its width is not to be trusted
+            labels[mode["name"]] = np.fromiter(items, object, len(items))
+        else:
+            labels[mode["name"]] = np.fromiter(items, dtype, len(items))
+    return labels

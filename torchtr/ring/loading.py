@@ -15,7 +15,7 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> TensorRing:
 
     A truncated or foreign file, or one from a newer torchtr, raises `ValueError`.
     """
-    cores, factors, labels = file_format.read_ring(path)
+    cores, factors, describe = file_format.read_ring(path)
     ring = TensorRing(cores) if factors is None else FactoredRing(TensorRing(cores), factors)
-    ring.labels = labels
+    ring.description = describe(tuple(ring.shape))
     return ring.to(device)

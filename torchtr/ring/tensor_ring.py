@@ -16,7 +16,6 @@ from torchtr import _chain, _memory, _random
 from torchtr._arrays import as_array, as_tensor, compute_dtype
 from torchtr._checks import (
     Rank,
-    check_mode,
     check_ranks,
     check_real,
     check_shape,
@@ -25,14 +24,19 @@ from torchtr._checks import (
 from torchtr._files import PathLike
 from torchtr._linalg import widen
 from torchtr.ring import algebra, file_format, indexing, norms, rounding
-from torchtr.ring.labels import check_same
-from torchtr.sources.adoption import adopt
+from torchtr.sources.adoption import arranged_mask, check_paired, recognise
 from torchtr.sources.distance import relative_error
+from torchtr.sources.kernels.boxes import Box
+from torchtr.sources.labelled.carriers import Exportable
+from torchtr.sources.labelled.description import Description
+from torchtr.sources.labelled.xarray_in import is_xarray
 from torchtr.sources.missing import as_mask
-from torchtr.sources.sparse_tensor import Labels, SparseTensor
+from torchtr.sources.sparse_tensor import SparseTensor
+
+Modes = int | str | Sequence[int | str]
 
 
-class TensorRing:
+class TensorRing(Exportable):
     """A tensor whose entry (i, j, ...) is the trace of ``cores[0][:, i] @ cores[1][:, j] @ ...``.
 
     Only `full`, `numpy.asarray`, arithmetic with an array and a comparison under a mask build the
@@ -47,11 +51,12 @@ class TensorRing:
     Attributes
     ----------
     labels
-        Those of the table that the ring was fitted to, or `None`. `to`, `conj`, `permute`, `round`,
-        `save` and `load` keep them.
+        If the data was labelled: each mode's name, and the label of each slice. A method that takes
+        a mode then also takes its name.
+    description
+        All else that was known of the data, for `to_xarray` and `write_tensor`. It is saved with
+        the ring, and operations keep what still holds.
     """
-
-    labels: Labels | None = None
 
     # Makes NumPy's arrays and scalars defer to the reflected operators.
     __array_ufunc__ = None
@@ -154,50 +159,45 @@ class TensorRing:
         left, right = self._pair(other)
         return norms.inner(left, right).to(left[0].dtype)
 
-    def sum(self, dim: int | Sequence[int] | None = None) -> Any:
+    def sum(self, dim: Modes | None = None) -> Any:
         """The sum of all entries, as a tensor; or over the modes `dim`, as a ring of the rest."""
         return self._reduce(torch.sum, dim)
 
-    def mean(self, dim: int | Sequence[int] | None = None) -> Any:
+    def mean(self, dim: Modes | None = None) -> Any:
         """The mean of all entries, as a tensor; or over the modes `dim`, as a ring of the rest."""
         return self._reduce(torch.mean, dim)
 
-    def _reduce(self, reduce: Callable[..., Tensor], dim: int | Sequence[int] | None) -> Any:
-        dims = range(self.ndim) if dim is None else dim if isinstance(dim, Sequence) else [dim]
-        summed = {check_mode(mode, self.ndim) for mode in dims}
+    def _reduce(self, reduce: Callable[..., Tensor], dim: Modes | None) -> Any:
+        dims = range(self.ndim) if dim is None else self.description.numbered(dim)
+        summed = set(map(self.description.mode, dims if isinstance(dims, Sequence) else [dims]))
         cores = [reduce(c, 1, True) if n in summed else c for n, c in enumerate(self.cores)]
         kept = [mode for mode in range(self.ndim) if mode not in summed]
         if not kept:
             return _chain.merge(cores)[:, 0].diagonal().sum()
         ends = [*kept[1:], kept[0] + self.ndim]
-        return TensorRing(
-            _chain.merge(_chain.arc(cores, mode, end - mode))
-            for mode, end in zip(kept, ends, strict=True)
-        )
+        arcs = (_chain.arc(cores, mode, end - mode) for mode, end in zip(kept, ends, strict=True))
+        description = self.description.of_modes(kept).derived(keeps_units=True)
+        return _described(map(_chain.merge, arcs), description)
 
     def conj(self) -> TensorRing:
         """The complex conjugate."""
         return self._with_cores(core.conj().resolve_conj() for core in self.cores)
 
-    def permute(self, *dims: int | Sequence[int]) -> TensorRing:
+    def permute(self, *dims: Modes) -> TensorRing:
         """The ring with its modes in the order `dims`, as `Tensor.permute` has it.
 
         A ring can be turned and reversed, which up to order 3 gives every order. Any other order
         raises `ValueError`.
         """
         given = plain(dims[0]) if len(dims) == 1 and np.ndim(dims[0]) else dims
-        modes = [check_mode(mode, self.ndim) for mode in given]
+        modes = list(map(self.description.mode, given))
         if sorted(modes) != list(range(self.ndim)):
             raise ValueError(f"dims={tuple(given)} must name each of the {self.ndim} modes once")
-        ring = TensorRing(algebra.permute(self.cores, modes))
-        if self.labels is not None:
-            named = list(self.labels.items())
-            ring.labels = dict(named[mode] for mode in modes)
-        return ring
+        return _described(algebra.permute(self.cores, modes), self.description.of_modes(modes))
 
-    def mode_product(self, matrix: Any, mode: int) -> TensorRing:
+    def mode_product(self, matrix: Any, mode: int | str) -> TensorRing:
         """The ring with `matrix`, of size J × ``shape[mode]``, applied along `mode`."""
-        matrix, mode = as_tensor(matrix, "matrix"), check_mode(mode, self.ndim)
+        matrix, mode = as_tensor(matrix, "matrix"), self.description.mode(mode)
         if matrix.ndim != 2 or matrix.shape[1] != self.shape[mode]:
             raise ValueError(
                 f"matrix must be J × {self.shape[mode]} to act on mode {mode}, "
@@ -205,7 +205,7 @@ class TensorRing:
             )
         cores = self.to(torch.promote_types(self.dtype, matrix.dtype)).cores
         cores[mode] = matrix.to(cores[mode]) @ cores[mode]
-        return TensorRing(cores)
+        return _described(cores, self.description.with_new_slices({mode: len(matrix)}).derived())
 
     def round(self, max_error: float | None = None, *, rank: Rank | None = None) -> TensorRing:
         """A ring of ranks no higher, close to this one.
@@ -225,13 +225,14 @@ class TensorRing:
 
     def relative_error(self, data: Any, *, mask: Any = None) -> Tensor:
         """‖data − ring‖ / ‖data‖, for another ring or for any `data` and `mask` of `decompose`."""
-        check_same(self.labels, _labels_of(data))
         if _is_foreign(data):
             data = TensorRing(data)
         if not isinstance(data, TensorRing):
-            return relative_error(self.cores, data, mask)
-        data = data.to(self.device)
-        difference = (data - self).cores
+            return relative_error(self.cores, recognise(data, mask, like=self.description))
+        check_paired(self.description, data.description)
+        mask = arranged_mask(mask, self.description)
+        data = TensorRing(data.to(self.device).cores)
+        difference = (data - TensorRing(self.cores)).cores
         if mask is None:
             return norms.norm_ratio(difference, data.cores).to(self.dtype.to_real())
         observed = as_mask(mask, tuple(self.shape)).to(self.device)
@@ -246,12 +247,12 @@ class TensorRing:
 
     def save(self, path: PathLike) -> None:
         """Write the ring, atomically, as a safetensors file that `torchtr.load` reads."""
-        file_format.write_ring(path, self.cores, self.labels)
+        file_format.write_ring(path, self.cores, self.description)
 
     def __add__(self, other: Any) -> Any:
         """The sum with a ring or a number, as a ring; or with an array, as an array."""
         if isinstance(other, TensorRing):
-            return TensorRing(algebra.add(*self._pair(other)))
+            return self._combined(algebra.add(*self._pair(other)), other, is_sum=True)
         if not _is_scalar(other):
             return self._with_array(operator.add, other)
         return self + TensorRing(c.new_ones(1, c.shape[1], 1) for c in self.cores) * other
@@ -263,11 +264,12 @@ class TensorRing:
             ranks = [a * b for a, b in zip(self.ranks, other.ranks, strict=True)]
             size = _chain.count_parameters(self.shape, ranks) * left[0].element_size()
             _memory.require(size, self.device, f"a product of ranks {ranks}", "round() first")
-            return TensorRing(algebra.multiply(left, right))
+            return self._combined(algebra.multiply(left, right), other, is_sum=False)
         if not _is_scalar(other):
             return self._with_array(operator.mul, other)
         first = self.cores[0] * (other if isinstance(other, Tensor) else plain(other))
-        return TensorRing([first, *(core.to(first.dtype) for core in self.cores[1:])])
+        cores = [first, *(core.to(first.dtype) for core in self.cores[1:])]
+        return _described(cores, self.description.derived())
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -278,8 +280,9 @@ class TensorRing:
     def __sub__(self, other: Any) -> Any:
         """The difference from a ring, a number or an array."""
         if isinstance(other, TensorRing):
-            check_same(self.labels, other.labels)
-        elif not _is_scalar(other):
+            left, (first, *rest) = self._pair(other)
+            return self._combined(algebra.add(left, [-first, *rest]), other, is_sum=True)
+        if not _is_scalar(other):
             return self._with_array(operator.sub, other)
         return -(-self + other)
 
@@ -303,16 +306,21 @@ class TensorRing:
         )
 
     def _with_cores(self, cores: Iterable[Tensor]) -> TensorRing:
-        ring = TensorRing(cores)
-        ring.labels = self.labels
-        return ring
+        return _described(cores, self.description)
+
+    def _combined(self, cores: Iterable[Tensor], other: TensorRing, *, is_sum: bool) -> TensorRing:
+        return _described(cores, self.description.combined(other.description, is_sum=is_sum))
+
+    def _block(self, box: Box) -> np.ndarray:
+        with torch.no_grad():
+            return self.to(compute_dtype(self.dtype))[box].numpy(force=True)
 
     def _with_array(self, operation: Callable[[Any, Any], Any], other: Any) -> Any:
         """``operation(full(), other)``, in the library of `other` and with any mask that it has."""
         if isinstance(other, TensorRing) or _is_scalar(other) or not hasattr(other, "dtype"):
             return NotImplemented
-        check_same(self.labels, _labels_of(other))
-        other = adopt(other)
+        marks_by_nan = is_xarray(other)
+        other = recognise(other, like=self.description).array
         try:
             np.broadcast_shapes(tuple(self.shape), tuple(other.shape))
         except ValueError:
@@ -320,7 +328,8 @@ class TensorRing:
             raise ValueError(f"the ring's and the array's shapes differ: {shapes}") from None
         if isinstance(other, Tensor | SparseTensor):
             return operation(self.full(), other.to_dense())
-        return operation(np.asarray(self), as_array(other))
+        result = operation(np.asarray(self), as_array(other))
+        return np.ma.filled(result, np.nan) if marks_by_nan else result
 
     def _pair(self, other: TensorRing) -> tuple[list[Tensor], list[Tensor]]:
         """The cores of both rings in a common dtype."""
@@ -334,7 +343,7 @@ class TensorRing:
             raise ValueError(
                 f"the rings are on {self.device} and {other.device}; move one with to()"
             )
-        check_same(self.labels, other.labels)
+        check_paired(self.description, other.description)
         dtype = torch.promote_types(self.dtype, other.dtype)
         return self.to(dtype).cores, other.to(dtype).cores
 
@@ -348,8 +357,10 @@ def _is_foreign(value: Any) -> bool:
     return type(value).__name__ in ("TRTensor", "TTTensor") and hasattr(value, "factors")
 
 
-def _labels_of(data: Any) -> Labels | None:
-    return data.labels if isinstance(data, TensorRing | SparseTensor) else None
+def _described(cores: Iterable[Tensor], description: Description) -> TensorRing:
+    ring = TensorRing(cores)
+    ring.description = description
+    return ring
 
 
 def _is_scalar(value: Any) -> bool:

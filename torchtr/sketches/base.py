@@ -13,10 +13,11 @@ from torch import Tensor
 
 from torchtr import _chain, _memory, _random
 from torchtr._chain import Cores
-from torchtr._checks import check_ints, check_mode
+from torchtr._checks import check_ints
 from torchtr._linalg import full_precision
 from torchtr.ring import TensorRing
 from torchtr.sketches.problem import LeastSquares, Problem, SketchedProblem
+from torchtr.sources.adoption import recognise
 from torchtr.sources.base import Fibres, Source
 from torchtr.sources.opening import Placement, open_data
 from torchtr.sources.profile import Profile
@@ -66,20 +67,20 @@ class Sketch(ABC):
         return self._per_mode(len(shape)) or self._default_sizes(shape, ranks)
 
     def __call__(
-        self, data: Any, ring: TensorRing, mode: int, *, seed: _random.Seed = None
+        self, data: Any, ring: TensorRing, mode: int | str, *, seed: _random.Seed = None
     ) -> tuple[Tensor, Tensor]:
         """Apply one draw of the sketch to the subchain without core `mode`, and to the data.
 
         Returns the ``(design, target)`` that `prepare` describes.
         """
         with full_precision():
-            opened = open_data(data, None, Placement(ring.device, ring.dtype))
+            opened = open_data(recognise(data), Placement(ring.device, ring.dtype))
             if opened.profile.has_gaps or opened.shape != ring.shape:
                 raise ValueError(
                     f"data must be unmasked and of the ring's shape, {tuple(ring.shape)}"
                 )
             source = opened.as_source("a sketch")
-            mode = check_mode(mode, ring.ndim)
+            mode = (ring.description if ring.labels else opened.description).mode(mode)
             generator = _random.stream(_random.resolve_seed(seed), ring.device)
             prepared = self.prepare(source, ring.ranks, generator)
             cores = list(ring.cores)

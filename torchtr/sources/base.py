@@ -15,6 +15,7 @@ from torchtr._chain import Cores
 from torchtr._linalg import matmul, widen
 from torchtr.sources.equations import Equations, Sweep
 from torchtr.sources.kernels.hashing import Hash, SparseMatrix
+from torchtr.sources.labelled.description import Description
 from torchtr.sources.peers import Peers
 from torchtr.sources.profile import PROFILES, Profile, room_within
 
@@ -41,6 +42,7 @@ class Data(ABC):
         self.dtype = dtype
         self.device = device
         self.memory_limit = memory_limit
+        self.description = Description(self.shape)
         self.scale = 1.0
         self.peers = Peers()
         self.passes: int | None = None

@@ -30,6 +30,10 @@ _NETCDF_FILLS = {
 _BASE64_DOUBLE_LENGTH = 12
 
 
+def declared_encoding(attributes: Mapping[str, Any], dtype: np.dtype) -> Encoding:
+    return _encoding(attributes, dtype, None)
+
+
 def netcdf_encoding(variable: Any) -> Encoding:
     attributes = {name: variable.getncattr(name) for name in variable.ncattrs()}
     return _encoding(attributes, variable.dtype, _NETCDF_FILLS.get(variable.dtype.str[1:]))

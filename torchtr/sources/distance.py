@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,10 +11,9 @@ from torchtr import _chain
 from torchtr._arrays import compute_dtype
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon, full_precision, real_dot, widen
-from torchtr.sources.adoption import adopt
+from torchtr.sources.adoption import Given
 from torchtr.sources.base import Data
 from torchtr.sources.opening import Placement, open_data, outline
-from torchtr.sources.storages.sharded import as_shard
 
 
 def measure(data: Data, cores: Cores) -> float:
@@ -45,14 +43,12 @@ def unscaled(cores: Cores, factor: float) -> list[Tensor]:
     return [core * 2.0 ** -((exponent + mode) // order) for mode, core in enumerate(cores)]
 
 
-def relative_error(cores: Cores, data: Any, mask: Any) -> Tensor:
+def relative_error(cores: Cores, given: Given) -> Tensor:
     """`measure` for users' data, with the gradient in the cores."""
     with full_precision():
-        shard = as_shard(data)
-        data = data if shard else adopt(data, mask)
-        stored = outline(shard.data if shard else data, Placement(), may_be_empty=True).dtype
+        stored = outline(given.array, Placement(), may_be_empty=True).dtype
         dtype = torch.promote_types(compute_dtype(cores[0].dtype), stored)
-        opened = open_data(data, mask, Placement(cores[0].device, dtype))
+        opened = open_data(given, Placement(cores[0].device, dtype))
         if opened.shape != _chain.shape_of(cores):
             raise ValueError(
                 f"data has shape {opened.shape}, but the ring has shape {_chain.shape_of(cores)}"

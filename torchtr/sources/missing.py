@@ -13,6 +13,7 @@ from torchtr import _memory
 from torchtr._arrays import as_array, as_tensor
 from torchtr.sources.disk_array import layout_of
 from torchtr.sources.kernels.boxes import Box, box_shape, boxes, whole
+from torchtr.sources.labelled.missing_cells import MissingCells
 from torchtr.sources.sparse_tensor import SparseTensor
 
 _BYTES_TO_DECODE = 32  # of a cell: as stored, as a double, and the masks and copies between
@@ -41,6 +42,11 @@ def as_mask(mask: Any, shape: tuple[int, ...]) -> Tensor:
             "as in NumPy, from the last mode"
         )
     return tensor.to_dense().expand(shape)
+
+
+def missing_cells(observed: Tensor) -> MissingCells | None:
+    unrepeated = observed[tuple(slice(None if step else 1) for step in observed.stride())]
+    return MissingCells.from_array(~unrepeated.cpu().numpy())
 
 
 def split_missing(array: Any, streamed_within: int | None = None) -> tuple[Any, Tensor | None]:

@@ -16,15 +16,17 @@ from torchtr import _memory
 from torchtr._arrays import as_tensor, compute_dtype
 from torchtr._checks import check_real
 from torchtr._linalg import wide_dtype
-from torchtr.sources.adoption import adopt
+from torchtr.sources.adoption import Given, is_stored
 from torchtr.sources.base import Data, Source
 from torchtr.sources.kernels.boxes import Box, whole
-from torchtr.sources.missing import as_mask, split_missing
+from torchtr.sources.labelled.description import joined
+from torchtr.sources.labelled.missing_cells import MissingCells
+from torchtr.sources.missing import as_mask, missing_cells, split_missing
 from torchtr.sources.sparse_tensor import SparseTensor
 from torchtr.sources.storages.dense import DenseSource
 from torchtr.sources.storages.magnitude import check_narrowing
 from torchtr.sources.storages.masked import MaskedData, ObservedCells, listed_bytes
-from torchtr.sources.storages.sharded import as_shard, open_sharded, peers_of
+from torchtr.sources.storages.sharded import open_sharded, peers_of
 from torchtr.sources.storages.sparse import SparseSource
 from torchtr.sources.storages.streamed import StreamedSource
 from torchtr.sources.storages.upload import to_device
@@ -55,8 +57,8 @@ class Outline:
     entries: int
 
 
-def outline(data: Any, placement: Placement, *, may_be_empty: bool = False) -> Outline:
-    array = adopt(data)
+def outline(array: Any, placement: Placement, *, may_be_empty: bool = False) -> Outline:
+    """For the array of a `Given`."""
     shape = tuple(int(size) for size in array.shape)
     if len(shape) < 2:
         raise ValueError(f"data must have order 2 or more, not shape {shape}; reshape it")
@@ -84,21 +86,32 @@ def outline(data: Any, placement: Placement, *, may_be_empty: bool = False) -> O
     return Outline(array, shape, dtype, device, limit, storage, math.prod(shape))
 
 
-def open_data(data: Any, mask: Any, placement: Placement) -> Data:
-    if shard := as_shard(data):
-        if mask is not None or isinstance(shard.data, np.ma.MaskedArray):
+def open_data(given: Given, placement: Placement) -> Data:
+    """The data's source, whose `description` also says which cells are missing."""
+    opened: Data
+    if shard := given.shard:
+        if given.mask is not None or isinstance(shard.data, np.ma.MaskedArray):
             raise ValueError("mask cannot be used with sharded data; fit on one process")
         open_local = functools.partial(_open_shard, placement)
-        return open_sharded(shard, peers_of(shard, placement.device), open_local)
-    found, mask = _with_own_mask(outline(adopt(data, mask), placement), mask)
-    return _open_source(found) if mask is None else _open_masked(found, mask)
+        opened = open_sharded(shard, peers_of(shard, placement.device), open_local)
+        opened.description = joined(opened.peers.gather(given.description), opened.shape)
+        return opened
+    found, mask = _with_own_mask(outline(given.array, placement), given.mask)
+    if mask is None:
+        opened, missing = _open_source(found), None
+    elif is_stored(mask):
+        opened = _open_stored(found)
+        missing = MissingCells.all_but(list(opened.cells.cpu().numpy()), found.shape)
+    else:
+        mask = as_mask(mask, found.shape)
+        opened, missing = _open_masked(found, mask), missing_cells(mask)
+    opened.description = replace(given.description, missing=missing)
+    return opened
 
 
-def open_observed(data: Any, mask: Any, placement: Placement) -> ObservedCells:
+def open_observed(given: Given, placement: Placement) -> ObservedCells:
     """The observed cells as a list. NaN is left out, and without a mask what is not stored."""
-    if as_shard(data):
-        raise ValueError("sharded data cannot be completed; pass the whole tensor, on one process")
-    found = outline(adopt(data, "stored" if mask is None else mask), placement)
+    found, mask = outline(given.whole("completed"), placement), given.mask
     stored = _stored_dtype(found.array)
     is_rounded = not (placement.dtype or stored.is_floating_point or stored.is_complex)
     found, mask = _with_own_mask(found, mask)
@@ -109,7 +122,7 @@ def open_observed(data: Any, mask: Any, placement: Placement) -> ObservedCells:
 
 
 def _observed(found: Outline, mask: Any) -> ObservedCells:
-    if found.storage != "sparse" or not (mask is None or _is_stored(mask)):
+    if found.storage != "sparse" or not (mask is None or is_stored(mask)):
         return _listed(found, as_mask(True if mask is None else mask, found.shape), skips_nan=True)
     cells, values = _entries(found)
     is_kept = ~values.isnan()
@@ -132,10 +145,6 @@ def _with_own_mask(found: Outline, mask: Any) -> tuple[Outline, Any]:
     return replace(found, array=array), mask
 
 
-def _is_stored(mask: Any) -> bool:
-    return isinstance(mask, str) and mask == "stored"
-
-
 def _open_shard(placement: Placement, data: Any) -> Source:
     return _open_source(outline(data, placement, may_be_empty=True))
 
@@ -148,12 +157,13 @@ def _open_source(found: Outline) -> Source:
     return DenseSource.checked(_load(found), found.memory_limit)
 
 
-def _open_masked(found: Outline, mask: Any) -> Data:
-    if _is_stored(mask):
-        if found.storage != "sparse":
-            raise ValueError("mask='stored' needs sparse data; for dense data pass a boolean mask")
-        return MaskedData.from_entries(*_entries(found), found.shape, found.memory_limit)
-    mask = as_mask(mask, found.shape)
+def _open_stored(found: Outline) -> ObservedCells:
+    if found.storage != "sparse":
+        raise ValueError("mask='stored' needs sparse data; for dense data pass a boolean mask")
+    return MaskedData.from_entries(*_entries(found), found.shape, found.memory_limit)
+
+
+def _open_masked(found: Outline, mask: Tensor) -> Data:
     if found.storage == "streamed":
         return _listed(found, mask, skips_nan=False)
     mask, data = mask.to(found.device), _load(found)

@@ -13,12 +13,10 @@ from torch import Tensor
 from torchtr import _memory
 from torchtr._arrays import as_tensor
 from torchtr._checks import check_integer_tensor, check_shape
-
-Labels = dict[Any, np.ndarray]
-"""For each mode in order, its name and the label of each of its slices."""
+from torchtr.sources.labelled.carriers import Described
 
 
-class SparseTensor:
+class SparseTensor(Described):
     """A tensor given by its nonzero entries. Its cell count may overflow int64.
 
     Parameters
@@ -36,8 +34,6 @@ class SparseTensor:
         If the tensor was read from a table with ``modes=``: for each mode in order, its column's
         name and an array of the label of each slice. Otherwise `None`.
     """
-
-    labels: Labels | None = None
 
     def __init__(self, indices: Any, values: Any, shape: Sequence[int]) -> None:
         self.shape: tuple[int, ...] = check_shape(shape)

@@ -13,7 +13,6 @@ from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.ring import TensorRing
 from torchtr.sources.base import Data
 from torchtr.sources.distance import rescaled
-from torchtr.sources.sparse_tensor import Labels
 
 Callback = Callable[[SweepState], Any]
 
@@ -33,7 +32,6 @@ class Monitor:
         callback: Callback | None,
         *,
         factored: bool = False,
-        labels: Labels | None = None,
     ) -> None:
         self.history: list[SweepRecord] = []
         self.stages: list[str] = []
@@ -43,7 +41,6 @@ class Monitor:
         """The best answer that a search for ranks has so far."""
         self.began = self._sweep_began = began
         self._data, self._callback, self._factored = data, callback, factored
-        self._labels = labels
         self._contest: object = None
         self._anyone_listens = any(data.peers.gather(callback is not None))
         shown = is_interactive() if progress is None else progress
@@ -97,7 +94,7 @@ class Monitor:
         """A candidate as the user gets it: in the data's units, and sharing nothing."""
         cores = rescaled(candidate.cores_for(self._data), self._data.scale)
         ring = ring_from(cores, (candidate.sizes or self._data.shape) if self._factored else None)
-        ring.labels = self._labels
+        ring.description = self._data.description
         return ring
 
     def close(self) -> None:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from torchtr.io.empty_slices import warn_of_empty_slices
 from torchtr.io.problems import warn
 from torchtr.io.text import coordinates, doubts
 from torchtr.io.text.coordinates import Overrides
 from torchtr.io.text.lines import Line
 from torchtr.io.text.table import parse_whole, read_table
+from torchtr.sources.empty_slices import warn_of_empty_slices
 from torchtr.sources.sparse_tensor import SparseTensor
 
 _VALUE_NAMES = ("value", "values", "val", "vals")

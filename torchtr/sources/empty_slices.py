@@ -5,7 +5,7 @@ from __future__ import annotations
 import weakref
 from typing import Any
 
-from torchtr.io.problems import warn
+from torchtr._checks import warn
 from torchtr.sources.sparse_tensor import SparseTensor
 
 # Every slice has its matrix in a core, so from a million on the empty ones take seconds a sweep.

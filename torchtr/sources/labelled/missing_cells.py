@@ -1,0 +1,128 @@
+"""Which cells of a dataset were missing, in space that grows with their outline.
+
+Modes along which nothing changes are left out, so a land mask is held once for all time steps.
+Along other modes each slice may be replaced by its difference from the one before, which leaves
+the edges of a region. The cells that are still marked are listed by the gaps between them.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchtr import _memory
+from torchtr.sources.kernels.boxes import Box
+
+
+@dataclass(frozen=True, eq=False)
+class MissingCells:
+    shape: tuple[int, ...]
+    """The data's, but 1 along the modes where nothing changes."""
+    gaps: np.ndarray
+    """Between the row-major positions of the marked cells, the first being counted from 0."""
+    differenced: tuple[int, ...] = ()
+    marks_observed: bool = False
+
+    @classmethod
+    def from_array(cls, missing: np.ndarray) -> MissingCells | None:
+        """From a boolean array that is True where a cell is missing; None if none is."""
+        for mode in range(missing.ndim):
+            first = missing[(slice(None),) * mode + (slice(0, 1),)]
+            if missing.strides[mode] == 0 or (missing == first).all():
+                missing = first
+        if not (count := np.count_nonzero(missing)):
+            return None
+        marks_observed = bool(2 * count > missing.size)
+        marks, count = missing ^ marks_observed, min(count, missing.size - count)
+        differenced = []
+        for mode in range(marks.ndim):
+            edges = np.diff(marks, axis=mode, prepend=False)
+            if (fewer := np.count_nonzero(edges)) < count:
+                marks, count = edges, fewer
+                differenced.append(mode)
+        return cls(marks.shape, _gaps(np.flatnonzero(marks)), tuple(differenced), marks_observed)
+
+    @classmethod
+    def all_but(cls, observed: Sequence[np.ndarray], shape: Sequence[int]) -> MissingCells | None:
+        """From the N × K indices of the observed cells. None too if int64 cannot number them."""
+        if math.prod(shape) >= 2**63:
+            return None
+        positions = np.sort(_positions(observed, shape))
+        positions = positions[np.diff(positions, prepend=-1) > 0]
+        is_complete = len(positions) == math.prod(shape)
+        return None if is_complete else cls(tuple(shape), _gaps(positions), marks_observed=True)
+
+    def array(self) -> np.ndarray:
+        """A boolean array that broadcasts to the data, and is True where a cell is missing."""
+        what = "the mask of the missing cells"
+        _memory.require(math.prod(self.shape), torch.device("cpu"), what, "pass fill=True")
+        marks = np.zeros(self.shape, bool)
+        marks.reshape(-1)[self._marked] = True
+        for mode in self.differenced:
+            np.logical_xor.accumulate(marks, axis=mode, out=marks)
+        return np.logical_xor(marks, self.marks_observed, out=marks)
+
+    def within(self, box: Box) -> np.ndarray:
+        """The same for a box of the data."""
+        box = tuple(slice(0, 1) if n == 1 else s for n, s in zip(self.shape, box, strict=True))
+        if not self._is_list:
+            return self._decoded[box]
+        wanted = _positions(np.ogrid[box], self.shape)
+        found = np.searchsorted(self._marked, wanted)
+        return self._marked.take(found, mode="clip") != wanted
+
+    def throughout(self, modes: Sequence[int]) -> MissingCells | None:
+        """The cells that are missing all along these modes, which get size 1."""
+        if not self._is_list:
+            return self.from_array(np.asarray(self.array().all(tuple(modes), keepdims=True)))
+        cells = np.unravel_index(self._marked, self.shape)
+        shape = [1 if mode in modes else size for mode, size in enumerate(self.shape)]
+        return self.all_but([i % size for i, size in zip(cells, shape, strict=True)], shape)
+
+    def of_modes(self, modes: Sequence[int]) -> MissingCells:
+        """With these modes in this order. The others must have size 1."""
+        cells = np.unravel_index(self._marked, self.shape)
+        shape = tuple(self.shape[mode] for mode in modes)
+        positions = np.sort(_positions([cells[mode] for mode in modes], shape))
+        differenced = tuple(n for n, mode in enumerate(modes) if mode in self.differenced)
+        return MissingCells(shape, _gaps(positions), differenced, self.marks_observed)
+
+    def union(self, other: MissingCells) -> MissingCells | None:
+        if self._is_list and other._is_list and self.shape == other.shape:
+            both = np.intersect1d(self._marked, other._marked)
+            return MissingCells(self.shape, _gaps(both), marks_observed=True)
+        return self if other is self else self.from_array(self.array() | other.array())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+    @property
+    def _is_list(self) -> bool:
+        """Whether it lists the observed cells, as for sparse data, which may be vast."""
+        return self.marks_observed and not self.differenced and len(self.gaps) > 0
+
+    @functools.cached_property
+    def _marked(self) -> np.ndarray:
+        return np.cumsum(self.gaps, dtype=np.int64)
+
+    @functools.cached_property
+    def _decoded(self) -> np.ndarray:
+        return self.array()
+
+
+def _positions(cells: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
+    positions = np.zeros((), np.int64)
+    for index, size in zip(cells, shape, strict=True):
+        positions = positions * size + index
+    return positions
+
+
+def _gaps(positions: np.ndarray) -> np.ndarray:
+    gaps = np.diff(positions, prepend=0)
+    return gaps.astype(np.min_scalar_type(gaps.max(initial=0)))
