@@ -214,7 +214,12 @@ FAULTS = {
         "checkpoint",
     ),
     "digest of device memory": ("sources.base", ".cpu().numpy()", ".numpy()", "checkpoint"),
-    "bounds read on the device": ("sources.cell_grams", ".cpu().numpy()", ".numpy()", "masked"),
+    "bounds read on the device": (
+        "sources.kernels.cell_grams",
+        ".cpu().numpy()",
+        ".numpy()",
+        "masked",
+    ),
     "generator on the host": ("_random", "torch.Generator(device)", "torch.Generator()", "sampled"),
 }
 

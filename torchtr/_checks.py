@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import numbers
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -13,10 +14,18 @@ from torch import Tensor
 
 Rank = int | Sequence[int]
 
+# Controls, the marks that end a line or turn its direction, and bytes that were not text.
+_UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
 
 def plain(value: Any) -> Any:
     """NumPy and torch scalars and arrays as Python numbers and lists."""
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def printable(text: str) -> str:
+    """The text on one line, with what a terminal would obey spelled as an escape."""
+    return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
 def warn(message: str) -> None:
@@ -24,7 +33,7 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("torchtr.", "contextlib")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(printable(message), stacklevel=level)
 
 
 def check_int(value: Any, name: str, least: int = 1) -> int:

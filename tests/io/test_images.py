@@ -59,9 +59,6 @@ def test_envi_faults_are_named(tmp_path):
     image.unlink()
     with pytest.raises(ValueError, match="no data file"):
         read_tensor(header)
-    header.write_bytes(header.read_bytes() + "wavelength units = µm\n".encode("cp1252"))
-    with pytest.raises(ValueError, match="code page"):
-        read_tensor(header)
 
 
 @pytest.mark.parametrize(("given", "other"), [("x.hdr", "x.img"), ("x.img", "x.hdr")])
@@ -150,7 +147,6 @@ def test_a_stack_that_is_cut_short(tmp_path, options):
 
 def test_missing_libraries(tmp_path, monkeypatch):
     tifffile.imwrite(tmp_path / "x.tif", STACK)
-    for package, path in (("tifffile", tmp_path / "x.tif"), ("spectral", write_envi(tmp_path))):
-        monkeypatch.setitem(sys.modules, package, None)
-        with pytest.raises(ImportError, match=f"pip install {package}"):
-            read_tensor(path)
+    monkeypatch.setitem(sys.modules, "tifffile", None)
+    with pytest.raises(ImportError, match="pip install tifffile"):
+        read_tensor(tmp_path / "x.tif")

@@ -6,6 +6,7 @@ They are those of the CF conventions, sections 2.5.1 (missing data) and 8.1 (pac
 from __future__ import annotations
 
 import base64
+import cmath
 import contextlib
 import math
 import struct
@@ -14,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from torchtr.sources.encoding import Encoding, EncodingError
+from torchtr._checks import warn
+from torchtr.sources.encoding import Box, Encoding, EncodingError, parse_number
 
 # What netCDF leaves in cells that were never written. Bytes have no value to spare for it.
 _NETCDF_FILLS = {
@@ -28,6 +30,7 @@ _NETCDF_FILLS = {
     "f8": 9.969209968386869e36,
 }
 _BASE64_DOUBLE_LENGTH = 12
+_SAMPLES, _SAMPLED_CELLS = 5, 2**14  # few, since each may cost the reading of a whole chunk
 
 
 def declared_encoding(attributes: Mapping[str, Any], dtype: np.dtype) -> Encoding:
@@ -36,14 +39,16 @@ def declared_encoding(attributes: Mapping[str, Any], dtype: np.dtype) -> Encodin
 
 def netcdf_encoding(variable: Any) -> Encoding:
     attributes = {name: variable.getncattr(name) for name in variable.ncattrs()}
-    return _encoding(attributes, variable.dtype, _NETCDF_FILLS.get(variable.dtype.str[1:]))
+    unwritten = _NETCDF_FILLS.get(variable.dtype.str[1:])
+    return _checked(_encoding(attributes, variable.dtype, unwritten), attributes, variable)
 
 
 def hdf5_encoding(dataset: Any) -> Encoding:
     # Any HDF5 dataset has a fill, usually a plain 0. Only netCDF's own means "missing".
     unwritten = _NETCDF_FILLS.get(dataset.dtype.str[1:])
     is_netcdf = "DIMENSION_LIST" in dataset.attrs and dataset.fillvalue == unwritten
-    return _encoding(dataset.attrs, dataset.dtype, unwritten if is_netcdf else None)
+    encoding = _encoding(dataset.attrs, dataset.dtype, unwritten if is_netcdf else None)
+    return _checked(encoding, dataset.attrs, dataset)
 
 
 def zarr_encoding(array: Any) -> Encoding:
@@ -52,9 +57,52 @@ def zarr_encoding(array: Any) -> Encoding:
     # xarray keeps _FillValue as the array's own fill in zarr 2, and in zarr 3 writes it in base64.
     if fill is None and "_ARRAY_DIMENSIONS" in attributes and array.fill_value is not None:
         attributes["_FillValue"] = array.fill_value
-    elif isinstance(fill, str) and len(fill) == _BASE64_DOUBLE_LENGTH and fill.endswith("="):
-        (attributes["_FillValue"],) = struct.unpack("<d", base64.b64decode(fill))
-    return _encoding(attributes, array.dtype, None)
+    elif array.dtype.kind == "c" and isinstance(fill, list) and len(fill) == 2:
+        attributes["_FillValue"] = complex(*(float(_from_base64(part)) for part in fill))
+    elif fill is not None:
+        attributes["_FillValue"] = _from_base64(fill)
+    return _checked(_encoding(attributes, array.dtype, None), attributes, array)
+
+
+def _from_base64(fill: Any) -> Any:
+    is_encoded = isinstance(fill, str) and len(fill) == _BASE64_DOUBLE_LENGTH and fill.endswith("=")
+    return struct.unpack("<d", base64.b64decode(fill))[0] if is_encoded else fill
+
+
+def _checked(encoding: Encoding, attributes: Mapping[str, Any], stored: Any) -> Encoding:
+    """Warn of bounds in other units than the data: xarray keeps the packed ones as it unpacks."""
+    bounds = encoding.stored_range or encoding.value_range
+    if bounds is None or not math.prod(stored.shape):
+        return encoding
+    views = [
+        e.decoded(stored)
+        for e in (encoding._replace(stored_range=None, value_range=None), encoding)
+    ]
+    present = valid = 0
+    for box in _sample(tuple(stored.shape)):
+        is_present = ~np.isnan(np.ma.filled(np.ma.asarray(views[0][box]).astype(float), np.nan))
+        present += int(is_present.sum())
+        valid += int((is_present & ~np.ma.getmaskarray(views[1][box])).sum())
+    names = [name for name in ("valid_range", "valid_min", "valid_max") if name in attributes]
+    were_packed = stored.dtype.kind == "f" and any(isinstance(bound, int) for bound in bounds)
+    if valid < present and (were_packed or not valid):
+        warn(
+            f"{' and '.join(names)}, from {bounds[0]} to {bounds[1]}, hides "
+            f"{present - valid:,} of the {present:,} values looked at; if the data was unpacked "
+            "and its range was not, delete the attribute, or use read_tensor with decode=False"
+        )
+    return encoding
+
+
+def _sample(shape: tuple[int, ...]) -> list[Box]:
+    """All of a small array, or a few blocks along the diagonal of a large one."""
+    if math.prod(shape) <= _SAMPLES * _SAMPLED_CELLS:
+        return [tuple(slice(0, size) for size in shape)]
+    side = round(_SAMPLED_CELLS ** (1 / sum(size > 1 for size in shape)))
+    corners = (
+        [max(size - side, 0) * n // (_SAMPLES - 1) for size in shape] for n in range(_SAMPLES)
+    )
+    return [tuple(slice(start, start + side) for start in corner) for corner in corners]
 
 
 def _encoding(attributes: Mapping[str, Any], dtype: np.dtype, unwritten: float | None) -> Encoding:
@@ -73,12 +121,13 @@ def _encoding(attributes: Mapping[str, Any], dtype: np.dtype, unwritten: float |
     bounds = numbers("valid_range")
     if len(bounds) != 2:
         bounds = [*(numbers("valid_min") or [-math.inf]), *(numbers("valid_max") or [math.inf])]
+    bounds = [bound.real for bound in bounds]
     declared = [bound for bound in bounds if math.isfinite(bound)]
     valid = (bounds[0], bounds[-1]) if declared and dtype.kind != "c" else None
     # Against the conventions, some archives bound packed integers by floats in the data's units.
     bounds_values = dtype.kind in "iu" and any(isinstance(bound, float) for bound in declared)
     return Encoding(
-        tuple(fill for fill in fills if dtype.kind in "fc" or math.isfinite(fill)),
+        tuple(fill for fill in fills if dtype.kind in "fc" or cmath.isfinite(fill)),
         stored_range=None if bounds_values else valid,
         value_range=valid if bounds_values else None,
         scale=scale,
@@ -100,19 +149,21 @@ def _reinterpreted(number: float, dtype: np.dtype, kind: str | None) -> float:
     return number
 
 
-def _numbers(attribute: Any) -> list[float]:
+def _numbers(attribute: Any) -> list[Any]:
     """The numbers in an attribute. Text such as "-999" counts, and text such as "none" does not."""
     numbers = []
-    for item in np.ravel(attribute).tolist():
+    for item in np.ravel(
+        np.array(attribute, object) if isinstance(attribute, list) else attribute
+    ).tolist():
         with contextlib.suppress(ValueError, TypeError):
-            numbers.append(item if isinstance(item, int) else float(item))
+            numbers.append(parse_number(item) if isinstance(item, str | bytes) else item + 0)
     return numbers
 
 
 def _factor(attributes: Mapping[str, Any], name: str, idle: int) -> np.floating:
     attribute = attributes.get(name, np.float32(idle))
     numbers = _numbers(attribute)
-    if len(numbers) != 1 or not math.isfinite(numbers[0]):
+    if len(numbers) != 1 or isinstance(numbers[0], complex) or not math.isfinite(numbers[0]):
         raise EncodingError(
             f"the attribute {name} is {attribute!r}, not one finite number; "
             "read_tensor with decode=False gives the stored values"

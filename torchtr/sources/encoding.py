@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import cmath
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchtr.sources.disk_array import DiskArray
 
-# Headers write the largest float, a common fill, with as few as six digits.
-_SIX_DIGITS = 1e-5
+Box = tuple[slice, ...]
+Hider = Callable[[Any, np.ndarray, Box], np.ndarray]
+"""Given the stored array, a block of it and that block's box: True in further missing cells."""
+
+_FEWEST_DIGITS = 6  # that C's %g prints of a fill
 
 
 class EncodingError(ValueError):
@@ -31,8 +36,7 @@ class Encoding(NamedTuple):
     offset: Any = np.float32(0)
     integer_kind: str | None = None
     """``"u"`` or ``"i"``, if the stored integers are to be taken as unsigned or as signed."""
-    hidden: Any = None
-    """A boolean array that broadcasts to the data, True in further missing cells."""
+    hiders: tuple[Hider, ...] = ()
 
     @property
     def is_packed(self) -> bool:
@@ -40,19 +44,19 @@ class Encoding(NamedTuple):
 
     @property
     def can_hide(self) -> bool:
-        return bool(self.fills or self.stored_range or self.value_range) or self.hidden is not None
+        return bool(self.fills or self.stored_range or self.value_range or self.hiders)
 
     def decoded(self, stored: Any) -> Any:
         """A view that decodes what is sliced from it; or `stored`, if that would change nothing."""
         if not (self.is_packed or self.can_hide or self.integer_kind):
             return stored
-        shape = tuple(stored.shape)
-        return DiskArray.over(stored, lambda box: self._decode(stored[box], shape, box))
+        return DiskArray.over(stored, lambda box: self._decode(stored, box))
 
-    def _decode(self, block: Any, shape: tuple[int, ...], box: tuple[slice, ...]) -> np.ndarray:
-        def part(array: Any) -> np.ndarray:
-            return np.broadcast_to(array, shape)[box]
+    def _decode(self, array: Any, box: Box) -> np.ndarray:
+        def part(numbers: Any) -> np.ndarray:
+            return np.broadcast_to(numbers, tuple(array.shape))[box]
 
+        block = array[box]
         values = stored = np.array(block, dtype=block.dtype.newbyteorder("="))
         if self.integer_kind:
             values = stored = stored.view(f"{self.integer_kind}{stored.itemsize}")
@@ -63,9 +67,11 @@ class Encoding(NamedTuple):
                 values += part(self.offset)
         if not self.can_hide:
             return values
-        missing = np.array(part(False if self.hidden is None else self.hidden))
+        missing = np.zeros(stored.shape, bool)
+        for hider in self.hiders:
+            missing |= hider(array, stored, box)
         for fill in self.fills:
-            missing |= _equal_to(stored, fill)
+            missing |= equal_to(stored, fill)
         for numbers, bounds in ((stored, self.stored_range), (values, self.value_range)):
             if bounds:
                 missing |= _outside(numbers, *bounds)
@@ -74,15 +80,47 @@ class Encoding(NamedTuple):
         return np.ma.MaskedArray(values, missing)
 
 
-def _equal_to(stored: np.ndarray, fill: float) -> np.ndarray | bool:
-    if stored.dtype.kind not in "fc":
-        return stored == int(fill) if math.isfinite(fill) and fill == int(fill) else False
-    if math.isnan(fill):
+def parse_number(text: str | bytes) -> float:
+    """A whole number stays an int, since a double cannot hold every 64-bit one."""
+    try:
+        return int(text)
+    except ValueError:
+        return float(text)
+
+
+def equal_to(stored: np.ndarray, fill: complex) -> np.ndarray:
+    """The cells that are `fill`, which may have been rounded on its way into the header."""
+    if cmath.isnan(fill):
         return np.isnan(stored)
-    # A fill that was declared in double precision has been rounded with the data.
-    equal = stored == _rounded(fill, stored.dtype)
-    largest = math.copysign(np.finfo(stored.dtype).max, fill)
-    return equal | (stored == largest) if abs(fill / largest - 1) < _SIX_DIGITS else equal
+    is_float = stored.dtype.kind in "fc"
+    equal = np.zeros(stored.shape, bool)
+    for number in (_floats_meant if is_float else _integers_meant)(fill, stored.dtype):
+        equal |= stored == number
+    return equal
+
+
+def _integers_meant(fill: complex, dtype: np.dtype) -> set[Any]:
+    limits = np.iinfo(dtype if dtype.kind in "iu" else np.uint8)
+    meant = {int(fill.real)} if cmath.isfinite(fill) and fill == int(fill.real) else set()
+    if not isinstance(fill, int):
+        roundings = [
+            (end, n) for end in (limits.min, limits.max) for n in range(_FEWEST_DIGITS, 18)
+        ]
+        meant |= {end for end, digits in roundings if float(f"{end:.{digits}g}") == fill}
+    return {limits.dtype.type(n) for n in meant if limits.min <= n <= limits.max}
+
+
+def _floats_meant(fill: complex, dtype: np.dtype) -> set[Any]:
+    meant = {fill if dtype.kind == "c" else fill.real}
+    if not fill.imag and fill and math.isfinite(number := float(fill.real)):
+        # The fill, or the data, may have passed through single precision.
+        single = _rounded(number, np.dtype("f4"))
+        twins = (float(single), float(str(single)))
+        meant |= {twin for twin in twins if math.isclose(twin, number, rel_tol=2**-23)}
+        # No measurement is the largest float, which headers shorten as far as -3.4e38.
+        ends = (math.copysign(np.finfo(kind).max, number) for kind in (dtype, "f4"))
+        meant |= {end for end in ends if 0.5 < number / end < 2}
+    return {_rounded(each, dtype) for each in meant}
 
 
 def _outside(numbers: np.ndarray, low: float, high: float) -> np.ndarray:
@@ -91,6 +129,6 @@ def _outside(numbers: np.ndarray, low: float, high: float) -> np.ndarray:
     return (numbers < low) | (numbers > high)
 
 
-def _rounded(number: float, dtype: np.dtype) -> Any:
+def _rounded(number: complex, dtype: np.dtype) -> Any:
     with np.errstate(over="ignore"):
         return dtype.type(number)

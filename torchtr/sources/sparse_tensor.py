@@ -14,6 +14,7 @@ from torchtr import _memory
 from torchtr._arrays import as_tensor
 from torchtr._checks import check_integer_tensor, check_shape
 from torchtr.sources.labelled.carriers import Described
+from torchtr.sources.sparse_checks import check_scipy, check_torch
 
 
 class SparseTensor(Described):
@@ -105,6 +106,7 @@ def adopt_sparse(data: Any, *, stored_only: bool = False) -> Any:
         sparse = SparseTensor(listed.coords, listed.data, listed.shape)
         return sparse if stored_only else with_fill(sparse, data.fill_value)
     if isinstance(data, Tensor) and data.layout != torch.strided:
+        check_torch(data)
         entries = data.detach().to_sparse_coo()
         indices, values = entries._indices(), entries._values()
         if entries.dense_dim():
@@ -112,6 +114,7 @@ def adopt_sparse(data: Any, *, stored_only: bool = False) -> Any:
             indices, values = torch.cat([indices[:, inner[0]], inner[1:]]), values[tuple(inner)]
         return SparseTensor(indices, values, data.shape)
     if hasattr(data, "tocoo"):
+        check_scipy(data)
         matrix = data.tocoo()
         coordinates = (matrix.row, matrix.col) if matrix.ndim == 2 else matrix.coords
         return SparseTensor(np.stack(coordinates), matrix.data, matrix.shape)

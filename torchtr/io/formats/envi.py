@@ -4,22 +4,30 @@ from __future__ import annotations
 
 import functools
 import math
-import warnings
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchtr._extras import import_optional
 from torchtr.io import compression, storage
 from torchtr.io.catalog import UNNAMED, Catalog
 from torchtr.io.problems import ReadError, warn
-from torchtr.sources.encoding import Encoding
+from torchtr.io.text.lines import open_text
+from torchtr.sources.encoding import Encoding, parse_number
 
 SIGNATURE = rb"ENVI\s*[\r\n]"
 
+Header = dict[str, Any]
+
 # Lines, samples and bands are axes 0, 1 and 2. Each interleave stores them in this order.
 _STORED_AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
+DATA_TYPES = {
+    1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16",
+    12: "u2", 13: "u4", 14: "i8", 15: "u8",
+}  # fmt: skip
+_DATA_SUFFIXES = ("", ".img", ".dat", ".sli", ".hyspex", ".raw", ".bin")
+_FIRST_WORD = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*ENVI")
 
 
 def header_beside(path: Path) -> Path | None:
@@ -32,69 +40,125 @@ def companions(path: Path) -> list[Path]:
     """The header and the data file of the ENVI image that `path` is one of, if it is one."""
     if path.name and (header := header_beside(path)) and header != path:
         return [header, path]
-    return [path, Path(_open(path, None)[1].filename)] if _is_header(path) else []
+    return [path, _data_beside(path, read_header(path))] if _is_header(path) else []
+
+
+def read_header(path: Path) -> Header:
+    """The fields, by their names in lower case. A value in braces is a list of texts."""
+    header: Header = {}
+    # spectral's parser takes the locale's encoding, and so fails on UTF-8 under Windows.
+    with open_text(path) as file:
+        lines = (line.strip() for line in file if not line.startswith(";"))
+        for line in lines:
+            name, equals, value = (part.strip() for part in line.partition("="))
+            name, parts = " ".join(name.lower().replace("_", " ").split()), [value]
+            if value.startswith("{"):
+                while "}" not in parts[-1]:
+                    if (following := next(lines, None)) is None:
+                        raise ReadError(f"{path} is truncated: {name!r} has no closing brace")
+                    parts.append(following)
+                text = "\n".join(parts)[1:].rpartition("}")[0].strip()
+                items = [item.strip() for item in text.removesuffix(",").split(",") if text]
+                header[name] = text if name == "description" else items
+            elif equals:
+                header[name] = value
+    return header
 
 
 def list_arrays(path: Path) -> Catalog:
     header_path = path if _is_header(path) else header_beside(path)
     if header_path is None:
         raise ValueError("it does not begin with the word ENVI")
-    header, layout = _open(header_path, None if header_path == path else path)
+    header = read_header(header_path)
+    data_path = _data_beside(path, header) if header_path == path else path
     if header.get("file compression", "0") != "0":
         raise ReadError(
-            f"{layout.filename} is compressed; unpack it with gzip, and take the line "
+            f"{data_path} is compressed; unpack it with gzip, and take the line "
             f"'file compression' out of {header_path}"
         )
-    shape = (layout.nrows, layout.ncols, layout.nbands)
-    axes = _STORED_AXES.get(header["interleave"].lower())
-    if axes is None:
-        raise ValueError(f"its interleave is {header['interleave']!r}, not bsq, bil or bip")
+    if any(_numbers(header, f"{kind} frame offsets", 0).any() for kind in ("major", "minor")):
+        raise ReadError(f"{header_path} has frame offsets, which cannot be read")
+    shape = tuple(_whole(header, name) for name in ("lines", "samples", "bands"))
+    if (axes := _STORED_AXES.get(_interleave(header))) is None:
+        raise ValueError(f"its interleave is {header.get('interleave')!r}, not bsq, bil or bip")
 
     def stored() -> storage.Stored:
-        sizes = tuple(shape[axis] for axis in axes)
-        mapped = np.memmap(layout.filename, layout.dtype, "r", layout.offset, sizes)
-        encoding = functools.partial(_encoding, header_path, header, mapped.dtype)
+        dtype, offset = _dtype(header_path, header), _whole(header, "header offset", "0")
+        _check_size(data_path, shape, dtype, offset)
+        mapped = np.memmap(data_path, dtype, "r", offset, tuple(shape[axis] for axis in axes))
+        encoding = functools.partial(_encoding, header_path, header, dtype)
         return storage.Stored(mapped.transpose(np.argsort(axes)), encoding)
 
     return {UNNAMED: storage.encoded_entry(shape, stored)}
 
 
 def _is_header(path: Path) -> bool:
-    return path.is_file() and compression.first_bytes(path).startswith(b"ENVI")
+    start = compression.first_bytes(path) if path.is_file() else b""
+    return _FIRST_WORD.match(start.replace(b"\0", b"")) is not None
 
 
-def _open(header_path: Path, data_path: Path | None) -> tuple[dict[str, Any], Any]:
-    """The header's fields, and where and how the numbers are stored."""
-    envi = import_optional("spectral.io.envi", "reading ENVI images")
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Parameters with non-lowercase names")
-            image = envi.open(str(header_path.absolute()), data_path and str(data_path.absolute()))
-            header = envi.read_envi_header(str(header_path))
-    except envi.EnviDataFileNotFoundError:
-        raise ReadError(
-            f"{header_path} is an ENVI header with no data file of a usual name beside it; "
-            "name the data file itself"
-        ) from None
-    except (envi.FileNotAnEnviHeader, UnicodeDecodeError):  # its first word has been checked
-        raise ReadError(f"{header_path} is in a legacy code page; save it as UTF-8") from None
-    except envi.EnviFeatureNotSupported as error:
-        raise ReadError(f"{header_path} cannot be read: {error}") from error
-    return header, image.params() if callable(image.params) else image.params
+def _data_beside(path: Path, header: Header) -> Path:
+    suffixes = (*_DATA_SUFFIXES, f".{_interleave(header)}")
+    for suffix in (*suffixes, *map(str.upper, suffixes)):
+        if (found := path.parent / (path.stem + suffix)).is_file() and found != path:
+            return found
+    raise ReadError(
+        f"{path} is an ENVI header with no data file of a usual name beside it; "
+        "name the data file itself"
+    )
 
 
-def _encoding(path: Path, header: dict[str, Any], dtype: np.dtype) -> Encoding:
-    def numbers(name: str, default: Any) -> np.ndarray:
-        return np.array(header.get(name, default), np.float64, ndmin=1)
+def _interleave(header: Header) -> str:
+    name = str(header.get("interleave", "bsq" if header.get("bands") == "1" else "")).lower()
+    return name if name in _STORED_AXES else ""
 
-    if bad := np.flatnonzero(numbers("bbl", 1) == 0).tolist():
+
+def _whole(header: Header, name: str, default: str | None = None) -> int:
+    text = header.get(name, default)
+    if not (isinstance(text, str) and text.removeprefix("+").isdecimal()):
+        problem = "is absent" if text is None else f"is {text!r}, not a whole number"
+        raise ValueError(f"its field {name!r} {problem}")
+    return int(text)
+
+
+def _numbers(header: Header, name: str, default: float) -> np.ndarray:
+    return np.array(header.get(name) or default, np.float64, ndmin=1)
+
+
+def _dtype(path: Path, header: Header) -> np.dtype:
+    code, order = _whole(header, "data type"), _whole(header, "byte order", "0")
+    if code not in DATA_TYPES or order > 1:
+        raise ValueError(f"ENVI has no data type {code} in byte order {order}")
+    dtype = np.dtype("<>"[order] + DATA_TYPES[code])
+    if "byte order" not in header and dtype.itemsize > 1:
+        warn(f"{path} has no 'byte order', and is read as little-endian; add 'byte order = 0' or 1")
+    return dtype
+
+
+def _check_size(path: Path, shape: tuple[int, ...], dtype: np.dtype, offset: int) -> None:
+    """The size is the only sign that a header belongs to its data."""
+    found, needed = path.stat().st_size - offset, math.prod(shape) * dtype.itemsize
+    sizes = f"{path} has {found:,} bytes of data, where {shape} of {dtype.name} takes {needed:,}"
+    if found < needed or not needed or (found > needed and found % needed == 0):
+        raise ReadError(f"{sizes}: it is truncated, or its header has the wrong shape or data type")
+    if found > needed:
+        warn(f"{sizes}; unless the rest is padding, the header is wrong and so are the values")
+
+
+def _encoding(path: Path, header: Header, dtype: np.dtype) -> Encoding:
+    if bad := np.flatnonzero(_numbers(header, "bbl", 1) == 0).tolist():
         warn(f"{path} lists bands {bad} (from 0) as bad; they are read too, so slice them away")
-    fills = numbers("data ignore value", ()).tolist()
+    fills = [parse_number(text) for text in np.ravel(header.get("data ignore value") or ())]
     if fills and dtype.kind in "fc":
         fills.append(math.nan)
-    # The two calibrations are alternatives: to reflectance, and to radiance.
-    scale, offset = 1 / numbers("reflectance scale factor", 1), np.zeros(1)
-    if scale == 1:
-        scale, offset = numbers("data gain values", 1), numbers("data offset values", 0)
+    # The calibrations are alternatives, and the first that changes anything is taken.
+    factor = _numbers(header, "reflectance scale factor", 1)
+    scale, offset = 1 / np.where(factor == 0, 1, factor), np.zeros(1)
+    for kind in ("data", "data reflectance"):
+        if (scale == 1).all() and not offset.any():
+            scale = _numbers(header, f"{kind} gain values", 1)
+            offset = _numbers(header, f"{kind} offset values", 0)
+    if not {len(scale), len(offset)} <= {1, _whole(header, "bands")}:
+        raise ValueError("it does not have one gain and one offset for each band")
     precision = np.finfo(np.result_type(dtype, np.float32)).dtype
     return Encoding(tuple(fills), scale=scale.astype(precision), offset=offset.astype(precision))

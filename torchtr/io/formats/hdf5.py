@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import functools
-import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from torchtr._extras import import_optional
 from torchtr.io import storage
-from torchtr.io.catalog import UNNAMED, Catalog, join_keys, mark_auxiliaries
+from torchtr.io.catalog import Catalog, mark_auxiliaries
 from torchtr.io.formats import minc
-from torchtr.io.problems import ReadError, warn
+from torchtr.io.formats.hdf5_sources import warn_of_other_files
+from torchtr.io.nesting import arrays_in
+from torchtr.io.problems import ReadError
 from torchtr.sources.conventions import hdf5_encoding
 
 SIGNATURE = b"\x89HDF\r\n"
@@ -23,13 +23,14 @@ _PLUGINS = {32001: ("Blosc", 4), 32008: ("bitshuffle", 3), 32026: ("Blosc2", 4)}
 
 def list_arrays(path: Path) -> Catalog:
     with open_file(path) as file:
-        datasets = dict(_walk(UNNAMED, file, ancestors=()))
+        datasets = arrays_in(file["/"], _members, lambda group: group.id)
         catalog = {
             key: storage.encoded_entry(dataset.shape, functools.partial(_stored, path, key))
             for key, dataset in datasets.items()
         }
         catalog = mark_auxiliaries(catalog, {key: each.attrs for key, each in datasets.items()})
-    is_minc = minc.IMAGE_KEYS[2] in catalog
+        if is_minc := minc.IMAGE_KEYS[2] in catalog:  # nibabel will open it
+            check_dataset(path, datasets[minc.IMAGE_KEYS[2]])
     return minc.with_scaled_image(path, catalog, version=2) if is_minc else catalog
 
 
@@ -38,21 +39,34 @@ def open_file(path: Path) -> Any:
     return import_optional("h5py", "reading HDF5 and MATLAB v7.3 files").File(path, "r")
 
 
-def _walk(key: str, node: Any, ancestors: tuple[Any, ...]) -> Iterator[tuple[str, Any]]:
-    """The numeric datasets below a node. Unlike `visititems`, this follows links."""
+def has_shared_groups(path: Path) -> bool:
+    """Whether any group can be reached in two ways, as in a circle of links."""
+    with open_file(path) as file:
+        groups, seen = [file["/"]], set()
+        while groups and groups[-1].id not in seen:
+            seen.add((group := groups.pop()).id)
+            groups += [member for member in group.values() if hasattr(member, "keys")]
+        return bool(groups)
+
+
+def check_dataset(path: Path, dataset: Any) -> None:
+    """Refuse a dataset that HDF5 would crash on, and say where else its numbers come from."""
+    _require_filters(path, dataset)
+    warn_of_other_files(path, dataset)
+
+
+def _members(node: Any) -> Any:
+    """Unlike `visititems`, this follows links."""
     if hasattr(node, "keys"):
-        if node.id not in ancestors:
-            for name in node:
-                yield from _walk(join_keys(key, name), node.get(name), (*ancestors, node.id))
+        return ((f"/{name}", node.get(name)) for name in node)
     # Broken links, named types and null datasets have no shape.
-    elif getattr(node, "shape", None) is not None and storage.is_numeric(node.dtype):
-        yield key, node
+    has_numbers = getattr(node, "shape", None) is not None and storage.is_numeric(node.dtype)
+    return None if has_numbers else ()
 
 
 def _stored(path: Path, key: str) -> storage.Stored:
     dataset = open_file(path)[key]
-    _require_filters(path, dataset)
-    _warn_of_absent_sources(path, dataset)
+    check_dataset(path, dataset)
     return storage.Stored(dataset, functools.partial(hdf5_encoding, dataset))
 
 
@@ -75,13 +89,3 @@ def _require_filters(path: Path, dataset: Any) -> None:
                     f"{path} is compressed with {described}, which neither h5py nor hdf5plugin "
                     "has; point HDF5_PLUGIN_PATH at its plugin"
                 )
-
-
-def _warn_of_absent_sources(path: Path, dataset: Any) -> None:
-    """HDF5 fills in the parts of a virtual dataset whose files it cannot find."""
-    if not dataset.is_virtual or "HDF5_VDS_PREFIX" in os.environ:
-        return
-    for name in sorted({source.file_name for source in dataset.virtual_sources()}):
-        places = (Path(name), path.parent / name, path.parent / Path(name).name)
-        if "%" not in name and not any(map(Path.exists, places)):  # % marks a pattern of names
-            warn(f"{path} takes data from {name}, which is absent; that part is read as the fill")

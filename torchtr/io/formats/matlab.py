@@ -25,11 +25,19 @@ def list_arrays(path: Path) -> Catalog:
         keys = [f"{name}.{field}" for field in _SPTENSOR_FIELDS]
         if all(key in catalog for key in keys):
             subs, vals, size = map(catalog.pop, keys)
-            shape = tuple(int(length) for length in np.ravel(size.load()))
+            shape = tuple(_whole(size, keys[2]).ravel().tolist())
             catalog[name] = Entry(shape, functools.partial(_sptensor, subs, vals, shape))
     return catalog
 
 
+def _whole(field: Entry, name: str) -> np.ndarray:
+    numbers = np.asarray(field.load())
+    with np.errstate(invalid="ignore"):
+        if ((integers := numbers.real.astype(np.int64)) != numbers).any():
+            raise ValueError(f"{name} of an sptensor holds other than whole numbers")
+    return integers
+
+
 def _sptensor(subs: Entry, vals: Entry, shape: tuple[int, ...]) -> SparseTensor:
-    indices = np.asarray(subs.load()).astype(np.int64).T - 1
+    indices = _whole(subs, "subs").T - 1
     return SparseTensor(indices, np.ravel(vals.load()), shape)

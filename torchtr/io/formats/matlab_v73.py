@@ -9,41 +9,47 @@ from typing import Any
 
 import numpy as np
 
+from torchtr import _limits
 from torchtr.io import storage
 from torchtr.io.catalog import Catalog, Entry
 from torchtr.io.formats import hdf5
 from torchtr.io.formats.matlab_v5 import NUMERIC_CLASSES
+from torchtr.io.nesting import arrays_in
+from torchtr.sources.sparse_checks import check_pointers
 from torchtr.sources.sparse_tensor import SparseTensor
 
 _COMPLEX_FIELDS = ("real", "imag")
 
 
 def list_arrays(path: Path) -> Catalog:
-    catalog: Catalog = {}
     with hdf5.open_file(path) as file:
-        for name in file:
-            if not name.startswith("#"):  # where MATLAB keeps the contents of cells and objects
-                for key, node in _walk(name, file[name]):
-                    catalog[key] = Entry(_shape(node), functools.partial(_load, path, node.ref))
-    return catalog
+        return {
+            key: Entry(_shape(node), functools.partial(_load, path, node.ref))
+            for key, node in arrays_in(file["/"], _members, lambda node: node.id).items()
+        }
 
 
-def _walk(key: str, node: Any) -> Iterator[tuple[str, Any]]:
-    """The numeric arrays in a variable, which may be a struct or a cell array."""
+def _members(node: Any) -> Any:
+    """The variables of the file, the fields of a struct or the cells of a cell array."""
     if "MATLAB_sparse" in node.attrs:
-        yield key, node
-    elif isinstance(node, Mapping):
-        for field, member in node.items():
-            if _holds_references(member) and not _class_of(member):  # a struct array's field
-                for number, element in _referred_to(member):
-                    yield from _walk(f"{key}({number}).{field}", element)
-            else:
-                yield from _walk(f"{key}.{field}", member)
-    elif _holds_references(node):
-        for number, cell in _referred_to(node):
-            yield from _walk(f"{key}{{{number}}}", cell)
-    elif _holds_numbers(node):
-        yield key, node
+        return None
+    if isinstance(node, Mapping):
+        return _fields(node)
+    if _holds_references(node):
+        return ((f"{{{number}}}", cell) for number, cell in _referred_to(node))
+    return None if _holds_numbers(node) else ()
+
+
+def _fields(group: Any) -> Iterator[tuple[str, Any]]:
+    is_root = group == group.file["/"]
+    for name in group:
+        if is_root:
+            if not name.startswith("#"):  # where MATLAB keeps the contents of cells and objects
+                yield name, group[name]
+        elif _holds_references(member := group[name]) and not _class_of(member):  # a struct array
+            yield from ((f"({n}).{name}", element) for n, element in _referred_to(member))
+        else:
+            yield f".{name}", member
 
 
 def _holds_numbers(dataset: Any) -> bool:
@@ -64,7 +70,14 @@ def _holds_references(node: Any) -> bool:
 
 def _referred_to(dataset: Any) -> Iterator[tuple[int, Any]]:
     """The elements of a cell or struct array, with their linear indices in MATLAB."""
-    return enumerate((dataset.file[reference] for reference in dataset[...].ravel()), 1)
+    references = _read_whole(dataset)
+    yield from enumerate((dataset.file[reference] for reference in references), 1)
+
+
+def _read_whole(dataset: Any) -> np.ndarray:
+    hdf5.check_dataset(path := Path(dataset.file.filename), dataset)
+    _limits.check_growth(dataset.size * dataset.dtype.itemsize, path.stat().st_size, dataset.name)
+    return dataset[...].ravel()
 
 
 def _shape(node: Any) -> tuple[int, ...]:
@@ -77,6 +90,7 @@ def _load(path: Path, reference: Any) -> Any:
     node = hdf5.open_file(path)[reference]
     if "MATLAB_sparse" in node.attrs:
         return _sparse_matrix(node)
+    hdf5.check_dataset(path, node)
     matlab_class = _class_of(node)
     array = storage.DiskArray(
         _shape(node),
@@ -96,10 +110,11 @@ def _decode(stored: np.ndarray, matlab_class: str) -> np.ndarray:
 
 def _sparse_matrix(group: Any) -> SparseTensor:
     """A matrix in compressed columns; one that is all zero has only its column starts."""
-    counts = np.diff(group["jc"][...].astype(np.int64).ravel())
-    columns = np.repeat(np.arange(len(counts)), counts)
-    rows, values = (
-        np.ravel(group.get(name, np.empty(0)))[: len(columns)] for name in ("ir", "data")
+    starts, rows, values = (
+        _read_whole(group[name]) if name in group else np.empty(0) for name in ("jc", "ir", "data")
     )
+    check_pointers(starts, min(starts[-1], len(rows), len(values)))
+    columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts).astype(np.int64))
+    rows, values = rows[: len(columns)], values[: len(columns)]
     indices = np.stack([rows.astype(np.int64), columns])
     return SparseTensor(indices, _decode(values, _class_of(group)), _shape(group))

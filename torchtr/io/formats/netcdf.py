@@ -12,6 +12,7 @@ from torchtr._extras import import_optional, is_installed
 from torchtr.io import compression, storage
 from torchtr.io.catalog import UNNAMED, Catalog, join_keys, mark_auxiliaries
 from torchtr.io.formats import hdf5, minc
+from torchtr.io.formats.hdf5_sources import warn_of_other_files
 from torchtr.sources.conventions import netcdf_encoding
 
 CLASSIC_SIGNATURE = rb"CDF[\x01\x02\x05]"
@@ -22,23 +23,29 @@ def list_arrays(path: Path) -> Catalog:
     is_classic = compression.first_bytes(path).startswith(b"CDF")
     if not (is_classic or is_installed("netCDF4")):
         return hdf5.list_arrays(path)  # netCDF-4 is HDF5, and is decoded alike
+    datasets = {}
+    if not is_classic and is_installed("h5py"):
+        datasets = hdf5.list_arrays(path)
+        if hdf5.has_shared_groups(path):  # netCDF's library would follow them without end
+            return datasets
     with _open(path) as file:
         variables = dict(_walk(UNNAMED, file))
         if is_classic:
             _check_length(path, file)
         catalog = {
-            key: storage.encoded_entry(variable.shape, functools.partial(_stored, path, key))
+            key: storage.encoded_entry(
+                variable.shape, functools.partial(_stored, path, key, datasets)
+            )
             for key, variable in variables.items()
         }
         catalog = mark_auxiliaries(catalog, {key: v.__dict__ for key, v in variables.items()})
         is_minc = "image" in variables and "signtype" in variables["image"].ncattrs()
-    if not is_classic and is_installed("h5py"):
-        # The library shows complex numbers as records, which h5py reads as what they are.
-        catalog |= {
-            key: entry
-            for key, entry in hdf5.list_arrays(path).items()
-            if key not in catalog and len(entry.shape) > 1 and _RENAMED not in key
-        }
+    # The library shows complex numbers as records, which h5py reads as what they are.
+    catalog |= {
+        key: entry
+        for key, entry in datasets.items()
+        if key not in catalog and len(entry.shape) > 1 and _RENAMED not in key
+    }
     return minc.with_scaled_image(path, catalog, version=1) if is_minc else catalog
 
 
@@ -82,7 +89,11 @@ def _least_header_bytes(file: Any) -> int:
     return 4 * (2 + dimensions + attributes(file) + variables)
 
 
-def _stored(path: Path, key: str) -> storage.Stored:
+def _stored(path: Path, key: str, datasets: Catalog) -> storage.Stored:
+    group, _, name = key.rpartition("/")
+    for each in {key, join_keys(group, _RENAMED + name)} & datasets.keys():
+        with hdf5.open_file(path) as container:
+            warn_of_other_files(path, container[each])
     file = _open(path)
     variable = file[key]
     # One decoder serves netCDF, HDF5 and zarr, so that data means the same in each.

@@ -47,11 +47,19 @@ def _load(path: Path, scaled: bool) -> Any:
                 tuple(map(int, voxels.shape)), lambda block: _read_block(path, block, scaled)
             )
         storage.require_memory(path, voxels.shape, voxels.dtype, "unpack it, to have it streamed")
-        array = np.asarray(voxels)
+        array = _values(voxels, ...)
         file.read()  # a compressed file's checksum is tested only at its end
     return storage.in_native_order(array)
 
 
 def _read_block(path: Path, block: tuple[slice, ...], scaled: bool) -> np.ndarray:
     with path.open("rb") as file:
-        return _voxels(file, scaled)[block]
+        return _values(_voxels(file, scaled), block)
+
+
+def _values(voxels: Any, block: Any) -> np.ndarray:
+    """NIfTI adds the intercept to both parts of a complex number, and nibabel to only one."""
+    values = np.asarray(voxels[block])
+    return (
+        values + 1j * float(voxels.inter) if values.dtype.kind == "c" and voxels.inter else values
+    )

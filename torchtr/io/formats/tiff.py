@@ -6,8 +6,9 @@ import functools
 import logging
 import math
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,11 @@ from torchtr.io.problems import warn
 SIGNATURE = rb"II[*+]\0|MM\0[*+]"
 
 # What tifffile logs when it goes on without some of the pages.
-_LOST_PAGES = re.compile(r"corrupt|invalid page offset|missing|zeroed|failed to re", re.IGNORECASE)
+_LOST_PAGES = re.compile(
+    r"corrupt|invalid (page |value )?offset|missing|zeroed|failed to re", re.IGNORECASE
+)
+_LOGGERS = ("tifffile", "tifffile.tifffile")  # the second is that of its releases before 2023.8
+_log_lock = threading.Lock()
 
 
 def list_arrays(path: Path) -> Catalog:
@@ -55,19 +60,22 @@ def _is_image(series: Any) -> bool:
 
 @contextmanager
 def _captured_log() -> Iterator[list[str]]:
+    """What tifffile logs in this thread. A filter would hear nothing from a quiet logger."""
     messages: list[str] = []
+    thread = threading.get_ident()
 
-    def keep(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.WARNING:
-            messages.append(record.getMessage())
-        return record.levelno < logging.WARNING
+    def keep(log: Callable[..., None], message: str, *args: Any, **options: Any) -> None:
+        if threading.get_ident() == thread:
+            messages.append(message % args if args else message)
+        else:
+            log(message, *args, **options)
 
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(keep)
-    try:
+    with _log_lock, ExitStack() as stack:
+        for logger in map(logging.getLogger, _LOGGERS):
+            for level in ("warning", "error"):
+                setattr(logger, level, functools.partial(keep, getattr(logger, level)))
+                stack.callback(delattr, logger, level)
         yield messages
-    finally:
-        logger.removeFilter(keep)
 
 
 def _heed(path: Path, messages: Sequence[str]) -> None:
@@ -84,11 +92,12 @@ def _stored(path: Path, shape: tuple[int, ...], numbers: Sequence[int]) -> stora
         chosen = [file.series[number] for number in numbers]
         first = chosen[0]
         _require_codecs(first.keyframe)
-        encoding = tiff_encoding.deferred(path, file, first)
+        encoding = tiff_encoding.deferred(path, file, chosen, shape)
         if len(chosen) == 1 and first.dataoffset is not None and first.parent is file:
             dtype = first.dtype.newbyteorder(file.byteorder)
             return storage.Stored(np.memmap(path, dtype, "r", first.dataoffset, shape), encoding)
         pages = [page for series in chosen for page in series]
+        _check_ends(pages)
         leading = _page_axes(shape, len(pages), first.keyframe.size)
         is_large = math.prod(shape) * first.dtype.itemsize > storage.LARGE_BYTES
         if is_large and leading:
@@ -98,6 +107,14 @@ def _stored(path: Path, shape: tuple[int, ...], numbers: Sequence[int]) -> stora
         )
         arrays = [series.asarray() for series in chosen]
         return storage.Stored(np.stack(arrays) if len(arrays) > 1 else arrays[0], encoding)
+
+
+def _check_ends(pages: Sequence[Any]) -> None:
+    """Some decompressors return what they can of a strip that is cut short."""
+    for page in filter(None, pages):
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
+        if page.compression > 1 and max(ends, default=0) > page.parent.filehandle.size:
+            raise ValueError("a page ends after the file does")
 
 
 def _require_codecs(page: Any) -> None:

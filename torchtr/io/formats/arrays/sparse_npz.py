@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
 from torchtr.io.catalog import Entry
+from torchtr.sources.sparse_checks import check_pointers
 from torchtr.sources.sparse_tensor import SparseTensor, with_fill
 
 
@@ -33,9 +35,9 @@ def _uncompress(archive: np.lib.npyio.NpzFile, shape: tuple[int, ...]) -> np.nda
     columns = archive["indices"]
     if len(shape) == 1:
         return columns[None]
-    starts = archive["indptr"].astype(np.int64)
-    rows = np.searchsorted(starts, np.arange(len(columns)), side="right") - 1
-    row_modes = archive["compressed_axes"].tolist()
+    starts, row_modes = archive["indptr"], archive["compressed_axes"].tolist()
+    check_pointers(starts, len(columns), math.prod(shape[mode] for mode in row_modes))
+    rows = np.searchsorted(starts.astype(np.int64), np.arange(len(columns)), side="right") - 1
     column_modes = [mode for mode in range(len(shape)) if mode not in row_modes]
     indices = np.empty((len(shape), len(columns)), np.int64)
     for modes, flat in ((row_modes, rows), (column_modes, columns)):
