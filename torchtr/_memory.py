@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import functools
-import os
+import re
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import psutil
 import torch
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_LEAST_DEFAULT = 2**26  # bytes; a host that seems full can still find this much by swapping
 
 
 class TooLargeError(ValueError, MemoryError):
@@ -20,7 +24,7 @@ def capacity(device: torch.device) -> int:
     """The bytes of memory that a device has in all."""
     if device.type == "cuda" and torch.cuda.is_available():
         return int(torch.cuda.get_device_properties(device).total_memory)
-    return _host_capacity()
+    return min([_installed(), *(group.limit for group in _cgroups())])
 
 
 def available(device: torch.device) -> int:
@@ -28,14 +32,20 @@ def available(device: torch.device) -> int:
     if device.type == "cuda" and torch.cuda.is_available():
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return int(torch.cuda.mem_get_info(device)[0] + cached)
-    return capacity(device)
+    free = [psutil.virtual_memory().available, *(group.free() for group in _cgroups())]
+    return int(min(capacity(device), *free))
 
 
 def default_limit(device: torch.device) -> int:
-    """Half of what is available. Where that varies, it is rounded down to a power of two, so that
-    the same call takes the same course from run to run."""
-    half = available(device) // 2
-    return 2 ** (max(half, 1).bit_length() - 1) if device.type == "cuda" else half
+    """Half of what is available, rounded down to a power of two, so that the same call takes the
+    same course from run to run."""
+    half = max(available(device) // 2, _LEAST_DEFAULT if device.type == "cpu" else 1)
+    return 2 ** (half.bit_length() - 1)
+
+
+def tile(device: torch.device) -> int:
+    """The entries to work on at a time: what stays in a CPU's cache, or keeps a GPU busy."""
+    return 2**21 if device.type == "cpu" else 2**25
 
 
 def require(size: float, device: torch.device, what: str, mend: str) -> None:
@@ -73,12 +83,50 @@ def format_bytes(size: float) -> str:
 
 
 @functools.cache
-def _host_capacity() -> int:
-    try:
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    except (AttributeError, ValueError):  # Windows: refuse only what no workstation holds
-        return 2**40
-    for path in map(Path, _CGROUP_LIMITS):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdecimal():
-            limits.append(int(text))
-    return min(limits)
+def _installed() -> int:
+    return int(psutil.virtual_memory().total)
+
+
+class _Cgroup(NamedTuple):
+    """A limit of Linux's on a group of processes, as Docker and Slurm set. psutil sees none."""
+
+    limit: int
+    usage: Path
+
+    def free(self) -> int:
+        """Cached files count as used, but give way."""
+        try:
+            used, table = (
+                int(self.usage.read_text()),
+                self.usage.with_name("memory.stat").read_text(),
+            )
+        except (OSError, ValueError):
+            return self.limit
+        # Version 1 counts the groups below only in its totals.
+        rows = ("total_" if "total_" in table else "") + r"(?:in)?active_file (\d+)"
+        cached = sum(map(int, re.findall(f"^{rows}", table, re.MULTILINE)))
+        return max(self.limit - used + cached, 0)
+
+
+@functools.cache
+def _cgroups() -> list[_Cgroup]:
+    """The groups that limit this process: its own and those above it, in either version."""
+    lines, groups = ["0::/", "0:memory:/"], []
+    with suppress(OSError):
+        lines += _OWN_CGROUPS.read_text().splitlines()
+    for _, controllers, name in (line.split(":", 2) for line in lines):
+        if not controllers:
+            root, limit, usage = _CGROUP_ROOT, "memory.max", "memory.current"
+        elif "memory" in controllers.split(","):
+            root, limit, usage = (
+                _CGROUP_ROOT / "memory",
+                "memory.limit_in_bytes",
+                "memory.usage_in_bytes",
+            )
+        else:
+            continue
+        own = Path(name.lstrip("/"))
+        for folder in (root / each for each in (own, *own.parents)):
+            with suppress(OSError, ValueError):  # not mounted here, or "max"
+                groups.append(_Cgroup(int((folder / limit).read_text()), folder / usage))
+    return [group for group in set(groups) if group.limit < _installed()]
