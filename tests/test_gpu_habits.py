@@ -8,13 +8,21 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchtr import _memory
 from torchtr.sources import opening
 from torchtr.sources.peers import GroupPeers
 from torchtr.sources.storages import upload
+from torchtr.sources.storages.masked import entries_of
 
 GPU = torch.device("cuda", 3)
+
+
+@pytest.fixture(autouse=True)
+def no_stream_is_kept():
+    yield
+    upload._lane.cache_clear()
 
 
 @pytest.fixture
@@ -63,6 +71,48 @@ def test_a_block_crosses_pinned_in_its_stored_type_and_is_awaited(monkeypatch):
     calls.empty().copy_().to.assert_called_once_with(GPU, non_blocking=True)
     calls.current().wait_event.assert_called_once_with(calls.Stream().record_event())
     sent.record_stream.assert_called_once_with(calls.current())
+
+
+def test_passes_share_a_stream_and_three_blocks_at_most_are_in_flight(monkeypatch):
+    """The stand-in is a GPU that does no work until the host waits for it."""
+    calls, counts, in_flight = mock.MagicMock(), {"sent": 0, "queued": 0, "done": 0}, []
+
+    def record_event():
+        queued = counts["queued"]
+        return mock.Mock(synchronize=lambda: counts.update(done=queued))
+
+    def pin(*_, **__):
+        counts["sent"] += 1
+        in_flight.append(counts["sent"] - counts["done"])
+        return calls.pinned
+
+    calls.current().record_event = record_event
+    monkeypatch.setattr(torch, "empty", pin)
+    monkeypatch.setattr(torch.cuda, "Stream", calls.Stream)
+    monkeypatch.setattr(torch.cuda, "stream", lambda _: contextlib.nullcontext())
+    monkeypatch.setattr(torch.cuda, "current_stream", calls.current)
+    for _ in range(3):
+        for _ in upload.uploads(enumerate([torch.ones(4)] * 10), GPU, torch.float32):
+            counts["queued"] += 1
+    assert calls.Stream.call_count == 1 and len(in_flight) == 30 and max(in_flight) == 3
+
+
+class Kernels(TorchDispatchMode):
+    count = largest = 0
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **(kwargs or {}))
+        if not operator.is_view:
+            self.count, self.largest = self.count + 1, max(self.largest, result.numel())
+        return result
+
+
+@pytest.mark.parametrize(("room", "most_kernels"), [(2**30, 1000), (2**23, 4000)])
+def test_batches_keep_a_gpu_busy_within_the_room(room, most_kernels):
+    cores = [torch.empty(20, 2000, 20, device="meta") for _ in range(3)]
+    with Kernels() as kernels:
+        entries_of(cores, torch.empty(3, 2_000_000, dtype=torch.long, device="meta"), room)
+    assert kernels.count < most_kernels and kernels.largest <= room
 
 
 @pytest.mark.parametrize(("free", "storage"), [(2e9, "dense"), (1.1e9, "streamed")])
@@ -114,3 +164,19 @@ assert seen == [False] and matmul.allow_tf32 and torch.get_float32_matmul_precis
 
 def test_tf32_is_off_in_every_fit_and_as_the_user_set_it_afterwards():
     assert subprocess.run([sys.executable, "-c", FLAGS], timeout=600).returncode == 0
+
+
+WITHOUT_PRIVATE_NAMES = """
+import torch
+del torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
+import torchtr, torchtr.nn
+
+seen, precision = [], torch.get_float32_matmul_precision
+torch.set_float32_matmul_precision("high")
+torchtr.decompose(torch.rand(5, 6, 7), 2, max_sweeps=1, callback=lambda _: seen.append(precision()))
+assert (seen, precision()) == (["highest"], "high")
+"""
+
+
+def test_a_torch_without_the_private_flags():
+    subprocess.run([sys.executable, "-c", WITHOUT_PRIVATE_NAMES], timeout=600, check=True)

@@ -17,12 +17,12 @@ import torch
 from torch import Tensor
 
 from torchtr._linalg import matmul, widen
+from torchtr._memory import tile
 
 Cores = Sequence[Tensor]
 Item = TypeVar("Item")
 
 _SHORT = 4  # such as a mode of colours
-_CACHED = 2**20  # entries
 _LONGEST_SEARCHED = 6  # the search for an order outlasts the products of a longer chain
 
 
@@ -141,12 +141,13 @@ def as_design(slices: Tensor) -> Tensor:
     return slices.transpose(1, 2).flatten(1)
 
 
-def entries_at(cores: Cores, indices: Sequence[Tensor], room: int = _CACHED) -> Tensor:
-    """The ring's entries at given multi-indices, in batches that fit the cache and `room`."""
+def entries_at(cores: Cores, indices: Sequence[Tensor], room: int | None = None) -> Tensor:
+    """The ring's entries at given multi-indices, in batches that suit the device and `room`."""
     if len(cores) == 1:
         return to_dense(cores)[indices[0]]
     half = len(cores) // 2
-    batch = max(256, min(room, _CACHED) // max(ranks_of(cores)) ** 2)
+    most = tile(cores[0].device) // 2
+    batch = max(256, (most if room is None else min(room, most)) // max(ranks_of(cores)) ** 2)
     # Slice-major storage makes each gather a copy of whole rows.
     cores = [core.transpose(0, 1).contiguous().transpose(0, 1) for core in cores]
     parts = [

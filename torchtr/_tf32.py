@@ -16,8 +16,6 @@ import torch
 _BACKENDS = ("cuda", "mkldnn")
 _PARENTS = [("generic", "all"), *((backend, "all") for backend in _BACKENDS)]
 _MATMULS = [(backend, "matmul") for backend in _BACKENDS]
-# The public attributes cover only some of these flags.
-_get, _set = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
 
 _lock = threading.Lock()
 _blocks = 0
@@ -41,21 +39,31 @@ def switched_off() -> Iterator[None]:
 
 
 def _switch_off() -> Callable[[], None] | None:
-    if all(_get(*flag) in ("none", "ieee") for flag in _MATMULS):
+    # The public attributes cover only some of the new flags.
+    get_flag = getattr(torch._C, "_get_fp32_precision_getter", None)
+    set_flag = getattr(torch._C, "_set_fp32_precision_setter", None)
+    if get_flag is None or set_flag is None:
+        return _switch_off_old_flags()
+    if all(get_flag(*flag) in ("none", "ieee") for flag in _MATMULS):
         return None
     # A flag that is "none" reads as its parent does, so each is read with its parents cleared.
     own = {}
     for flag in (*_PARENTS, *_MATMULS):
-        own[flag] = _get(*flag)
-        _set(*flag, "none")
-    legacy = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("highest")
+        own[flag] = get_flag(*flag)
+        set_flag(*flag, "none")
+    restore_old = _switch_off_old_flags()
     for flag in _PARENTS:
-        _set(*flag, own[flag])
+        set_flag(*flag, own[flag])
 
     def restore() -> None:
-        torch.set_float32_matmul_precision(legacy)
+        restore_old()
         for flag in _MATMULS:
-            _set(*flag, own[flag])
+            set_flag(*flag, own[flag])
 
     return restore
+
+
+def _switch_off_old_flags() -> Callable[[], None]:
+    chosen = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    return lambda: torch.set_float32_matmul_precision(chosen)

@@ -55,7 +55,7 @@ class ReadOnlyWeight(Tensor, metaclass=_Comparable):
     tensor's version, and gives a warning when the tensor is dropped.
     """
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = torch.nn.Parameter.__torch_function__  # which is disabled
     _mark: tuple[int, int] | None = None
 
     @property

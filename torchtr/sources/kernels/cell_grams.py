@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtr import _chain
 from torchtr._chain import Cores
-from torchtr.sources.kernels.contraction import tile
+from torchtr._memory import tile
 
 _LONGEST_GROUP = 512  # rows; a longer product is no faster, and wastes more on padding
 _GROUPS_PER_SLICE = 4  # on average, so that about an eighth of the rows is padding

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchtr._chain import Cores, arc, merge, ranks_of
 from torchtr._linalg import matmul
+from torchtr._memory import tile
 from torchtr.sources.kernels import pairs
 
 _COPY_COST = 40  # multiply-adds that take as long as moving one entry
@@ -26,11 +27,6 @@ _COPY_COST = 40  # multiply-adds that take as long as moving one entry
 class Arc(NamedTuple):
     start: int
     length: int
-
-
-def tile(device: torch.device) -> int:
-    """The entries to work on at a time: what stays in a CPU's cache, or keeps a GPU busy."""
-    return 2**21 if device.type == "cpu" else 2**25
 
 
 def environment_entries(shape: tuple[int, ...], ranks: tuple[int, ...], span: Arc) -> int:

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchtr._chain import Cores, arc
-from torchtr.sources.kernels.contraction import Arc, tile
+from torchtr._memory import tile
+from torchtr.sources.kernels.contraction import Arc
 from torchtr.sources.kernels.hashing import SparseMatrix
 
 

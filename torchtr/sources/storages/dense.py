@@ -18,7 +18,7 @@ from torchtr.sources.kernels.boxes import Box, box_shape, boxes, crop_all
 from torchtr.sources.kernels.contraction import Arc
 from torchtr.sources.kernels.hashing import Hash
 from torchtr.sources.kernels.probe import ProbedSource
-from torchtr.sources.storages import magnitude
+from torchtr.sources.storages import fills, magnitude
 
 
 class DenseSource(ProbedSource):
@@ -35,6 +35,7 @@ class DenseSource(ProbedSource):
     def checked(cls, data: Tensor, memory_limit: int) -> DenseSource:
         """A source for a user's data, which may not be finite or of a safe magnitude."""
         values, scale, total = magnitude.survey(data.contiguous())
+        fills.check(data)
         source = cls(values, memory_limit)
         source.scale, source._energy = scale, total
         return source
@@ -53,7 +54,7 @@ class DenseSource(ProbedSource):
         return self._energy
 
     def rhs(self, cores: Cores, mode: int, sweep: int | None = None) -> Tensor:
-        room = min(self.room, max(self.entries // 4, 2**24))
+        room = min(self.room, max(self.entries // 4, 8 * _memory.tile(self.device)))
         arcs = contraction.schedule(self.shape, _chain.ranks_of(cores), room, sweep is not None)
         span = arcs[((sweep or 0) * self.order + mode) % len(arcs)]
         return self._tree.descend(cores, mode, span, self._environment)
@@ -116,9 +117,7 @@ class DenseSource(ProbedSource):
         self._buffer = self.data.new_empty(0)
 
     def tiles(self) -> Iterator[Box]:
-        return boxes(
-            self.shape, box_shape(self.shape, min(contraction.tile(self.device), self.room))
-        )
+        return boxes(self.shape, box_shape(self.shape, min(_memory.tile(self.device), self.room)))
 
     def _environment(self, cores: Cores, span: Arc) -> Tensor:
         # One buffer serves every pass: mapping fresh pages would take a fifth of the time.
@@ -126,7 +125,7 @@ class DenseSource(ProbedSource):
         if len(self._buffer) < size:
             self._buffer = self.data.new_empty(0)
             self._buffer = _memory.scratch(size, self.data)
-        outside, tile = (span.start - 1) % self.order, min(contraction.tile(self.device), self.room)
+        outside, tile = (span.start - 1) % self.order, min(_memory.tile(self.device), self.room)
         if span.length == 2 and pairs.pays(self.data, cores[outside], outside, tile):
             return pairs.environment(self.data, cores[outside], outside, self._buffer, tile)
         return contraction.environment(self.data, cores, span, self._buffer)

@@ -17,7 +17,7 @@ from torchtr.sources.base import Data, Source
 from torchtr.sources.equations import Equations, Sweep
 from torchtr.sources.kernels.boxes import crop_all
 from torchtr.sources.kernels.cell_grams import CellGrams
-from torchtr.sources.storages import magnitude
+from torchtr.sources.storages import fills, magnitude
 from torchtr.sources.storages.dense import DenseSource
 from torchtr.sources.storages.sparse import coalesce
 
@@ -33,6 +33,7 @@ class MaskedData(Data):
     def from_entries(
         indices: Tensor, values: Tensor, shape: Sequence[int], memory_limit: int
     ) -> ObservedCells:
+        fills.check(values)
         return ObservedCells(*coalesce(indices, values, shape), shape, memory_limit)
 
     @staticmethod
@@ -43,7 +44,8 @@ class MaskedData(Data):
         size = listed_bytes(listed, data.ndim) + 2 * data.nbytes * (listed < observed)
         _memory.require(size, data.device, "fitting with this mask", "fit part of the tensor")
         if listed == observed:
-            return ObservedCells(mask.nonzero().T, data[mask], data.shape, memory_limit)
+            fills.check(values := data[mask])
+            return ObservedCells(mask.nonzero().T, values, data.shape, memory_limit)
         return HiddenCells(data, mask, memory_limit)
 
     def as_source(self, purpose: str) -> Source:

@@ -12,14 +12,14 @@ from torch import Tensor
 from torchtr import _chain, _memory, _random
 from torchtr._chain import Cores
 from torchtr._linalg import energy, epsilon, narrow_dtype, real_dot, widen
+from torchtr._memory import tile
 from torchtr.sources import base
 from torchtr.sources.base import Fibres, Map, Source
 from torchtr.sources.kernels import hashing
-from torchtr.sources.kernels.contraction import tile
 from torchtr.sources.kernels.hashing import Hash, SparseMatrix
 from torchtr.sources.kernels.index_tree import IndexTree, Node
 from torchtr.sources.sparse_tensor import SparseTensor
-from torchtr.sources.storages import magnitude
+from torchtr.sources.storages import fills, magnitude
 from torchtr.sources.storages.dense import DenseSource
 
 SMALL = 2**24
@@ -43,6 +43,7 @@ class SparseSource(Source):
         cls, indices: Tensor, values: Tensor, shape: Sequence[int], memory_limit: int
     ) -> SparseSource:
         source = cls(indices, values, shape, memory_limit)
+        fills.check(source.values)
         source.values, source.scale, source._energy = magnitude.survey(source.values)
         return source
 
@@ -211,8 +212,9 @@ class SparseSource(Source):
         widths = [math.prod(sizes[mode] for mode in node.modes) for node in (near, far)]
         total = self.values.new_zeros(widths)
         # Sorted by the arc with fewer tuples, a batch meets few of them, so its GEMM is thin.
-        order = torch.argsort(ids[near] // max(1, 2**22 // max(widths)) * far.count + ids[far])
-        for batch in order.split(max(1, min(self.room, 2**24) // max(widths))):
+        run = max(1, 2 * tile(self.device) // max(widths))
+        order = torch.argsort(ids[near] // run * far.count + ids[far])
+        for batch in order.split(max(1, min(self.room, 8 * tile(self.device)) // max(widths))):
             (near_tuples, near_ids), (far_tuples, far_ids) = (
                 torch.unique(ids[node][batch], return_inverse=True) for node in (near, far)
             )

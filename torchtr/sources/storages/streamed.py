@@ -20,7 +20,7 @@ from torchtr.sources.base import Source
 from torchtr.sources.kernels import contraction
 from torchtr.sources.kernels.boxes import Box, box_shape, boxes, crop_all
 from torchtr.sources.kernels.contraction import Arc
-from torchtr.sources.storages import magnitude
+from torchtr.sources.storages import fills, magnitude
 from torchtr.sources.storages.dense import DenseSource
 from torchtr.sources.storages.piecewise import (
     PiecewiseSource,
@@ -44,7 +44,7 @@ class StreamedSource(PiecewiseSource):
         self.passes: int = getattr(array, "passes_made", 0)
         self._array = array
         self._fortran = _is_fortran(array)
-        self._block_entries = max(1, min(self.room // 2, 4 * contraction.tile(device)))
+        self._block_entries = max(1, min(self.room // 2, 4 * _memory.tile(device)))
         self._energy: float | None = None
         self._tree = contraction.EnvironmentTree()
 
@@ -109,11 +109,12 @@ class StreamedSource(PiecewiseSource):
     ) -> list[Tensor]:
         probe = self._probe if self._probe and self._probe.projected is None else None
         probed = [self._zeros(base.mapped_shape(self.shape, probe.maps))] if probe else []
-        energies = []
+        energies, ends = [], []
         for box, block in self.blocks(entries):
             piece = DenseSource(block, self.memory_limit // 2)
             if self._energy is None:
                 energies.append(energy(block))
+                ends.append(fills.extremes(block))
                 # On an accelerator, looking would keep the host from reading the next block.
                 if self.device.type == "cpu" and not energies[-1].isfinite():
                     magnitude.peak_of(block)  # raises now, and not at the end of a long pass
@@ -127,6 +128,10 @@ class StreamedSource(PiecewiseSource):
                 if self.scale != 1:
                     return self._accumulate([t.zero_() for t in totals], places, visit, entries)
             self._energy = total
+            if ends:
+                fills.check_blocks(
+                    torch.cat(ends), lambda: (b for _, b in self.blocks()), self.scale
+                )
         if probe:
             probe.projected = DenseSource.derived(self, probed[0])
         return totals

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
@@ -34,13 +35,36 @@ def uploads(
         yield pending[0], pending[1]()
 
 
+class _Lane:
+    """A device's stream for copies. The allocator reuses a block only on its own stream."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.stream, self._device = torch.cuda.Stream(device), device
+        self._queued: torch.cuda.Event | None = None
+
+    def wait_for_room(self) -> None:
+        """Await the work that was queued before the last block was sent.
+
+        Kernels only queue, so the host could send all blocks before the first is freed. This way
+        there are three at most: one in use, one that is waiting, and one on its way.
+        """
+        earlier, self._queued = self._queued, torch.cuda.current_stream(self._device).record_event()
+        if earlier is not None:
+            earlier.synchronize()
+
+
+_lane = functools.cache(_Lane)
+
+
 def _cuda_sender(
     device: torch.device, dtype: torch.dtype
 ) -> Callable[[Tensor], Callable[[], Tensor]]:
     """A function that starts a copy on a stream of its own, and gives one that awaits it."""
-    copying = torch.cuda.Stream(device)
+    lane = _lane(device)
+    copying = lane.stream
 
     def send(block: Tensor) -> Callable[[], Tensor]:
+        lane.wait_for_room()
         # torch recycles pinned buffers, each once the copy from it is over.
         crossing = _crossing_dtype(block.dtype, dtype)
         pinned = torch.empty(block.shape, dtype=crossing, device="cpu", pin_memory=True)
