@@ -1,0 +1,1 @@
+"""`encode`: a tensor in the fewest bytes for a given error."""
