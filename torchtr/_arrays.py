@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtr._linalg import narrow_dtype, wide_dtype
+
 COMPUTE_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
@@ -57,6 +59,17 @@ def as_tensor(array: Any, name: str = "data") -> Tensor:
 
 def _has_axes(item: Any) -> bool:
     return isinstance(item, list | tuple) or len(getattr(item, "shape", ())) > 0
+
+
+def check_precision(dtype: torch.dtype, device: torch.device, mend: str) -> None:
+    """Refuse double precision on a device without it, such as MPS. `mend` has {} for a dtype."""
+    single = narrow_dtype(dtype)
+    if (
+        dtype.itemsize > single.itemsize
+        and dtype in COMPUTE_DTYPES
+        and wide_dtype(single, device) == single
+    ):
+        raise TypeError(f"{device} has no {dtype}; {mend.format(single)}")
 
 
 def compute_dtype(stored: torch.dtype, requested: torch.dtype | None = None) -> torch.dtype:

@@ -60,7 +60,8 @@ def check_ints(value: Any, name: str) -> int | tuple[int, ...]:
     """A positive int, or a sequence of them."""
     value = plain(value)
     if isinstance(value, Sequence) and not isinstance(value, str):
-        return tuple(check_int(entry, f"each entry of {name}={value}") for entry in value)
+        subject = f"each entry of {name}={value}"
+        return tuple(check_int(entry, subject) for entry in value)
     return check_int(value, name)
 
 

@@ -15,7 +15,12 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from torchtr._checks import printable
+from torchtr._limits import parse_json
+
 PathLike = str | os.PathLike[str]
+
+_MISFITS = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 
 def check_writable(path: PathLike) -> None:
@@ -76,13 +81,26 @@ def read_tensors(
             _check_header(path, header, kind, version)
             # Cloned, so that nothing keeps the file mapped.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-        for name in json.loads(header["complex"]):
-            tensors[name] = torch.view_as_complex(tensors[name])
-        return tensors, json.loads(header["metadata"])
-    except (safetensors.SafetensorError, KeyError, RuntimeError, json.JSONDecodeError) as error:
+    except (safetensors.SafetensorError, RuntimeError) as error:
         raise ValueError(
-            f"{path} is truncated, damaged or not a torchtr {kind} file ({error})"
+            f"{path} is truncated, damaged or not a torchtr {kind} file ({printable(str(error))})"
         ) from error
+    with interpreting(path):
+        for name in parse_json(header["complex"], "its header"):
+            tensors[name] = torch.view_as_complex(tensors[name])
+        return tensors, {**parse_json(header["metadata"], "its header")}
+
+
+@contextmanager
+def interpreting(path: PathLike) -> Iterator[None]:
+    """Blame the file if its content, which may be any JSON and any tensors, cannot be used."""
+    try:
+        yield
+    except (torch.OutOfMemoryError, MemoryError):
+        raise
+    except _MISFITS as error:
+        cause = str(error) if isinstance(error, ValueError) else repr(error)
+        raise ValueError(f"{path} is damaged: {printable(cause)}") from error
 
 
 def format_of(path: PathLike) -> tuple[str, int] | None:
@@ -108,7 +126,7 @@ def _check_header(path: PathLike, header: Mapping[str, str], kind: str, version:
     found = header.get("format", "")
     if found != f"torchtr.{kind}":
         holds = f"a {found.replace('.', ' ')}" if found.startswith("torchtr.") else "other tensors"
-        raise ValueError(f"{path} is not a torchtr {kind} file: it holds {holds}")
+        raise ValueError(f"{path} is not a torchtr {kind} file: it holds {printable(holds)}")
     written = header.get("version", "")
     if not written.isdecimal() or int(written) < 1:
         raise ValueError(f"{path} is damaged: its format version is {written!r}")

@@ -15,10 +15,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from torchtr._checks import printable
 from torchtr.ring import FactoredRing, TensorRing
 from torchtr.sources.labelled.description import Labels
 
 Facts = dict[str, Any]
+
+
+class Lines(str):
+    """Text of our own, whose line ends are kept. In any other they are escaped."""
 
 
 class Status(enum.IntEnum):
@@ -75,7 +80,8 @@ class Console:
             return f"--{match[1].replace('_', '-')} {value}".strip()
 
         spared = [rf"{name}(?![\w=])" for name in files]
-        return re.sub("|".join([*spared, keyword]), as_flag, " ".join(message.splitlines()))
+        line = " ".join(message.splitlines())
+        return printable(re.sub("|".join([*spared, keyword]), as_flag, line))
 
 
 def describe_labels(labels: Labels | None) -> Facts:
@@ -117,10 +123,11 @@ def _finite(value: Any) -> Any:
 
 
 def _table(rows: Mapping[str, Any]) -> str:
-    width = max(map(len, rows)) + 2
+    names = [printable(name) for name in rows]
+    width = max(map(len, names), default=0) + 2
     return "\n".join(
         name.ljust(width) + _format(value).replace("\n", "\n" + " " * width)
-        for name, value in rows.items()
+        for name, value in zip(names, rows.values(), strict=True)
     )
 
 
@@ -128,10 +135,12 @@ def _format(value: Any) -> str:
     if isinstance(value, Mapping):
         return _table(value)
     if isinstance(value, list):
-        return str(tuple(value))
+        return printable(str(tuple(value)))
     if isinstance(value, float):
         return f"{value:,.0f}" if 1e3 <= value < 1e9 else f"{value:.4g}"
-    return f"{value:,}" if isinstance(value, int) else str(value)
+    if isinstance(value, Lines):
+        return "\n".join(map(printable, value.split("\n")))
+    return f"{value:,}" if isinstance(value, int) else printable(str(value))
 
 
 def _print(text: str) -> None:

@@ -10,7 +10,15 @@ import numpy as np
 
 import torchtr
 from torchtr.cli import arguments
-from torchtr.cli.console import Console, Facts, Status, describe_labels, describe_ring, dtype_name
+from torchtr.cli.console import (
+    Console,
+    Facts,
+    Lines,
+    Status,
+    describe_labels,
+    describe_ring,
+    dtype_name,
+)
 from torchtr.io.catalog import UNNAMED, default_key
 from torchtr.io.formats.arrays.safetensors_file import holds_ring
 
@@ -52,7 +60,7 @@ def _describe_data_file(args: argparse.Namespace) -> Facts:
         facts["key"] = key
     facts |= _describe_tensor(data)
     if args.rank is not None:
-        facts["plan"] = str(torchtr.plan(data, args.rank))
+        facts["plan"] = Lines(torchtr.plan(data, args.rank))
     return facts
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 
+from torchtr._arrays import check_precision
 from torchtr._files import PathLike
 from torchtr.ring import file_format
 from torchtr.ring.factored import FactoredRing
@@ -18,4 +19,5 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> TensorRing:
     cores, factors, describe = file_format.read_ring(path)
     ring = TensorRing(cores) if factors is None else FactoredRing(TensorRing(cores), factors)
     ring.description = describe(tuple(ring.shape))
+    check_precision(ring.dtype, torch.device(device), "load it on the CPU, and use to(device, {})")
     return ring.to(device)

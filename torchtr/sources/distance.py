@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtr import _chain
 from torchtr._arrays import compute_dtype
 from torchtr._chain import Cores
-from torchtr._linalg import epsilon, full_precision, real_dot, widen
+from torchtr._linalg import epsilon, full_precision, narrow_dtype, real_dot, wide_dtype, widen
 from torchtr.sources.adoption import Given
 from torchtr.sources.base import Data
 from torchtr.sources.opening import Placement, open_data, outline
@@ -48,6 +48,8 @@ def relative_error(cores: Cores, given: Given) -> Tensor:
     with full_precision():
         stored = outline(given.array, Placement(), may_be_empty=True).dtype
         dtype = torch.promote_types(compute_dtype(cores[0].dtype), stored)
+        if dtype != narrow_dtype(dtype):  # which is all that some devices have
+            dtype = wide_dtype(narrow_dtype(dtype), cores[0].device)
         opened = open_data(given, Placement(cores[0].device, dtype))
         if opened.shape != _chain.shape_of(cores):
             raise ValueError(

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtr import _memory
-from torchtr._arrays import as_tensor, compute_dtype
+from torchtr import _limits, _memory
+from torchtr._arrays import as_tensor, check_precision, compute_dtype
 from torchtr._checks import check_real
 from torchtr._linalg import wide_dtype
 from torchtr.sources.adoption import Given, is_stored
@@ -67,6 +67,7 @@ def outline(array: Any, placement: Placement, *, may_be_empty: bool = False) -> 
     is_torch = isinstance(array, Tensor | SparseTensor)
     stored, home = _stored_dtype(array), array.device if is_torch else torch.device("cpu")
     dtype, device = compute_dtype(stored, placement.dtype), _resolve(placement.device or home)
+    check_precision(dtype, device, "pass dtype={}, or device='cpu' to keep the precision")
     limit = _memory.default_limit(device)
     if placement.memory_limit is not None:
         limit = int(check_real(placement.memory_limit, "memory_limit", positive=True))
@@ -138,6 +139,7 @@ def _stored_dtype(array: Any) -> torch.dtype:
 
 
 def _with_own_mask(found: Outline, mask: Any) -> tuple[Outline, Any]:
+    _check_size(found)
     is_streamed = found.storage == "streamed"
     array, observed = split_missing(found.array, found.memory_limit if is_streamed else None)
     if observed is not None:
@@ -145,8 +147,14 @@ def _with_own_mask(found: Outline, mask: Any) -> tuple[Outline, Any]:
     return replace(found, array=array), mask
 
 
+def _check_size(found: Outline) -> None:
+    if found.storage != "sparse":
+        _limits.check_cells(found.shape, found.dtype.itemsize, "data")
+
+
 def _open_shard(placement: Placement, data: Any) -> Source:
-    return _open_source(outline(data, placement, may_be_empty=True))
+    _check_size(found := outline(data, placement, may_be_empty=True))
+    return _open_source(found)
 
 
 def _open_source(found: Outline) -> Source:

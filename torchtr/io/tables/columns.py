@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from torchtr._checks import plain
+from torchtr._limits import check_order
 from torchtr.io.problems import ReadError
 
 Column = str | int
@@ -47,6 +48,7 @@ class Columns(NamedTuple):
             raise ReadError(f"choose the column of values in {subject} with value=: {listed}")
         else:
             modes, value = given, next(iter(rest), None)
+        check_order(len(modes), "the table")
         if len(modes) < 2:
             raise ReadError(f"modes= needs two or more of the columns of {subject}: {list(names)}")
         if len({names[n] for n in modes}) < len(modes):

@@ -32,6 +32,7 @@ def read(path: Path, columns: Columns) -> Any:
         lines = list(itertools.islice(file, _LINES_SEARCHED))
     rows = [_split(n, line, sep) for n, line in enumerate(lines, 1) for sep in _SEPARATORS]
     names, start, separator = _find_start(path, rows, columns)
+    columns.locate(names, str(path))  # before the table is read
     width = len(names)
     with open_text(path) as file:
         for _ in range(start - 1):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchtr._checks import check_int, check_shape, plain
+from torchtr._limits import check_order
 from torchtr.io.problems import ReadError, warn
 from torchtr.io.text.lines import Line
 from torchtr.io.text.table import Table, parse_whole, read_table
@@ -34,6 +35,7 @@ class Overrides(NamedTuple):
 def parse_shape(order_line: Line, sizes_line: Line) -> Shape:
     """The shape declared by a line that starts with the order, and a line of sizes."""
     order = parse_whole(order_line, order_line.fields[0], "the number of modes")
+    check_order(order, f"line {order_line.number}")
     shape = tuple(parse_whole(sizes_line, field, "the size") for field in sizes_line.fields)
     if len(shape) != order or 0 in shape:
         raise sizes_line.error(f"line {order_line.number} calls for {order} sizes above 0 here")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from torchtr._limits import check_order
 from torchtr.io.problems import warn
 from torchtr.io.text import coordinates, doubts
 from torchtr.io.text.coordinates import Overrides
@@ -17,6 +18,7 @@ _ROW_NUMBER_NAMES = ("", "Unnamed: 0")
 def read(header: Line | None, first: Line, overrides: Overrides) -> SparseTensor:
     if len(first.fields) < 3:
         return _read_extended(first, overrides)
+    check_order(len(first.fields) - 1, f"line {first.number}")
 
     if header is None and first.separator and first.fields == _column_numbers(first):
         warn(f"{first.path}: line {first.number} is read as an entry; remove it if it is a header")

@@ -7,7 +7,6 @@ with an empty tensor under its dense name.
 
 import functools
 import inspect
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,7 +17,8 @@ import torch
 from torch import Tensor, nn
 
 from torchtr._extras import import_optional
-from torchtr._files import PathLike, read_tensors, write_tensors
+from torchtr._files import PathLike, interpreting, read_tensors, write_tensors
+from torchtr._limits import parse_json
 from torchtr.nn.models.walk import check_device, find_computed
 from torchtr.nn.saving.records import VERSION, Contents, plain_name
 from torchtr.nn.saving.restoring import restore
@@ -66,7 +66,8 @@ def from_pretrained(
     with torch.device("meta"):
         model = (getattr(model_class, "from_config", None) or model_class._from_config)(config)
 
-    marks = {_ADVICE, *_dense_names(metadata)}
+    with interpreting(root / _STRUCTURE_FILE):
+        marks = {_ADVICE, *_dense_names(metadata)}
     state = {name: each for name, each in _read_weights(root).items() if name not in marks}
     restore(model, state | buffers, metadata, folder, target, saved_dtypes=True)
     if (root / "generation_config.json").is_file():
@@ -150,8 +151,11 @@ def _dense_names(metadata: Mapping[str, Any]) -> list[str]:
 def _read_weights(root: Path) -> dict[str, Tensor]:
     files = {_WEIGHTS_FILE}
     if not (root / _WEIGHTS_FILE).is_file():
-        index = json.loads((root / f"{_WEIGHTS_FILE}.index.json").read_text())
-        files = set(index["weight_map"].values())
+        index = root / f"{_WEIGHTS_FILE}.index.json"
+        with interpreting(index):
+            files = set(parse_json(index.read_bytes(), index)["weight_map"].values())
+            if outside := [name for name in files if Path(name).name != name]:
+                raise ValueError(f"it names {outside[0]!r}, which is not in its folder")
     state = {}
     for file in sorted(files):
         try:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchtr import _limits
 from torchtr._checks import check_int, check_ranks, check_shape
 from torchtr.nn.models.walk import ComputedWeight, find_computed
 from torchtr.nn.ring_weight.int8 import Int8Tensor
@@ -54,6 +55,10 @@ class WeightRecord:
     def parse(cls, record: Mapping[str, Any]) -> "WeightRecord":
         """The inverse of `_describe`."""
         sites = tuple(SiteRecord(**site) for site in record["sites"])
+        if not sites or not all(
+            isinstance(s.module, str) and isinstance(s.attribute, str) for s in sites
+        ):
+            raise ValueError(f"{record['sites']} is not a list of a weight's owners")
         shapes: tuple[tuple[int, ...], ...]
         if "layout" in record:
             layout = _parse_layout(record["layout"])
@@ -76,6 +81,12 @@ def _parse_layout(fields: Mapping[str, Any]) -> Layout:
     layout = Layout(shape, rows, columns, bool(fields["kernel_core"]))
     if len(shape) < 2 or math.prod(rows) < shape[0] or math.prod(columns) < shape[1]:
         raise ValueError(f"modes {layout.modes} do not cover shape {shape}")
+    _limits.check_order(len(layout.modes), "a ring")
+    if math.prod(layout.padded_shape) > _limits.MOST_GROWTH * max(math.prod(shape), 2**12):
+        raise ValueError(
+            f"modes {layout.modes} pad shape {shape} beyond the limit of "
+            f"{_limits.MOST_GROWTH:,} times its size"
+        )
     return layout
 
 

@@ -1,6 +1,7 @@
 """Putting saved rings and values into a freshly built model."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchtr import _limits
+from torchtr._arrays import check_precision
+from torchtr._checks import printable
 from torchtr.nn.layers.base import RingLayer
 from torchtr.nn.layers.embedding import TREmbedding
 from torchtr.nn.layers.linear import TransposedTRLinear
@@ -54,10 +58,14 @@ def restore(
         _check_state(_state_of(rehearsal), saved.state)
     except ValueError as error:
         raise ValueError(
-            f"{source} does not fit this {type(model).__name__}: {error}. Build the model as it "
-            "was built before compression"
+            f"{source} does not fit this {type(model).__name__}: {printable(str(error))}. Build "
+            "the model as it was built before compression"
         ) from error
     _check_nothing_stays_meta(rehearsal, saved, source)
+    for name, tensor in _state_of(rehearsal).items():
+        if tensor.is_meta:
+            dtype = (saved.state[name] if saved_dtypes else tensor).dtype
+            check_precision(dtype, device, "load the model on the CPU, and use to(device, {})")
 
     _install(model, saved)
     _materialize(model, saved, device, saved_dtypes)
@@ -88,7 +96,16 @@ def _parse(model: nn.Module, tensors: Mapping[str, Tensor], metadata: Mapping[st
         record = WeightRecord.parse(fields)
         sites = tuple(dataclasses.replace(site, module=own(site.module)) for site in record.sites)
         records.append(dataclasses.replace(record, sites=sites))
+    _check_parts([shape for record in records for shape in record.shapes], tensors)
     return _Saved(records, state, buffers)
+
+
+def _check_parts(shapes: Sequence[tuple[int, ...]], tensors: Mapping[str, Tensor]) -> None:
+    """Parts are allocated by the header's shapes, so the file must first be seen to hold them."""
+    if absent := set(shapes) - {tuple(tensor.shape) for tensor in tensors.values()}:
+        raise ValueError(f"it has no tensor of shape {min(absent)}")
+    stored = sum(tensor.nbytes for tensor in tensors.values())
+    _limits.check_growth(4 * sum(map(math.prod, shapes)), stored, "its cores")
 
 
 def _modules_of(model: nn.Module) -> dict[str, nn.Module]:
