@@ -13,6 +13,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 import torch
 from reference import METHODS, error, planted
 from torch import nn
@@ -163,6 +164,54 @@ def compression():
     assert (small(inputs) - model(inputs)).norm() < 0.7 * model(inputs).norm()
 
 
+def host_model():
+    """The model stays on the host, and is fitted on the device."""
+    model = nn.Sequential(nn.Embedding(70, 64), nn.Linear(64, 48), nn.ReLU(), nn.Linear(48, 40))
+    inputs = torch.randint(70, (5, 80))
+    for calibration in (list(inputs), None):
+        if strict:
+            strict.Device.products.clear()
+        small, _ = torchtr.nn.compress(model, 1.5, calibration=calibration, device=DEVICE)
+        assert not strict or strict.Device.products, "nothing was fitted on the device"
+        assert {weight.device.type for weight in small.parameters()} == {"cpu"}, "not on the host"
+        assert (small(inputs) - model(inputs)).norm() < 0.9 * model(inputs).norm()
+
+
+def loading():
+    def build(layer):
+        model = nn.Sequential(layer, nn.Linear(12, 3))
+        model.register_buffer("unsaved", torch.arange(3.0), persistent=False)
+        return model
+
+    saved, inputs = build(torchtr.nn.TRLinear(16, 12, rank=2)), torch.randn(5, 16)
+    for model in (saved, torchtr.nn.quantize(saved)):
+        torchtr.nn.save(model, FOLDER / "model")
+        with torch.device("meta"):
+            empty = build(nn.Linear(16, 12))
+        loaded = torchtr.nn.load(empty, FOLDER / "model", device=DEVICE)
+        places = {each.device for each in (*loaded.parameters(), *loaded.buffers())}
+        assert places == {DEVICE}, "not on the device"
+        assert_close(loaded(inputs.to(DEVICE)).cpu(), model(inputs), rtol=1e-2, atol=1e-2)
+
+
+def doubles():
+    """A device without double precision says what to pass, and that works."""
+    START.to(torch.float64).save(FOLDER / "ring")
+    torchtr.nn.save(nn.Linear(2, 2).double(), FOLDER / "model")
+    empty = nn.Linear(2, 2, device="meta", dtype=torch.float64)
+    for call in (
+        partial(decompose, DATA.double(), 2),
+        partial(torchtr.complete, DATA.double().numpy(), SEEN < 0.5),
+        partial(torchtr.load, FOLDER / "ring"),
+        partial(torchtr.nn.load, empty, FOLDER / "model"),
+    ):
+        with pytest.raises(TypeError, match=r"has no torch\.float64.*torch\.float32"):
+            call(device=DEVICE)
+    for data in (DATA.double(), DATA.double().to_sparse()):
+        fit = fitted(data, init=NEAR.to(torch.float64), dtype=torch.float32)
+        assert float(fit.ring.relative_error(data)) == pytest.approx(fit.error, rel=0.01)
+
+
 def single_precision():
     data = planted((60, 50, 55), 5, torch.float32, 0.05)
     runs = [{"method": name} for name in METHODS if name != "svd"]
@@ -194,10 +243,11 @@ SCENARIOS = {
     **{
         function.__name__.replace("_", " "): function
         for function in (default_call, stuck_start, streamed, search, checkpoint, completion,
-                         ring_operations, layers, compression)
+                         ring_operations, layers, compression, host_model, loading)
     },
 }  # fmt: skip
 COUNTING = {"single precision": single_precision, "masked memory": masked_memory}
+WITHOUT_DOUBLES = {"doubles": doubles}
 
 # Transfers that are taken out, to show that the scenarios would miss them.
 FAULTS = {
@@ -221,6 +271,42 @@ FAULTS = {
         "masked",
     ),
     "generator on the host": ("_random", "torch.Generator(device)", "torch.Generator()", "sampled"),
+    "weights fitted on the host": (
+        "nn.weight_fit.objective",
+        "device or weight.device",
+        "weight.device",
+        "host model",
+    ),
+    "weight left on the host": (
+        "nn.weight_fit.objective",
+        ".to(fitting_device(weight, device), dtype)",
+        ".to(dtype)",
+        "host model",
+    ),
+    "samples left on the host": (
+        "nn.calibration.statistics",
+        ".to(self._device, self._dtype)",
+        ".to(self._dtype)",
+        "host model",
+    ),
+    "cores left on the device": (
+        "nn.weight_fit.search",
+        "core.to(weight, copy",
+        "core.to(weight.dtype, copy",
+        "host model",
+    ),
+    "model loaded on the host": (
+        "nn.saving.restoring",
+        "value.to(device, ",
+        "value.to(",
+        "loading",
+    ),
+    "signs left on the host": (
+        "nn.calibration.sensitivity",
+        "bits.to(output)",
+        "bits.to(output.dtype)",
+        "compression",
+    ),
 }
 
 
@@ -262,7 +348,7 @@ def main(device, folder, *names):
     for name in names:
         torch.manual_seed(0)
         try:
-            with_fault(name) if name in FAULTS else (SCENARIOS | COUNTING)[name]()
+            with_fault(name) if name in FAULTS else (SCENARIOS | COUNTING | WITHOUT_DOUBLES)[name]()
             results[name] = ""
         except Exception:
             results[name] = traceback.format_exc()

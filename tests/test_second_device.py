@@ -14,12 +14,13 @@ from devices_worker import COUNTING, FAULTS, SCENARIOS
 
 # Every scenario that needs a factorisation which MPS lacks, or double precision.
 LIKE_MPS = ["default call", "stuck start", "complex als", "complex sampled", "svd", "sparse",
-            "mostly observed", "factored search", "completion", "ring operations"]  # fmt: skip
+            "mostly observed", "factored search", "completion", "ring operations",
+            "doubles"]  # fmt: skip
 NAMES = {"strict": [*SCENARIOS, *COUNTING, *FAULTS], "mps-like": LIKE_MPS}
 if torch.cuda.is_available():
     NAMES["cuda"] = list(SCENARIOS)
 if torch.backends.mps.is_available():
-    NAMES["mps"] = list(SCENARIOS)
+    NAMES["mps"] = [*SCENARIOS, "doubles"]
 
 
 @functools.cache

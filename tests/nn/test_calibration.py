@@ -117,6 +117,36 @@ def test_error_in_a_paused_pass_reaches_the_caller_and_leaves_no_thread():
     assert threading.active_count() == threads
 
 
+@pytest.mark.parametrize(
+    ("error", "is_raised"),
+    [
+        (RuntimeError("derivative for aten::igamma is not implemented"), False),
+        (RuntimeError("a variable has been modified by an inplace operation"), False),
+        (NotImplementedError(), False),
+        (RuntimeError("Expected all tensors to be on the same device"), True),
+        (RuntimeError("MulBackward0 returned an invalid gradient - expected device cuda:0"), True),
+        (RuntimeError("CUDA error: an illegal memory access was encountered"), True),
+        (RuntimeError("a fault of any other kind"), True),
+    ],
+)
+def test_only_a_lack_of_gradients_is_passed_over(error, is_raised):
+    def fail(_):
+        raise error
+
+    def hook(module, args, output):
+        if output.requires_grad:
+            output.register_hook(fail)
+
+    model = chain().requires_grad_(False)
+    model[2].register_forward_hook(hook)
+    arguments = model, Watched({"0": model[0].weight}), as_batches(model, inputs())
+    if is_raised:
+        with pytest.raises(RuntimeError, match=str(error)):
+            trace(*arguments, seed=0)
+    else:
+        assert not trace(*arguments, seed=0).is_differentiable
+
+
 def test_sensitivity_is_the_gram_matrix_of_the_jacobian():
     model, input = chain(2, nn.Identity).requires_grad_(False), torch.randn(4000, 23)
     result = trace(model, Watched({"0": model[0].weight}), as_batches(model, [input]), seed=0)

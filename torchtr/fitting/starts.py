@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtr import _chain, _random
 from torchtr._chain import Cores
-from torchtr._linalg import widen
+from torchtr._linalg import wide_dtype
 from torchtr.fitting import gauge
 from torchtr.fitting.settings import Settings
 from torchtr.fitting.svd import ring_svd
@@ -51,7 +51,8 @@ def _from_ring(ring: TensorRing, fixed: Sequence[int], data: Data) -> list[Tenso
         raise ValueError("init contains NaN or infinity")
     if not fixed and not (data.energy and all(bool(core.any()) for core in ring.cores)):
         return None  # a ring of zeros is a saddle point
-    cores = [widen(core.detach().to(data.device)) for core in ring.cores]
+    wide = wide_dtype(data.dtype, data.device)
+    cores = [core.detach().to(data.device, wide) for core in ring.cores]
     for mode, (core, size) in enumerate(zip(cores, data.shape, strict=True)):
         if core.shape[1] != size:  # new samples start as the old ones' typical slice
             typical = core.mean(1, keepdim=True) + _FAINT * core[:, :1]

@@ -8,6 +8,7 @@ output-side factor in K-FAC's approximation of the Gauss-Newton matrix.
 import functools
 import itertools
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -26,6 +27,8 @@ from torchtr.nn.calibration.watcher import Watched, Watcher
 _DRAWS = 8
 # The narrowest layers get the whole factor while these take 256 MB in all; the rest, its diagonal.
 _GRAM_ENTRIES = 2**26
+_AUTOGRAD_WORDS = re.compile(r"grad|derivative|differentia|backward|in-?place", re.IGNORECASE)
+_DEVICE_WORDS = re.compile(r"(same|expected) device|(CUDA|HIP|cuDNN) error|out of memory")
 
 
 @dataclass
@@ -98,9 +101,9 @@ def trace(model: nn.Module, watched: Watched, batches: Sequence[Batch], seed: in
             probe = _GradientProbe(watched, sensitivities, whole, 1 / (draws * len(chosen)))
             probe.measure(model, batch, hidden, draws, _random.derive(seed, "signs", number))
             result.note(probe.counts)
-    except torch.OutOfMemoryError:
-        raise
-    except (RuntimeError, ValueError):  # a bad batch fails again here; else it was the gradients
+    except (RuntimeError, ValueError) as error:
+        if not _is_about_gradients(error):
+            raise
         for batch in chosen[1:]:
             count_uses(batch)
         return result
@@ -109,6 +112,14 @@ def trace(model: nn.Module, watched: Watched, batches: Sequence[Batch], seed: in
             sensitivity.rows = None
     result.sensitivities, result.is_differentiable = sensitivities, True
     return result
+
+
+def _is_about_gradients(error: BaseException) -> bool:
+    """Whether a model cannot be differentiated. torch has no class of error that says so."""
+    cause = error.__cause__ or error  # `Batch.run` rewords what the model raises
+    if isinstance(cause, torch.OutOfMemoryError) or _DEVICE_WORDS.search(str(cause)):
+        return False
+    return isinstance(cause, NotImplementedError) or bool(_AUTOGRAD_WORDS.search(str(cause)))
 
 
 def _narrowest(watched: Watched) -> set[str]:
@@ -179,7 +190,7 @@ class _GradientProbe(_UseCounter):
                 outputs = outputs_of(model, batch)
             outputs = [each for each in outputs if each.requires_grad and each.any()]
             if not outputs:
-                raise ValueError("no output depends on the weights")
+                raise ValueError("no output has a gradient")
             for draw in range(draws):
                 signs = [
                     _signs(each, _random.derive(seed, draw, number)) / math.sqrt(len(outputs))
