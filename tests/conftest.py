@@ -3,6 +3,7 @@ import torch
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile("long", derandomize=False, deadline=None, max_examples=1000)
 settings.load_profile("seeded")
 
 # The tensors are small, and test workers share the cores.

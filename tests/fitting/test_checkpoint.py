@@ -120,6 +120,16 @@ def test_other_files_and_bad_paths_are_refused_before_any_sweep(tmp_path):
         decompose(DATA, 2, checkpoint=tmp_path / "no" / "run", callback=killed_at(1))
 
 
+def test_streamed_data_resumes_where_less_memory_is_free(tmp_path, monkeypatch):
+    monkeypatch.setattr(torchtr._memory, "tile", lambda _: 2**14)  # so that blocks are alike
+    data, seen = LARGE.numpy().T, []
+    options = {"rank": 3, "method": "als", "max_sweeps": 4, "checkpoint": tmp_path / "run"}
+    with pytest.raises(Killed):
+        decompose(data, memory_limit=2**23, callback=killed_at(3), **options)
+    fit = decompose(data, memory_limit=2**22, callback=seen.append, **options)
+    assert seen[0].sweep > 2 and fit.error <= fit.history[1].error
+
+
 def test_version_1_resumes(tmp_path):
     fixture = FIXTURES / "checkpoint_v1.safetensors"
     shutil.copy(fixture, tmp_path / "run")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtr._chain import Cores
-from torchtr._files import PathLike, format_of, read_tensors, write_tensors
+from torchtr._files import PathLike, format_of, interpreting, read_tensors, write_tensors
 from torchtr.sources.labelled import serial
 from torchtr.sources.labelled.carriers import dtype_name
 from torchtr.sources.labelled.description import Description, Labels
@@ -55,9 +55,10 @@ def read_ring(path: PathLike) -> tuple[list[Tensor], Factors | None, Describe]:
                 return serial.from_bytes(stream.numpy().tobytes(), shape)
             return Description(shape).with_labels(None if labels is None else _old_labels(labels))
         except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
-            raise ValueError(f"{path} is damaged: its labels cannot be read ({error})") from error
+            raise ValueError(f"its labels cannot be read ({error})") from error
 
-    factors = {mode: tensors.pop(f"factor.{mode}", None) for mode in metadata.get("factored", ())}
+    with interpreting(path):
+        factors = {n: tensors.pop(f"factor.{n}", None) for n in metadata.get("factored", ())}
     if lost := [mode for mode, factor in factors.items() if factor is None]:
         raise ValueError(f"{path} is damaged: it lacks the factors of modes {lost}")
     names = [f"core.{mode}" for mode in range(len(tensors))]

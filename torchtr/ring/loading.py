@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 
 from torchtr._arrays import check_precision
-from torchtr._files import PathLike
+from torchtr._files import PathLike, interpreting
+from torchtr._limits import check_order
 from torchtr.ring import file_format
 from torchtr.ring.factored import FactoredRing
 from torchtr.ring.tensor_ring import TensorRing
@@ -17,7 +18,9 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> TensorRing:
     A truncated or foreign file, or one from a newer torchtr, raises `ValueError`.
     """
     cores, factors, describe = file_format.read_ring(path)
-    ring = TensorRing(cores) if factors is None else FactoredRing(TensorRing(cores), factors)
-    ring.description = describe(tuple(ring.shape))
+    with interpreting(path):
+        check_order(len(cores), "its ring")
+        ring = TensorRing(cores) if factors is None else FactoredRing(TensorRing(cores), factors)
+        ring.description = describe(tuple(ring.shape))
     check_precision(ring.dtype, torch.device(device), "load it on the CPU, and use to(device, {})")
     return ring.to(device)

@@ -13,9 +13,9 @@ from typing import Any
 from torch import Tensor
 
 from torchtr._chain import Cores
-from torchtr._files import PathLike, check_writable, read_tensors, write_tensors
+from torchtr._files import PathLike, check_writable, interpreting, read_tensors, write_tensors
 from torchtr.fitting.result import SweepRecord
-from torchtr.fitting.runtime import checkpoint_v1
+from torchtr.fitting.runtime import checkpoint_layout, checkpoint_v1
 from torchtr.fitting.runtime.budget import sweep_limit
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.journal import Journal, cores_named
@@ -52,6 +52,8 @@ class Checkpoint:
         with data.peers.together():
             if data.peers.is_first and os.path.exists(path):
                 found = read_tensors(path, kind=CHECKPOINT, version=CHECKPOINT_VERSION)
+                with interpreting(path):
+                    checkpoint_layout.check(*found)
             elif data.peers.is_first:
                 check_writable(path)
         self._identity = _identity(data, settings)
@@ -127,6 +129,9 @@ class Checkpoint:
         limit, old_limit = (sweep_limit(it["max_sweeps"], it["tol"]) for it in (wanted, saved))
         if limit >= old_limit:
             saved["max_sweeps"] = wanted["max_sweeps"]
+        # The default limit follows free memory. If it changes the course, the journal notices.
+        if saved.get("values") == wanted["values"]:
+            saved["memory_limit"] = wanted.get("memory_limit")
         differences = [
             "the data's values differ"
             if name == "values"

@@ -41,6 +41,7 @@ class Journal:
         known, state = self._runs[position]
         may_go_on = self._position == len(self._runs)
         applies = known == signature and (may_go_on or stopping.reason(state.losses, state.sweeps))
+        applies = applies and _is_like(state, start, may_go_on)
         if not all(loop.problem.data.peers.gather(bool(applies))):
             raise Diverged
         return state
@@ -96,6 +97,15 @@ class Journal:
             )
             journal._runs.append((record["signature"], state))
         return journal
+
+
+def _is_like(saved: State, start: State, is_last: bool) -> bool:
+    """Whether a run's rings can have come from this start, which is not so in a damaged file."""
+    rings = [saved.best.cores, start.current.cores]
+    if is_last:
+        rings += [saved.current.cores, saved.extrapolation.previous or saved.current.cores]
+    forms = {tuple((core.shape, core.dtype) for core in cores) for cores in rings}
+    return len(forms) == 1 and bool(saved.losses)
 
 
 def cores_named(tensors: dict[str, Tensor], prefix: str, device: torch.device) -> Cores:
