@@ -18,5 +18,6 @@ def named_sketches() -> dict[str, type[Sketch]]:
         item._method: item
         for module in modules
         for item in vars(module).values()
-        if isinstance(item, type) and issubclass(item, Sketch) and vars(item).get("_method")
+        # Under Python 3.10 an alias such as list[int] passes for a class, and breaks issubclass.
+        if isinstance(item, type) and Sketch in item.__mro__ and vars(item).get("_method")
     }
