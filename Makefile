@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 TORCH := torch==2.13.0
+FLOORS := $(VENV)/floors
 
-.PHONY: demo test bench gpu-check notebooks check-install clean
+.PHONY: demo test test-floors bench gpu-check notebooks check-install clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo
@@ -14,6 +15,11 @@ test: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
+
+# The tests on the oldest declared version of each dependency but torch. Those have wheels for
+# Python 3.10: make test-floors PYTHON=python3.10 ARGS=tests/io
+test-floors: $(FLOORS)/installed
+	OMP_NUM_THREADS=1 $(FLOORS)/bin/python -m pytest -q $(ARGS)
 
 # For example: make bench NAME=sweeps ARGS="--data ~/tensors --device cuda"
 NAME ?= sweeps
@@ -40,4 +46,11 @@ $(VENV)/.%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet $(TORCH)
 	$(BIN)/pip install --quiet $(TORCH) --editable ".[$*]"
+	touch $@
+
+$(FLOORS)/installed: pyproject.toml
+	test -x $(FLOORS)/bin/python || $(PYTHON) -m venv $(FLOORS)
+	$(FLOORS)/bin/pip install --quiet $(TORCH)
+	$(FLOORS)/bin/pip install --quiet --prefer-binary $(TORCH) --editable ".[test]" \
+		$$(grep -v '^requires' $< | grep -oE '"[A-Za-z0-9_-]+>=[0-9.]+"' | tr -d '"' | tr '>' '=')
 	touch $@

@@ -108,6 +108,7 @@ def test_a_fill_is_not_fitted(tmp_path, name, memory_limit, any_size):
     [{}, {"_FillValue": -999.0}, {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -99}],
 )
 def test_zarr_as_xarray_writes_it(tmp_path, cube, version, encoding):
+    pytest.importorskip("zarr", str(version))
     cube[0, 1], cube[1, 1, 1] = np.nan, 0
     scene = xarray.Dataset({"x": (("a", "b", "c"), cube), "n": (("a", "b", "c"), COUNTS)})
     scene.to_zarr(tmp_path / "x.zarr", zarr_format=version, encoding={"x": encoding})
@@ -125,6 +126,7 @@ def test_unwritten_cells_are_missing(tmp_path, cube, installed, monkeypatch):
 
 
 def test_complex_netcdf(tmp_path, cube):
+    pytest.importorskip("netCDF4", "1.7", reason="older ones cannot write it")
     with netCDF4.Dataset(tmp_path / "x.nc", "w", auto_complex=True) as file:
         axes = [file.createDimension(f"d{n}", size) for n, size in enumerate(cube.shape)]
         file.createVariable("x", np.complex128, axes)[:] = cube * 1j
