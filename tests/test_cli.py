@@ -13,7 +13,8 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchtr
-from torchtr.cli import main, reconstruct
+from torchtr.cli import main
+from torchtr.io import output
 
 ROOT = Path(__file__).parents[1]
 FIT = "decompose x.npy --rank 2 --max-sweeps 3 --seed 0"
@@ -167,7 +168,7 @@ def test_coordinate_text(result, run):
         ("info rank=2.npy", 1, "rank=2.npy: no such file"),
         ("info 'two\nlines.npy'", 1, "no such file"),
         ("reconstruct x.npy -o y.npy", 1, "not a torchtr ring"),
-        ("reconstruct x.npy -o y.mat", 1, "end in .npy"),
+        ("reconstruct x.npy -o y.doc", 1, "end in .npy"),
     ],
 )
 def test_errors_are_one_line(error, command, status, words):
@@ -238,9 +239,13 @@ def test_reconstruct_streams_small_blocks(run, monkeypatch, limit, dtype):
     wide = torch.promote_types(dtype, torch.float32)
     ring = torchtr.TensorRing.random((3, 1, 4, 5), (2, 1, 3, 2), seed=0, dtype=wide).to(dtype)
     ring.save("ring")
-    monkeypatch.setattr(reconstruct, "_BLOCK_ENTRIES", limit)
-    assert max(block.numel() for block in reconstruct._blocks(ring)) <= limit
+    monkeypatch.setattr(output, "_BLOCK_ENTRIES", limit)
+    blocks, real = [], torchtr.TensorRing._block
+    monkeypatch.setattr(
+        torchtr.TensorRing, "_block", lambda *args: blocks.append(real(*args)) or blocks[-1]
+    )
     run("reconstruct ring -o y.npy")
+    assert max(block.size for block in blocks) <= limit
     torch.testing.assert_close(torch.tensor(np.load("y.npy")), ring.to(wide).full())
 
 

@@ -7,7 +7,7 @@ from torchtr.completion.result import Completion
 from torchtr.fitting.decompose import decompose
 from torchtr.fitting.planner import Plan, plan
 from torchtr.fitting.result import Decomposition, Interrupted, SweepRecord, SweepState
-from torchtr.io import read_tensor
+from torchtr.io import read_tensor, write_tensor
 from torchtr.ring import FactoredRing, TensorRing, load
 from torchtr.sources.shard import Shard
 from torchtr.sources.sparse_tensor import SparseTensor
@@ -35,4 +35,5 @@ __all__ = [
     "products",
     "read_tensor",
     "sketches",
+    "write_tensor",
 ]

@@ -36,6 +36,12 @@ def warn(message: str) -> None:
     warnings.warn(printable(message), stacklevel=level)
 
 
+def check_flag(value: Any, name: str) -> bool:
+    if not isinstance(flag := plain(value), bool):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return flag
+
+
 def check_int(value: Any, name: str, least: int = 1) -> int:
     value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

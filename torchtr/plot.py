@@ -15,6 +15,9 @@ from torchtr._linalg import widen
 from torchtr.ring import TensorRing
 from torchtr.sources.adoption import recognise
 from torchtr.sources.disk_array import expand_index
+from torchtr.sources.labelled.attributes import as_text
+from torchtr.sources.labelled.description import VARIABLE, Description
+from torchtr.sources.labelled.xarray_out import in_zone
 from torchtr.sources.missing import split_missing
 from torchtr.sources.sparse_tensor import SparseTensor
 
@@ -76,7 +79,8 @@ def reconstruction(data: Any, fit: Decomposition | TensorRing, index: Any = None
     """Show a slice of the data beside its reconstruction and their difference.
 
     Only the slice is read and computed. Complex entries are shown by their magnitude, and the
-    colours leave out the most extreme 1% of entries.
+    colours leave out the most extreme 1% of entries. Labelled data gives the axes and the colours
+    their names, coordinates and units.
 
     Parameters
     ----------
@@ -85,8 +89,9 @@ def reconstruction(data: Any, fit: Decomposition | TensorRing, index: Any = None
     fit
         Its result, or a ring of the same shape.
     index
-        An integer or a slice for each mode, with two slices: ``numpy.s_[:, :, 100]``. By default,
-        the middle slice along the first two long modes, or a busy part of sparse data.
+        An integer or a slice for each mode, with two slices: ``numpy.s_[:, :, 100]``; or a dict
+        of these by mode: ``{"band": 100}``. By default, the middle map or slice along the first
+        two long modes, or a busy part of sparse data.
 
     Returns
     -------
@@ -95,18 +100,26 @@ def reconstruction(data: Any, fit: Decomposition | TensorRing, index: Any = None
     ring = getattr(fit, "ring", fit)
     if not isinstance(ring, TensorRing):
         raise TypeError(f"fit must be a Decomposition or a TensorRing, not {type(fit).__name__}")
-    data = data if isinstance(data, TensorRing) else recognise(data).array
+    if isinstance(data, TensorRing):
+        description = data.description
+    else:
+        given = recognise(data, like=ring.description)
+        data, description = given.array, given.description
+    description = ring.description if ring.description.dims else description
     shape = tuple(data.shape)
     if shape != tuple(ring.shape):
         raise ValueError(f"data has shape {shape}, but the ring has {tuple(ring.shape)}")
+    if isinstance(index, Mapping):
+        chosen = {description.mode(mode): item for mode, item in index.items()}
+        index = tuple(chosen.get(mode, slice(None)) for mode in range(len(shape)))
     if index is not None:
         index = _check_index(index, shape)
     elif isinstance(data, SparseTensor) and data.nnz:
         index = _busy_slice(data)
     else:
-        index = _middle_slice(shape)
+        index = _middle_slice(description)
     original = _sparse_slice(data, index) if isinstance(data, SparseTensor) else data[index]
-    return _draw_panels(_as_image(original), _as_image(ring[index]), index, shape)
+    return _draw_panels(_as_image(original), _as_image(ring[index]), index, description)
 
 
 def _pyplot() -> Any:
@@ -133,8 +146,10 @@ def _format_ranks(ranks: tuple[int, ...]) -> str:
     return str(ranks[0] if len(set(ranks)) == 1 else ranks)
 
 
-def _middle_slice(shape: tuple[int, ...]) -> _Index:
-    shown = sorted(range(len(shape)), key=lambda mode: -min(shape[mode], _SHORTEST_SIDE))[:2]
+def _middle_slice(description: Description) -> _Index:
+    shape = description.shape
+    longest = sorted(range(len(shape)), key=lambda mode: -min(shape[mode], _SHORTEST_SIDE))
+    shown = description.raster_modes() or longest[:2]
     return tuple(
         _window(0, size, size // 2) if mode in shown else size // 2
         for mode, size in enumerate(shape)
@@ -197,9 +212,9 @@ def _as_image(matrix: Any) -> np.ndarray:
 
 
 def _draw_panels(
-    original: np.ndarray, fitted: np.ndarray, index: _Index, shape: tuple[int, ...]
+    original: np.ndarray, fitted: np.ndarray, index: _Index, description: Description
 ) -> Figure:
-    residual = original - fitted
+    residual, shape = original - fitted, description.shape
     known = np.isfinite(residual)
     titles = [f"data[{', '.join(map(_format_item, index, shape))}]", "reconstruction", "residual"]
     reach = _colour_range(abs(residual[known]))[1]
@@ -216,18 +231,83 @@ def _draw_panels(
     (row_mode, rows), (column_mode, columns) = (
         (mode, item) for mode, item in enumerate(index) if isinstance(item, slice)
     )
-    extent = (*_edges(columns), *_edges(rows)[::-1])
     aspect = "equal" if 1 / 3 <= original.shape[0] / original.shape[1] <= 1.5 else "auto"
+    across, down = _Side(description, column_mode), _Side(description, row_mode)
+    extent = (*across.edges(columns), *down.edges(rows)[::-1])
     figure, axes = _pyplot().subplots(1, 3, figsize=(12, 3.8), sharey=True, layout="compressed")
     panels = (original, colours), (fitted, colours), (residual, residual_colours)
     for ax, title, (image, scale) in zip(axes, titles, panels, strict=True):
-        ax.imshow(image, extent=extent, aspect=aspect, **scale)
-        ax.set(title=title, xlabel=f"mode {column_mode}")
-        ax.locator_params(integer=True)
-    axes[0].set_ylabel(f"mode {row_mode}")
+        ax.imshow(image, extent=extent, aspect="auto", **scale)
+        ax.set_box_aspect(image.shape[0] / image.shape[1] if aspect == "equal" else None)
+        ax.set(title=title, xlabel=across.title)
+        across.mark(ax.xaxis)
+    down.mark(axes[0].yaxis)
+    axes[0].set_ylabel(down.title)
+    if down.points_north:
+        axes[0].set_ylim(sorted(extent[2:]))
+    quantity = description.quantity
+    if description.variables and isinstance(n := index[description.mode(VARIABLE)], int):
+        quantity = description.variables[n]
     for ax in axes[1:]:
-        figure.colorbar(ax.images[0], ax=ax, extend="both")
+        label = _caption(quantity.name, quantity.attrs)
+        figure.colorbar(ax.images[0], ax=ax, extend="both", label=label)
+    fixed = [(_Side(description, n), item) for n, item in enumerate(index) if isinstance(item, int)]
+    if heading := ", ".join(side.position(item) for side, item in fixed if description.dims):
+        figure.suptitle(heading)
     return figure
+
+
+class _Side:
+    """A mode as an axis: in its coordinate if that is evenly spaced, and else by slice number."""
+
+    def __init__(self, description: Description, mode: int) -> None:
+        self._name = description.dims[mode] if description.dims else f"mode {mode}"
+        along = {k: each for k, each in description.coords.items() if each.dims == (self._name,)}
+        self._name = next((k for k in (self._name, "wavelength") if k in along), self._name)
+        coordinate = along.get(self._name)
+        self._labels: Any = range(description.shape[mode])
+        self._attrs: Mapping[str, Any] = {}
+        self._spacing: tuple[float, float] | None = (0, 1)
+        if coordinate:
+            values, self._attrs, _ = coordinate.decoded()
+            self._labels, self._spacing = in_zone(values, coordinate), coordinate.spacing()
+        self.title = _caption(self._name, self._attrs)
+        is_latitude = str(self._name).lower() in ("lat", "latitude")
+        self.points_north = bool(self._spacing) and (
+            is_latitude or self._attrs.get("units") == "degrees_north"
+        )
+
+    def edges(self, side: slice) -> tuple[float, float]:
+        """Where a slice's pixels begin and end."""
+        first, step = self._spacing or (0, 1)
+        positions = range(side.start, side.stop, side.step)
+        ends = positions[0] - side.step / 2, positions[-1] + side.step / 2
+        return first + step * ends[0], first + step * ends[1]
+
+    def mark(self, axis: Any) -> None:
+        is_whole = not self._spacing or self._spacing[1] % 1 == 0
+        axis.get_major_locator().set_params(nbins=5, integer=is_whole)
+        if not self._spacing:
+            axis.set_major_formatter(lambda place, _: self._text(round(place)))
+            axis.set_tick_params(labelrotation=30 * (axis.axis_name == "x"))
+
+    def position(self, place: int) -> str:
+        units = _literal(str(self._attrs.get("units", "")))
+        return f"{_literal(str(self._name))} = {self._text(place)} {units}".strip()
+
+    def _text(self, place: int) -> str:
+        label = self._labels[place] if 0 <= place < len(self._labels) else ""
+        return _literal(f"{label:g}" if isinstance(label, float | np.floating) else as_text(label))
+
+
+def _caption(name: Any, attrs: Mapping[str, Any]) -> str:
+    name, units = attrs.get("long_name", name), attrs.get("units")
+    return _literal(f"{'' if name is None else name} {f'[{units}]' if units else ''}".strip())
+
+
+def _literal(text: str) -> str:
+    """matplotlib would take what lies between two dollars for a formula."""
+    return text.replace("$", r"\$")
 
 
 def _colour_range(values: np.ndarray) -> tuple[float, float]:
@@ -238,12 +318,6 @@ def _colour_range(values: np.ndarray) -> tuple[float, float]:
     if low == high or not values.all():
         low, high = min(low, 0), max(high, 0)
     return low, high
-
-
-def _edges(side: slice) -> tuple[float, float]:
-    """Where a slice's pixels begin and end, in the tensor's own indices."""
-    positions = range(side.start, side.stop, side.step)
-    return positions[0] - side.step / 2, positions[-1] + side.step / 2
 
 
 def _format_item(item: int | slice, size: int) -> str:

@@ -7,7 +7,7 @@ import csv
 import inspect
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import NoReturn
@@ -15,8 +15,9 @@ from typing import NoReturn
 from torchtr import __version__
 from torchtr.cli.console import Status
 from torchtr.io.reading import DataFile
+from torchtr.io.tables.columns import REPEATS
 
-TEXT_OPTIONS = ("index_base", "shape", "modes", "value")
+TEXT_OPTIONS = ("index_base", "shape", "modes", "value", "repeats", "regular")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -61,6 +62,24 @@ def add_input(parser: argparse.ArgumentParser, description: str) -> None:
     )
     group.add_argument("--value", type=_column, help="for a table: the column of values")
     group.add_argument(
+        "--values",
+        dest="value",
+        type=_columns,
+        metavar="A,B,...",
+        help="for a table: several columns of values, which get a mode of their own",
+    )
+    group.add_argument(
+        "--repeats",
+        choices=REPEATS,
+        help="for a table: what to do with rows of the same labels (default: sum, and warn)",
+    )
+    group.add_argument(
+        "--regular",
+        type=_steps,
+        metavar="A,B=STEP,...",
+        help="for a table: the modes that get evenly spaced slices, such as day or time=15min",
+    )
+    group.add_argument(
         "--no-decode",
         action="store_const",
         const=True,
@@ -80,6 +99,19 @@ def add_output(parser: argparse.ArgumentParser, metavar: str, description: str) 
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 
 
+def add_tensor_output(parser: argparse.ArgumentParser, what: str) -> None:
+    add_output(
+        parser,
+        "OUT",
+        f"where to write {what}: .nc, .zarr, .h5, .nii, .tif, .hdr, .mat, .csv or .npy",
+    )
+    parser.add_argument(
+        "--stored-type",
+        action="store_true",
+        help="round and clip to the type that the data was stored in, such as int16",
+    )
+
+
 def path(text: str) -> Path:
     # Path would drop the slash, and so turn the name of a directory into that of a file.
     if not text or (text.endswith(("/", os.sep)) and not os.path.isdir(text)):
@@ -93,6 +125,25 @@ def _column(text: str) -> str | int:
 
 def _columns(text: str) -> list[str | int]:
     return list(map(_column, next(csv.reader([text], skipinitialspace=True))))
+
+
+def _steps(text: str) -> dict[str | int, str | float | None]:
+    steps: dict[str | int, str | float | None] = {}
+    for item in _columns(text):
+        name, _, step = (part.strip() for part in str(item).partition("="))
+        try:
+            steps[_column(name)] = float(step)
+        except ValueError:
+            steps[_column(name)] = step or None
+    return steps
+
+
+def modes(text: str) -> int | Sequence[str | int]:
+    """Modes by position or by name."""
+    try:
+        return integers(text)
+    except argparse.ArgumentTypeError:
+        return _columns(text)
 
 
 def integers(text: str) -> int | tuple[int, ...]:

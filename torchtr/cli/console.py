@@ -17,7 +17,8 @@ from typing import Any
 
 from torchtr._checks import printable
 from torchtr.ring import FactoredRing, TensorRing
-from torchtr.sources.labelled.description import Labels
+from torchtr.sources.labelled.carriers import dtype_name
+from torchtr.sources.labelled.description import Description
 
 Facts = dict[str, Any]
 
@@ -70,6 +71,7 @@ class Console:
         given = vars(self._args)
         message = message.replace("mask=~torch.isnan(data)", "mask=finite")
         message = message.replace("read_tensor with decode=False", "--no-decode")
+        message = message.replace("fill=True", "--fill")
         files = [re.escape(str(value)) for value in given.values() if isinstance(value, Path)]
         keyword = rf"(?<![^\s(])({'|'.join(given)})=([(\[][\d, ]+[)\]]|[\w.+-]*\w|['\"]\w+['\"]|)"
 
@@ -84,10 +86,11 @@ class Console:
         return printable(re.sub("|".join([*spared, keyword]), as_flag, line))
 
 
-def describe_labels(labels: Labels | None) -> Facts:
-    if labels is None:
-        return {}
-    return {"modes": {str(name): f"{each[0]} to {each[-1]}" for name, each in labels.items()}}
+def describe_labels(description: Description) -> Facts:
+    labels = description.labels or {}
+    modes = {str(name): f"{each[0]} to {each[-1]}" for name, each in labels.items() if len(each)}
+    facts = {"modes": modes, "units": str(description.quantity.attrs.get("units", ""))}
+    return {name: fact for name, fact in facts.items() if fact}
 
 
 def describe_ring(ring: TensorRing) -> Facts:
@@ -98,12 +101,8 @@ def describe_ring(ring: TensorRing) -> Facts:
         "dtype": dtype_name(ring.dtype),
         "num_parameters": ring.num_parameters,
         "compression": ring.compression,
-        **describe_labels(ring.labels),
+        **describe_labels(ring.description),
     }
-
-
-def dtype_name(dtype: Any) -> str:
-    return getattr(dtype, "name", str(dtype).removeprefix("torch."))
 
 
 def _explain(problem: Exception | str) -> str:

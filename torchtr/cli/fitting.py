@@ -13,8 +13,10 @@ import torch
 
 import torchtr
 from torchtr._arrays import COMPUTE_DTYPES, as_array, as_tensor
-from torchtr.cli.console import dtype_name
+from torchtr._extras import is_installed
 from torchtr.io.formats import envi
+from torchtr.sources.labelled.carriers import description_of, dtype_name
+from torchtr.sources.labelled.xarray_out import labelled
 
 _DTYPES = {dtype_name(dtype): dtype for dtype in COMPUTE_DTYPES}
 _BYTE_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
@@ -57,9 +59,12 @@ def _mask_file(args: argparse.Namespace) -> Path | None:
 
 def _mask(args: argparse.Namespace, data: Any) -> Any:
     if file := _mask_file(args):
-        flags = _as_dense(torchtr.read_tensor(file))
+        flags = _as_dense(stored := torchtr.read_tensor(file))
         if not bool(((flags == 0) | (flags == 1)).all()):
             raise ValueError(f"the mask {file} must hold only 1, where observed, and 0")
+        described = description_of(stored)
+        if described.dims and description_of(data).dims and is_installed("xarray"):
+            return labelled((flags != 0).numpy(), described)  # to be matched by name
         return flags != 0
     return torch.isfinite(_as_dense(data)) if args.mask == "finite" else args.mask
 

@@ -17,10 +17,10 @@ from torchtr.cli.console import (
     Status,
     describe_labels,
     describe_ring,
-    dtype_name,
 )
 from torchtr.io.catalog import UNNAMED, default_key
 from torchtr.io.formats.arrays.safetensors_file import holds_ring
+from torchtr.sources.labelled.carriers import description_of, dtype_name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -67,10 +67,9 @@ def _describe_data_file(args: argparse.Namespace) -> Facts:
 def _describe_tensor(data: Any) -> Facts:
     entries = math.prod(data.shape)
     facts = {"shape": list(data.shape), "dtype": dtype_name(data.dtype), "entries": entries}
+    labels = describe_labels(description_of(data))
     if isinstance(data, torchtr.SparseTensor):
-        return (
-            facts | {"nnz": data.nnz, "density": data.nnz / entries} | describe_labels(data.labels)
-        )
+        return facts | {"nnz": data.nnz, "density": data.nnz / entries} | labels
     if np.ma.is_masked(data):
         facts["missing"] = int(np.ma.count_masked(data))
-    return facts | {"bytes": entries * data.dtype.itemsize}
+    return facts | {"bytes": entries * data.dtype.itemsize} | labels

@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import os
 import tempfile
-from collections.abc import Iterable
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from torchtr._files import check_writable
+from torchtr.io import writing
 
 
-def check(path: Path, *, force: bool, others: Iterable[Path | None] = ()) -> None:
+def check(
+    path: Path, *, force: bool, others: Iterable[Path | None] = (), is_store: bool = False
+) -> None:
     """Refuse a path that cannot be written, that exists, or that is one of the `others`."""
     target = Path(os.path.realpath(path))
     for other in filter(None, others):
         resolved = Path(os.path.realpath(other))
-        if target.is_relative_to(resolved) or _same_file(target, resolved):
+        is_inside = is_store and resolved.is_relative_to(target)
+        if is_inside or target.is_relative_to(resolved) or _same_file(target, resolved):
             raise ValueError(f"cannot write {path}: this command also uses {other}")
-    check_writable(path)
+    if not is_store:
+        check_writable(path)
     if target.exists():
-        if not target.is_file():
+        if not (target.is_file() or is_store):
             raise ValueError(f"cannot write {path}: it is not a regular file")
         if not force:
             raise FileExistsError(f"{path} exists; pass --force to replace it")
@@ -46,6 +54,18 @@ def _same_file(first: Path, second: Path) -> bool:
     return first.exists() and second.exists() and first.samefile(second)
 
 
-def check_npy(path: Path) -> None:
-    if path.suffix.lower() != ".npy":
-        raise ValueError(f"the output is in NumPy's format, so {path} should end in .npy")
+def check_tensor(path: Path, *, force: bool, others: Sequence[Path | None] = ()) -> list[Path]:
+    """`check` for each file that a tensor is written as. It gives those."""
+    files = writing.writer_for(path).files(path)
+    for each in files:
+        check(each, force=force, others=others, is_store=writing.is_store(each))
+    return files
+
+
+def write_tensor(path: Path, result: Any, args: Namespace, *, fill: bool, stored_type: bool) -> Any:
+    """Gives the dtype that was stored."""
+    # Another program may have taken the name in the meantime.
+    check_again = functools.partial(check_tensor, path, force=args.force)
+    return writing.write(
+        path, result, fill, stored_type, False if args.quiet else None, check_again
+    )

@@ -65,8 +65,8 @@ def default_key(catalog: Catalog) -> str | None:
     return None
 
 
-def choose(path: Path, catalog: Catalog, key: str | None) -> Entry:
-    """The entry named `key`, or else the only tensor."""
+def choose(path: Path, catalog: Catalog, key: str | None) -> str:
+    """The catalog's spelling of `key`, or else the key of the only tensor."""
     if key is None:
         key = default_key(catalog)
         if key is None:
@@ -75,7 +75,7 @@ def choose(path: Path, catalog: Catalog, key: str | None) -> Entry:
             )
     for spelling in (key, key.strip("/")):
         if spelling in catalog:
-            return catalog[spelling]
+            return spelling
     if list(catalog) == [UNNAMED]:
         raise ReadError(f"{path} holds one array, which has no name; leave out key=")
     close = difflib.get_close_matches(key, catalog, n=1)

@@ -5,17 +5,21 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchtr._checks import plain
+from torchtr._checks import check_flag
 from torchtr._files import PathLike
 from torchtr.io import registry as formats
 from torchtr.io import tables
 from torchtr.io.catalog import Catalog, choose
-from torchtr.io.problems import ReadError, blaming
+from torchtr.io.exporting import as_data_array
+from torchtr.io.problems import ReadError, blaming, warn
 from torchtr.io.tables.columns import Columns
 from torchtr.io.text.coordinates import Overrides
+from torchtr.sources.labelled.carriers import attach, description_of
+from torchtr.sources.labelled.description import Description
 
 
 def read_tensor(
@@ -25,8 +29,11 @@ def read_tensor(
     index_base: int | Sequence[int] | None = None,
     shape: Sequence[int] | None = None,
     modes: Sequence[str | int] | None = None,
-    value: str | int | None = None,
+    value: str | int | Sequence[str | int] | None = None,
+    repeats: str | None = None,
+    regular: Any = None,
     decode: bool = True,
+    labelled: bool = False,
 ) -> Any:
     """Read a data file as something that `decompose` takes.
 
@@ -48,16 +55,28 @@ def read_tensor(
     modes, value
         For a table with a row for each entry: the columns of the modes and of the value, by name
         or by position from 0. Each mode's labels are sorted, numbered, and kept in the result's
-        ``labels``. Either may be left out if it is all the other columns.
+        ``labels``. Either may be left out if it is all the other columns. A list of values
+        gives a first mode, ``variable``.
+    repeats
+        For rows with the same labels: ``"sum"``, ``"mean"`` or ``"error"``. By default they are
+        added, with a warning.
+    regular
+        Give evenly spaced slices to modes of dates or numbers, so that a day that no row has gets
+        one too. It is True for all such modes, a column, a list of them, or a dict of their steps
+        such as ``{"time": "h"}``. A step that is not given is the longest that fits.
     decode
         Unpack values and mask missing cells as the file says. False gives the stored numbers.
+    labelled
+        Give an `xarray.DataArray`, with NaN in missing cells and where a table has no row.
 
     Returns
     -------
     data
         A `SparseTensor` for sparse data, a `torch.Tensor` from PyTorch and safetensors files, and
         otherwise a NumPy array, which is masked if cells are missing. Where the format allows, an
-        array of over 64 MB stays on disk and is read as it is sliced.
+        array of over 64 MB stays on disk and is read as it is sliced. The file's coordinates, units
+        and georeferencing reach a fit of this very array; to slice or convert it first and keep
+        them, pass `labelled`.
 
     Raises
     ------
@@ -65,15 +84,24 @@ def read_tensor(
         If the file is damaged or in an unknown format, or if it needs a `key`.
     ImportError
         If the format needs a library of the ``io`` extra that is not installed.
+
+    Examples
+    --------
+    >>> import pandas, torchtr
+    >>> table = pandas.DataFrame({"shop": ["b", "a"], "day": [1, 3], "units": [40, 3]})
+    >>> torchtr.read_tensor(table, value="units", regular="day").labels["day"]
+    array([1, 2, 3])
     """
+    labelled = check_flag(labelled, "labelled")
+    columns = _given(modes=modes, value=value, repeats=repeats, regular=regular)
     if not tables.is_frame(path):
-        file = DataFile(path, index_base=index_base, shape=shape, modes=modes, value=value)
-        return file.read(key, decode=decode)
-    if unused := _given(key=key, index_base=index_base, shape=shape):
+        file = DataFile(path, index_base=index_base, shape=shape, **columns)
+        data = file.read(key, decode=decode)
+    elif unused := _given(key=key, index_base=index_base, shape=shape):
         raise ReadError(f"{next(iter(unused))}= is for files; a DataFrame takes modes= and value=")
-    if modes is None and value is None:
-        raise ReadError("name the table's columns with modes= and value=")
-    return tables.from_frame(path, Columns.checked(modes, value))
+    else:
+        data = tables.from_frame(path, Columns.checked(**columns))
+    return as_data_array(data, description_of(data)) if labelled else data
 
 
 class DataFile:
@@ -95,11 +123,28 @@ class DataFile:
     def read(self, key: str | None, *, decode: bool = True) -> Any:
         if not isinstance(key, str | None):
             raise TypeError(f"key must be a string, not {key!r}")
-        if not isinstance(plain(decode), bool):
-            raise TypeError(f"decode must be True or False, not {decode!r}")
-        entry = choose(self.path, self.catalog, key)
+        decode, key = check_flag(decode, "decode"), choose(self.path, self.catalog, key)
+        entry = self.catalog[key]
         with blaming(self.path, self.format.name):
-            return entry.load() if decode or not entry.load_stored else entry.load_stored()
+            array = entry.load() if decode or not entry.load_stored else entry.load_stored()
+        if not (found := self._describe(key)):
+            return array
+        packing = found.quantity.packing or description_of(array).quantity.packing
+        quantity = found.quantity._replace(packing=packing)
+        if not decode and entry.load_stored:  # the units are not those of the stored numbers
+            quantity = quantity.derived(keeps_units=False)
+        return attach(array, replace(found, quantity=quantity))
+
+    def _describe(self, key: str) -> Description | None:
+        """Sound values are worth having even if their labels cannot be read."""
+        try:
+            with blaming(self.path, self.format.name):
+                describe = self.format.describe
+                return describe(self.path, key, self.catalog) if describe else None
+        except (ValueError, ImportError) as error:
+            cause = error.__cause__ if isinstance(error, ReadError) and error.__cause__ else error
+            warn(f"{self.path} is read without its coordinates and attributes: {cause}")
+            return None
 
     def _reader(self, options: dict[str, Any]) -> Callable[[Path], Catalog]:
         if not options:

@@ -15,6 +15,7 @@ from torchtr.io.catalog import Catalog
 from torchtr.io.formats import envi, hdf5, matlab, netcdf, nifti, tiff, zarr_store
 from torchtr.io.formats.arrays import npy, npz, pytorch, safetensors_file
 from torchtr.io.problems import ReadError, blaming
+from torchtr.sources.labelled.description import Description
 
 
 class Format(NamedTuple):
@@ -23,16 +24,24 @@ class Format(NamedTuple):
     suffixes: tuple[str, ...]
     signature: bytes | None = None
     """A pattern for a file's first bytes, which outweighs its suffix."""
+    describe: Callable[[Path, str, Catalog], Description] | None = None
+    """Gives what the file says of the array with a key, besides its values."""
 
 
 _TEXT_SUFFIXES = (".tns", ".csv", ".tsv", ".txt", ".mtx", ".sptensor", ".tensor")
 TEXT = Format("text", text.list_arrays, _TEXT_SUFFIXES, rb"%%MatrixMarket")
-_NETCDF = Format("netCDF", netcdf.list_arrays, (".nc", ".nc4", ".cdf"), netcdf.CLASSIC_SIGNATURE)
-_ENVI = Format("ENVI", envi.list_arrays, (".hdr",), envi.SIGNATURE)
-_NIFTI = Format("NIfTI", nifti.list_arrays, (".nii",))
-_ZARR = Format("zarr", zarr_store.list_arrays, (".zarr", ".zarr.zip"))
-_HDF5 = Format("HDF5", hdf5.list_arrays, (".h5", ".hdf5", ".hdf", ".he5"), hdf5.SIGNATURE)
-_MATLAB = Format("MATLAB", matlab.list_arrays, (".mat",), rb"MATLAB \d\.\d MAT-file")
+_NETCDF = Format(
+    "netCDF", netcdf.list_arrays, (".nc", ".nc4", ".cdf"), netcdf.CLASSIC_SIGNATURE, netcdf.describe
+)
+_ENVI = Format("ENVI", envi.list_arrays, (".hdr",), envi.SIGNATURE, envi.describe)
+_NIFTI = Format("NIfTI", nifti.list_arrays, (".nii",), None, nifti.describe)
+_ZARR = Format("zarr", zarr_store.list_arrays, (".zarr", ".zarr.zip"), None, zarr_store.describe)
+_HDF5 = Format(
+    "HDF5", hdf5.list_arrays, (".h5", ".hdf5", ".hdf", ".he5"), hdf5.SIGNATURE, hdf5.describe
+)
+_MATLAB = Format(
+    "MATLAB", matlab.list_arrays, (".mat",), rb"MATLAB \d\.\d MAT-file", matlab.describe
+)
 _FORMATS = (
     Format("npy", npy.list_arrays, (".npy",), rb"\x93NUMPY"),
     # A zip file gives the name of its first member at byte 30.
@@ -45,7 +54,7 @@ _FORMATS = (
     _ZARR,
     _NIFTI,
     _ENVI,
-    Format("TIFF", tiff.list_arrays, (".tif", ".tiff"), tiff.SIGNATURE),
+    Format("TIFF", tiff.list_arrays, (".tif", ".tiff"), tiff.SIGNATURE, tiff.describe),
     TEXT,
 )
 

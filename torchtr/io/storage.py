@@ -14,6 +14,9 @@ from torchtr import _memory
 from torchtr.io.catalog import Entry
 from torchtr.sources.disk_array import DiskArray
 from torchtr.sources.encoding import Encoding
+from torchtr.sources.labelled.attributes import packing_of
+from torchtr.sources.labelled.carriers import attach
+from torchtr.sources.labelled.description import Description, Quantity
 
 LARGE_BYTES = 64 * 10**6
 
@@ -31,13 +34,16 @@ def encoded_entry(shape: Sequence[int], open_array: Callable[[], Stored]) -> Ent
 
     def load(decode: bool) -> Any:
         stored = open_array()
-        array = stored.encoding().decoded(stored.array) if decode else stored.array
+        encoding = stored.encoding() if decode else Encoding()
+        array, packing = encoding.decoded(stored.array), packing_of(encoding, stored.array.dtype)
         if not decode and hasattr(array, "attrs"):  # or decompose would decode it after all
             array = DiskArray.over(array, array.__getitem__)
         if not is_large(array):
             array = read_if_small(array)
             stored.close()
-        return array
+        if packing == {"dtype": array.dtype.name}:
+            return array
+        return attach(array, Description(tuple(array.shape), quantity=Quantity(packing=packing)))
 
     return Entry(tuple(map(int, shape)), lambda: load(True), lambda: load(False))
 
@@ -61,6 +67,13 @@ def read_if_small(array: Any) -> Any:
 def in_native_order(array: np.ndarray) -> np.ndarray:
     """The array in this machine's byte order, which is all that torch takes."""
     return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def with_nan(values: np.ndarray) -> np.ndarray:
+    """A masked array as floats, with NaN in its missing cells; any other as it is."""
+    if not np.ma.isMaskedArray(values):
+        return values
+    return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
 
 
 def require_memory(path: Path, shape: tuple[int, ...], dtype: np.dtype, mend: str) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import re
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,15 @@ import numpy as np
 
 from torchtr.io import compression, storage
 from torchtr.io.catalog import UNNAMED, Catalog
+from torchtr.io.formats import maps
+from torchtr.io.formats.maps import BAND, BAND_NAME
+from torchtr.io.output import Output, from_texts
+from torchtr.io.packing import Packing
 from torchtr.io.problems import ReadError, warn
 from torchtr.io.text.lines import open_text
 from torchtr.sources.encoding import Encoding, parse_number
+from torchtr.sources.labelled.attributes import as_text
+from torchtr.sources.labelled.description import Coordinate, Description, Quantity
 
 SIGNATURE = rb"ENVI\s*[\r\n]"
 
@@ -28,6 +35,18 @@ DATA_TYPES = {
 }  # fmt: skip
 _DATA_SUFFIXES = ("", ".img", ".dat", ".sli", ".hyspex", ".raw", ".bin")
 _FIRST_WORD = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*ENVI")
+SUFFIXES = (".hdr", ".img", ".bsq", ".bil", ".bip")
+
+_BAND_FIELDS = {"wavelength": "wavelength", "fwhm": "fwhm", "bbl": "bbl", BAND_NAME: "band names"}
+_MAP_FIELDS = ("map info", "coordinate system string", "projection info")
+_REFLECTANCE = "reflectance scale factor"
+# These say how the numbers are stored, which is not so in the next file.
+_STORAGE_FIELDS = (
+    *("samples", "lines", "bands", "header offset", "file type", "data type", "byte order"),
+    *("interleave", "file compression", "major frame offsets", "minor frame offsets"),
+    *("data ignore value", "data gain values", "data offset values", _REFLECTANCE),
+    *("data reflectance gain values", "data reflectance offset values"),
+)
 
 
 def header_beside(path: Path) -> Path | None:
@@ -162,3 +181,140 @@ def _encoding(path: Path, header: Header, dtype: np.dtype) -> Encoding:
         raise ValueError("it does not have one gain and one offset for each band")
     precision = np.finfo(np.result_type(dtype, np.float32)).dtype
     return Encoding(tuple(fills), scale=scale.astype(precision), offset=offset.astype(precision))
+
+
+def describe(path: Path, key: str, catalog: Catalog) -> Description:
+    header_path, data_path = companions(path)
+    header, shape = read_header(header_path), catalog[key].shape
+    names, coords = ("y", "x"), dict[Any, Coordinate]()
+    layout = {"interleave": str(header.get("interleave", "bsq")).lower()}
+    layout |= {"calibration": "reflectance"} if _REFLECTANCE in header else {}
+    if "map info" in header:
+        with maps.opened(data_path, "ENVI") as raster:
+            names, coords = maps.coordinates(raster)
+    attrs: dict[str, Any] = {"grid_mapping": maps.MAPPING} if coords else {}
+    if coords:
+        words = {name: ", ".join(header.pop(name)) for name in _MAP_FIELDS if name in header}
+        mapping = coords[maps.MAPPING]
+        verbatim = {"envi_map_info": words["map info"]}
+        coords[maps.MAPPING] = mapping._replace(attrs={**mapping.attrs, **verbatim})
+    units = (
+        {"units": header.pop("wavelength units")}
+        if {"wavelength", "wavelength units"} <= set(header)
+        else {}
+    )
+    for name, field in _BAND_FIELDS.items():
+        if isinstance(header.get(field), list) and len(header[field]) == shape[2]:
+            texts = header.pop(field)
+            values = np.array(texts, object) if name == BAND_NAME else from_texts(texts)
+            coords[name] = Coordinate(
+                (BAND,), values, units if name in ("wavelength", "fwhm") else {}
+            )
+    attrs |= {name: value for name, value in header.items() if name not in _STORAGE_FIELDS}
+    return Description(
+        shape, None, (*names, BAND), coords, Quantity(None, attrs), file_attrs=layout
+    )
+
+
+def files(path: Path) -> list[Path]:
+    """The data file and the header that stand for `path`."""
+    header = path if path.suffix.lower() == ".hdr" else path.with_suffix(".hdr")
+    data = path.with_suffix(".img") if header == path else path
+    rivals = (path.with_suffix(suffix) for suffix in (*_DATA_SUFFIXES, *SUFFIXES[1:]))
+    for rival in (each for each in rivals if each != data and each.is_file()):
+        raise FileExistsError(
+            f"cannot write {path}: {header.name} would also be taken for the header of {rival}; "
+            "choose another name"
+        )
+    return [data, header]
+
+
+def write(path: Path, output: Output) -> None:
+    data_path, header_path = files(path)
+    rows, columns = output.description.raster_modes() or (0, 1)
+    bands = [mode for mode in range(len(output.shape)) if mode not in (rows, columns)]
+    orders = {
+        "bsq": [*bands, rows, columns],
+        "bil": [rows, *bands, columns],
+        "bip": [rows, columns, *bands],
+    }
+    choices = (data_path.suffix[1:].lower(), str(output.take("interleave")), "bsq")
+    interleave, packing = next(name for name in choices if name in orders), output.packing()
+    if packing.dtype == "i1":  # which ENVI lacks
+        packing = packing._replace(dtype=np.dtype("i2"))
+    count = output.shape[bands[0]] if bands else 1
+    header: dict[str, Any] = {
+        "samples": output.shape[columns],
+        "lines": output.shape[rows],
+        "bands": count,
+        "header offset": 0,
+        "file type": "ENVI Standard",
+        "data type": next(k for k, code in DATA_TYPES.items() if packing.dtype == code),
+        "interleave": interleave,
+        "byte order": 0,
+    }
+    header |= _packing_fields(output, packing, count) | _map_fields(output)
+    header |= _band_fields(output, output.description.names[bands[0]]) if bands else {}
+    output.report.wrote("mode names", "y", "x", BAND)
+    for name, value in output.attrs.items():
+        field = " ".join(re.findall(r"[^\s=;{}_]+", str(name))).lower()
+        is_free = field not in (*header, *_STORAGE_FIELDS, *_MAP_FIELDS, "grid mapping", "")
+        if is_free and name in output.report.unwritten["attributes"]:
+            is_list = isinstance(value, np.ndarray | list | tuple)
+            header[field] = list(np.ravel(value)) if is_list else value
+            output.take(name)
+    lines = (f"{field} = {_formatted(field, value)}\n" for field, value in header.items())
+    header_path.write_text("".join(["ENVI\n", *lines]), encoding="utf-8")
+    with data_path.open("wb") as file:
+        output.stream(file, packing, orders[interleave])
+
+
+def _formatted(field: str, value: Any) -> str:
+    def clean(item: Any) -> str:
+        return " ".join(as_text(item).replace("{", "(").replace("}", ")").split())
+
+    if isinstance(value, list):
+        return "{" + ", ".join(clean(item).replace(",", ";") for item in value) + "}"
+    return f"{{{clean(value)}}}" if field in ("description", *_MAP_FIELDS) else clean(value)
+
+
+def _packing_fields(output: Output, packing: Packing, bands: int) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    if packing.fill is not None or output.has_missing:
+        fields["data ignore value"] = "nan" if packing.fill is None else packing.fill
+    if output.take("calibration") == "reflectance" and packing.is_scaled and not packing.offset:
+        fields[_REFLECTANCE] = f"{1 / float(packing.scale):.7g}"
+    elif packing.is_scaled:
+        fields["data gain values"] = [packing.scale] * bands
+        fields["data offset values"] = [packing.offset] * bands
+    return fields
+
+
+def _band_fields(output: Output, mode: Any) -> dict[str, Any]:
+    along, fields = output.along(mode), dict[str, Any]()
+    fields_of = _BAND_FIELDS if BAND_NAME in along else {mode: "band names", **_BAND_FIELDS}
+    for name in along.keys() & fields_of.keys():
+        values, attrs, _ = along[name].decoded()
+        fields[fields_of[name]] = list(values)
+        if name == "wavelength" and "units" in attrs:
+            fields["wavelength units"] = attrs["units"]
+        output.report.wrote("coordinates", name)
+    output.report.wrote("mode names", *[mode] * (mode == "wavelength"))
+    return dict(sorted(fields.items()))
+
+
+def _map_fields(output: Output) -> dict[str, str]:
+    """GDAL words them, for an image of one pixel in the same place."""
+    if not (place := maps.place_of(output)):
+        return {}
+    with tempfile.TemporaryDirectory() as folder:
+        size = {"width": 1, "height": 1, "count": 1, "dtype": "uint8"}
+        with maps.opened(Path(folder, "pixel.img"), "ENVI", "w", **size, **place._asdict()):
+            pass
+        header = read_header(Path(folder, "pixel.hdr"))
+    fields = {name: ", ".join(header[name]) for name in _MAP_FIELDS if name in header}
+    mapping = output.description.coords.get(maps.MAPPING)
+    attrs = mapping.attrs if mapping else {}
+    if "envi_map_info" in attrs and attrs.get("GeoTransform") == maps.as_words(place.transform):
+        fields["map info"] = attrs["envi_map_info"]
+    return fields

@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from torchtr._extras import import_optional
 from torchtr.io import storage
 from torchtr.io.catalog import Catalog, mark_auxiliaries
-from torchtr.io.formats import minc
+from torchtr.io.formats import cf, minc
 from torchtr.io.formats.hdf5_sources import warn_of_other_files
 from torchtr.io.nesting import arrays_in
+from torchtr.io.output import Output
 from torchtr.io.problems import ReadError
 from torchtr.sources.conventions import hdf5_encoding
+from torchtr.sources.labelled.description import Description
 
 SIGNATURE = b"\x89HDF\r\n"
 
 # Filters, by their registered numbers, that crash the process with fewer than so many parameters.
 _PLUGINS = {32001: ("Blosc", 4), 32008: ("bitshuffle", 3), 32026: ("Blosc2", 4)}
+# How netCDF marks the scale of a dimension that has no coordinate.
+_NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable."
+RENAMED = "_nc4_non_coord_"
+"""What netCDF puts before the name of a variable that has the name of a dimension."""
 
 
 def list_arrays(path: Path) -> Catalog:
@@ -89,3 +98,106 @@ def _require_filters(path: Path, dataset: Any) -> None:
                     f"{path} is compressed with {described}, which neither h5py nor hdf5plugin "
                     "has; point HDF5_PLUGIN_PATH at its plugin"
                 )
+
+
+def describe(path: Path, key: str, catalog: Catalog) -> Description:
+    with open_file(path) as file:
+
+        def find(key: str) -> cf.Variable | None:
+            group, slash, name = key.rpartition("/")
+            found = file.get(f"{group}{slash}{RENAMED}{name}", file.get(key))
+            if getattr(found, "shape", None) is None:
+                return None
+            attrs = _attributes(found)
+            if str(attrs.get("NAME")).startswith(_NO_VARIABLE):
+                return None
+            return cf.Variable(_dims(found, attrs), found.shape, attrs, lambda: _texts(path, found))
+
+        return cf.describe(key, catalog, find, _attributes(file))
+
+
+def _texts(path: Path, dataset: Any) -> np.ndarray | None:
+    check_dataset(path, dataset)
+    return cf.as_texts(np.asarray(dataset[()]))
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    """Those that are text or numbers. netCDF stores a single one as a vector."""
+    found = {}
+    for name in node.attrs:
+        dtype, shape = (getattr(node.attrs.get_id(name), fact) for fact in ("dtype", "shape"))
+        if shape is None and dtype.kind == "S":
+            found[name] = ""
+        elif shape is not None and (dtype.kind in "biufcS" or _is_text(dtype)):
+            values = np.asarray(node.attrs[name])
+            if values.dtype.kind in "SOU":
+                texts = [
+                    x.decode(errors="replace") if isinstance(x, bytes) else x for x in values.flat
+                ]
+                found[name] = str(texts[0]) if len(texts) == 1 else list(map(str, texts))
+            else:
+                found[name] = values.flat[0] if values.size == 1 else values
+    return found
+
+
+def _is_text(dtype: np.dtype) -> bool:
+    return import_optional("h5py", "reading HDF5 files").check_string_dtype(dtype) is not None
+
+
+def _dims(dataset: Any, attrs: Mapping[str, Any]) -> tuple[str, ...] | None:
+    def name(node: Any) -> str:
+        return str(node.name).rpartition("/")[2]
+
+    if attrs.get("CLASS") == "DIMENSION_SCALE":  # its other dimension, if any, is of letters
+        return (name(dataset), "")[: dataset.ndim]
+    # The references are followed here, since HDF5's own function trusts them to be sound.
+    scales = dataset.attrs.get("DIMENSION_LIST", [()] * dataset.ndim)
+    labels = np.atleast_1d(attrs.get("DIMENSION_LABELS", [""] * dataset.ndim)).tolist()
+    names = [
+        name(dataset.file[attached[0]]) if len(attached) else label
+        for attached, label in zip(scales, labels, strict=True)
+    ]
+    return tuple(each or f"dim_{n}" for n, each in enumerate(names)) if any(names) else None
+
+
+def write(path: Path, output: Output) -> None:
+    h5py = import_optional("h5py", "writing HDF5 files")
+    # From this version on, an attribute may pass 64 kB.
+    with h5py.File(path, "w", libver=("v108", "latest"), track_order=True) as file:
+        container = _Container(file, h5py.string_dtype())
+        cf.write(container, output)
+        if output.description.dims:
+            container.attach_scales()
+
+
+class _Container:
+    def __init__(self, file: Any, text: np.dtype) -> None:
+        self._file, self._text = file, text
+        self._dims: dict[str, tuple[str, ...]] = {}
+
+    def create(
+        self, name: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, fill: Any
+    ) -> Any:
+        self._dims[name] = dims
+        dataset = self._file.create_dataset(name, shape, self._text if dtype.kind == "O" else dtype)
+        if fill is not None:
+            dataset.attrs["_FillValue"] = dtype.type(fill)
+        return dataset
+
+    def annotate(self, array: Any, name: str, value: Any) -> None:
+        (self._file if array is None else array).attrs[name] = value
+
+    def unwritten(self, dtype: np.dtype) -> None:
+        return None
+
+    def attach_scales(self) -> None:
+        file = self._file
+        for name, dims in self._dims.items():
+            for mode, dim in enumerate(() if dims == (name,) else dims):
+                if dim not in file:
+                    size = file[name].shape[mode]
+                    file.create_dataset(dim, (size,), "f4").make_scale(f"{_NO_VARIABLE}{size:10}")
+                elif not file[dim].is_scale:
+                    file[dim].make_scale(dim)
+                file[name].dims[mode].attach_scale(file[dim])
+                file[name].dims[mode].label = dim

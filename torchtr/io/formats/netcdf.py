@@ -1,4 +1,4 @@
-"""netCDF-3 and netCDF-4 files."""
+"""netCDF-3 and netCDF-4 files. What is written is netCDF-4."""
 
 from __future__ import annotations
 
@@ -8,15 +8,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchtr._extras import import_optional, is_installed
 from torchtr.io import compression, storage
 from torchtr.io.catalog import UNNAMED, Catalog, join_keys, mark_auxiliaries
-from torchtr.io.formats import hdf5, minc
+from torchtr.io.formats import cf, hdf5, minc
 from torchtr.io.formats.hdf5_sources import warn_of_other_files
+from torchtr.io.output import Output
 from torchtr.sources.conventions import netcdf_encoding
+from torchtr.sources.labelled.description import Description
 
 CLASSIC_SIGNATURE = rb"CDF[\x01\x02\x05]"
-_RENAMED = "_nc4_non_coord_"  # in HDF5, prefixes a variable that has the name of a dimension
 
 
 def list_arrays(path: Path) -> Catalog:
@@ -44,7 +47,7 @@ def list_arrays(path: Path) -> Catalog:
     catalog |= {
         key: entry
         for key, entry in datasets.items()
-        if key not in catalog and len(entry.shape) > 1 and _RENAMED not in key
+        if key not in catalog and len(entry.shape) > 1 and hdf5.RENAMED not in key
     }
     return minc.with_scaled_image(path, catalog, version=1) if is_minc else catalog
 
@@ -91,7 +94,7 @@ def _least_header_bytes(file: Any) -> int:
 
 def _stored(path: Path, key: str, datasets: Catalog) -> storage.Stored:
     group, _, name = key.rpartition("/")
-    for each in {key, join_keys(group, _RENAMED + name)} & datasets.keys():
+    for each in {key, join_keys(group, hdf5.RENAMED + name)} & datasets.keys():
         with hdf5.open_file(path) as container:
             warn_of_other_files(path, container[each])
     file = _open(path)
@@ -100,3 +103,72 @@ def _stored(path: Path, key: str, datasets: Catalog) -> storage.Stored:
     variable.set_auto_maskandscale(False)
     array = storage.DiskArray.over(variable, variable.__getitem__)
     return storage.Stored(array, functools.partial(netcdf_encoding, variable), file.close)
+
+
+def describe(path: Path, key: str, catalog: Catalog) -> Description:
+    is_classic = compression.first_bytes(path).startswith(b"CDF")
+    if not is_classic and is_installed("h5py"):
+        return hdf5.describe(path, key, catalog)
+    with _open(path) as file:
+
+        def find(key: str) -> cf.Variable | None:
+            *groups, name = key.split("/")
+            group = file
+            for each in groups:
+                group = group and group.groups.get(each)
+            found = group and group.variables.get(name)
+            if found is None:
+                return None
+            return cf.Variable(found.dimensions, found.shape, found.__dict__, lambda: _texts(found))
+
+        return cf.describe(key, catalog, find, file.__dict__)
+
+
+def _texts(variable: Any) -> np.ndarray | None:
+    variable.set_auto_maskandscale(False)
+    variable.set_auto_chartostring(False)
+    return cf.as_texts(np.asarray(variable[...]))
+
+
+def write(path: Path, output: Output) -> None:
+    library = import_optional("netCDF4", "writing netCDF files")
+    with library.Dataset(path.absolute(), "w") as file:
+        cf.write(_Container(file, library.default_fillvals), output)
+
+
+class _Container:
+    def __init__(self, file: Any, default_fills: dict[str, int]) -> None:
+        self._file, self._default_fills = file, default_fills
+        file.set_fill_off()  # or every cell would be written twice
+
+    def create(
+        self, name: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, fill: Any
+    ) -> Any:
+        for dim, size in zip(dims, shape, strict=True):
+            if dim not in self._file.dimensions:
+                self._file.createDimension(dim, size)
+        if dtype.kind == "c":
+            return _Complex(self._file, name, dims, dtype)
+        kind = str if dtype.kind == "O" else dtype.newbyteorder("=")
+        variable = self._file.createVariable(name, kind, dims, fill_value=fill)
+        variable.set_auto_maskandscale(False)
+        return variable
+
+    def annotate(self, array: Any, name: str, value: Any) -> None:
+        owner = array.variable if isinstance(array, _Complex) else array
+        (self._file if owner is None else owner).setncattr(name, value)
+
+    def unwritten(self, dtype: np.dtype) -> int | None:
+        return self._default_fills.get(dtype.str[1:]) if dtype.itemsize > 1 else None
+
+
+class _Complex:
+    """Complex numbers as records, which h5py and netCDF4's ``auto_complex`` take for such."""
+
+    def __init__(self, file: Any, name: str, dims: tuple[str, ...], dtype: np.dtype) -> None:
+        self._record = np.dtype([(part, np.finfo(dtype).dtype) for part in "ri"])
+        kind = file.cmptypes.get(dtype.name) or file.createCompoundType(self._record, dtype.name)
+        self.variable = file.createVariable(name, kind, dims)
+
+    def __setitem__(self, box: Any, values: np.ndarray) -> None:
+        self.variable[box] = np.ascontiguousarray(values).view(self._record)

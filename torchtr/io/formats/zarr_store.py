@@ -2,6 +2,8 @@
 
 A store names the codecs that read it, and one of them is pickle. zarr 2 may run it as soon as it
 opens an array, so each array's metadata is read here first.
+
+What is written is in version 2 of the format, which every reader of zarr knows.
 """
 
 from __future__ import annotations
@@ -9,17 +11,23 @@ from __future__ import annotations
 import functools
 import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchtr import _limits
+from torchtr._checks import plain
 from torchtr._extras import import_optional
 from torchtr.io import storage
 from torchtr.io.catalog import UNNAMED, Catalog, Entry, mark_auxiliaries
+from torchtr.io.formats import cf
 from torchtr.io.nesting import arrays_in
+from torchtr.io.output import Output
 from torchtr.io.problems import ReadError
 from torchtr.sources.conventions import zarr_encoding
+from torchtr.sources.labelled.description import Description
 
 MARKERS = ("zarr.json", ".zarray", ".zgroup")
 """A store's directory has one of these files."""
@@ -34,12 +42,12 @@ INERT_CODECS = {
 """The codecs that only turn bytes into numbers."""
 
 _NUMERIC_TYPES = ("b1", "bool", "i", "u", "f", "c")  # how the names of both versions begin
+_DIMS = "_ARRAY_DIMENSIONS"
 
 
 def list_arrays(path: Path) -> Catalog:
     zarr = import_optional("zarr", "reading zarr stores")
-    in_folder = getattr(zarr.storage, "LocalStore", None) or zarr.storage.DirectoryStore
-    store = in_folder(path.absolute()) if path.is_dir() else zarr.storage.ZipStore(path, mode="r")
+    store = _open(zarr, path)
     catalog, attributes = {}, {}
     for key, documents in _array_metadata(path).items():
         kind = documents[0].get("dtype", documents[0].get("data_type"))
@@ -54,12 +62,20 @@ def list_arrays(path: Path) -> Catalog:
     return mark_auxiliaries(catalog, attributes)
 
 
+def _open(zarr: Any, path: Path) -> Any:
+    in_folder = getattr(zarr.storage, "LocalStore", None) or zarr.storage.DirectoryStore
+    return in_folder(path.absolute()) if path.is_dir() else zarr.storage.ZipStore(path, mode="r")
+
+
+@contextmanager
+def _root(path: Path) -> Iterator[Any]:
+    with nullcontext() if path.is_dir() else zipfile.ZipFile(path) as archive:
+        yield path if archive is None else zipfile.Path(archive)
+
+
 def _array_metadata(path: Path) -> dict[str, list[dict[str, Any]]]:
     """For each array, what its files say: one for each version of the format that it is in."""
-    with ExitStack() as stack:
-        root: Any = path
-        if not path.is_dir():
-            root = zipfile.Path(stack.enter_context(zipfile.ZipFile(path)))
+    with _root(path) as root:
 
         def folder(key: str) -> Any:
             return root / key.lstrip("/") if key else root
@@ -107,3 +123,77 @@ def _refuse(path: Path, codec: str) -> None:
 
 def _stored(array: Any) -> storage.Stored:
     return storage.Stored(array, functools.partial(zarr_encoding, array))
+
+
+def describe(path: Path, key: str, catalog: Catalog) -> Description:
+    zarr = import_optional("zarr", "reading zarr stores")
+    store, metadata = _open(zarr, path), _array_metadata(path)
+
+    def find(key: str) -> cf.Variable | None:
+        documents = metadata.get(key, [])
+        codecs = {name for each in documents for name in _codecs(each)}
+        if not documents or codecs - INERT_CODECS - {"vlen-utf8"}:
+            return None
+        array = zarr.open_array(store, mode="r", path=key)
+        attrs = {name: _as_stored(value) for name, value in array.attrs.items()}
+        dims = attrs.get(_DIMS, documents[0].get("dimension_names"))
+        dims = tuple(map(str, dims)) if dims and all(dims) else None
+        return cf.Variable(dims, array.shape, attrs, lambda: _labels(np.asarray(array[...])))
+
+    file_attrs = {} if key == UNNAMED else _root_attributes(path)
+    return cf.describe(key, catalog, find, file_attrs)
+
+
+def _root_attributes(path: Path) -> dict[str, Any]:
+    with _root(path) as root:
+        for name in ("zarr.json", ".zattrs"):
+            if (root / name).is_file():
+                document = _limits.parse_json((root / name).read_bytes(), name)
+                attrs = document if name == ".zattrs" else document.get("attributes", {})
+                return {name: _as_stored(value) for name, value in attrs.items()}
+    return {}
+
+
+def _labels(stored: np.ndarray) -> np.ndarray | None:
+    return stored if stored.dtype.kind in "mM" else cf.as_texts(stored)
+
+
+def _as_stored(value: Any) -> Any:
+    is_vector = isinstance(value, list) and value and all(type(x) in (int, float) for x in value)
+    return np.array(value) if is_vector else value
+
+
+def write(path: Path, output: Output) -> None:
+    zarr = import_optional("zarr", "writing zarr stores")
+    cf.write(_Container(zarr, str(path.absolute())), output)
+    zarr.consolidate_metadata(str(path.absolute()))
+
+
+class _Container:
+    def __init__(self, zarr: Any, path: str) -> None:
+        self._zarr, self._path = zarr, path
+        self._version = {} if zarr.__version__.startswith("2.") else {"zarr_format": 2}
+        self._group = zarr.open_group(path, mode="w", **self._version)
+
+    def create(
+        self, name: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, fill: Any
+    ) -> Any:
+        array = self._zarr.create(
+            shape,
+            chunks=cf.chunks_for(shape),
+            dtype=str if dtype.kind == "O" else dtype,
+            fill_value=fill,
+            store=self._path,
+            path=name,
+            # With no fill, a chunk of zeros that was left out would be undefined.
+            **({"config": {"write_empty_chunks": True}} if self._version else {}),
+            **self._version,
+        )
+        array.attrs[_DIMS] = list(dims)
+        return array
+
+    def annotate(self, array: Any, name: str, value: Any) -> None:
+        (self._group if array is None else array).attrs[name] = plain(value)
+
+    def unwritten(self, dtype: np.dtype) -> None:
+        return None

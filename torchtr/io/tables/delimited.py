@@ -1,4 +1,4 @@
-"""From delimited text to a DataFrame of strings, indexed by line number."""
+"""Delimited text: read as a DataFrame of strings, indexed by line number, and written as CSV."""
 
 from __future__ import annotations
 
@@ -8,14 +8,20 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from torchtr._extras import import_optional
+from torchtr.io.output import Output
 from torchtr.io.problems import ReadError, warn
 from torchtr.io.tables.columns import Columns
 from torchtr.io.text.lines import open_text
+from torchtr.sources.labelled import frames
+from torchtr.sources.labelled.description import VARIABLE
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _COMMENT_MARKS = ("#", "%")
 _LINES_SEARCHED = 200  # for the header, which titles and comments may precede
+_ROWS_AT_A_TIME = 2**17
 _NUMBER = re.compile(r"[-+]?\.?\d")
 
 
@@ -71,7 +77,7 @@ def _split(number: int, line: str, separator: str) -> _Row:
     text = line.rstrip("\n").expandtabs() if separator == " " else line.rstrip("\n")
     is_comment = text.lstrip().startswith(_COMMENT_MARKS)
     parts = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
-    fields = [part.strip() for part in parts]
+    fields = [frames.unescaped(part.strip()) for part in parts]
     while fields and not fields[-1]:
         fields.pop()
     return _Row(number, separator, fields, is_comment)
@@ -104,13 +110,13 @@ def _uncommented(row: _Row) -> _Row:
 
 def _find_numbers(path: Path, rows: list[_Row], columns: Columns) -> tuple[list[Any], int, str]:
     """With columns given by position, the entries start where the value is first a number."""
-    if not isinstance(columns.value, int):
+    if not isinstance(value := next(iter(columns.values), None), int):
         raise ReadError("with modes= given by position, give the position of value= too")
     width = max(3, *(n + 1 if n >= 0 else -n for n in map(int, columns.given)))
     wide = [row for row in rows if len(row.fields) >= width and not row.is_comment]
-    first = next((row for row in wide if _NUMBER.match(row.fields[columns.value])), None)
+    first = next((row for row in wide if _NUMBER.match(row.fields[value])), None)
     if first is None:
-        raise ReadError(f"{path} has no row of {width} fields with a number at {columns.value}")
+        raise ReadError(f"{path} has no row of {width} fields with a number at {value}")
     above = [row for row in wide if row.number < first.number and row.separator == first.separator]
     # A row that has other numbers is an entry whose value is missing or bad, not a header.
     headers = [row for row in above if not any(map(_NUMBER.match, row.fields))]
@@ -121,3 +127,42 @@ def _find_numbers(path: Path, rows: list[_Row], columns: Columns) -> tuple[list[
         warn(f"{path}: line {first.number} is read as an entry; remove it if it is a header")
     entries = [row for row in above if row not in headers]
     return positions, [*entries, first][0].number, first.separator
+
+
+def write(path: Path, output: Output) -> None:
+    """A row for each cell, and a column for each variable. A missing value is left empty."""
+    pandas = import_optional("pandas", "writing CSV files")
+    parts = output.variables()
+    description, packings = parts[0].description, [part.packing() for part in parts]
+    modes = [
+        (name, _as_text(pandas.Index(labels))) for name, labels in frames.mode_columns(description)
+    ]
+    names = [frames.value_name(part.description) for part in parts]
+    streams = [
+        part.blocks(packing, entries=_ROWS_AT_A_TIME)
+        for part, packing in zip(parts, packings, strict=True)
+    ]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for number, blocks in enumerate(zip(*streams, strict=True)):
+            box = blocks[0][0]
+            sides = [(name, labels[side]) for (name, labels), side in zip(modes, box, strict=True)]
+            table = frames.long_table(
+                sides, [(k, b) for k, (_, b) in zip(names, blocks, strict=True)]
+            )
+            for column, packing in zip(table.columns[len(modes) :], packings, strict=True):
+                if packing.fill is not None:
+                    table[column] = table[column].astype(object).mask(table[column] == packing.fill)
+            # With this line end, a label that holds either of its two characters is quoted.
+            if number == 0:
+                csv.writer(file).writerow(frames.escaped(str(name)) for name in table.columns)
+            table.to_csv(file, header=False, index=False, lineterminator="\r\n")
+    output.report.wrote("name", *names)
+    output.report.wrote("mode names", *output.description.names)
+    output.report.wrote("coordinates", VARIABLE)
+    for name in filter(description.has_labels, description.names):
+        output.report.wrote_labels(name, description.coords[name])
+
+
+def _as_text(labels: Any) -> np.ndarray:
+    """All at once, so that each block of rows has its dates in the same form."""
+    return np.array([frames.escaped(str(text)) for text in labels.astype(str)], object)

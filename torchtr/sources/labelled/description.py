@@ -20,10 +20,17 @@ Labels = dict[Any, np.ndarray]
 VARIABLE = "variable"
 """The name of the mode along which several variables are stacked."""
 
+UNEVEN = 1e-3
+"""The share of a step by which a label, rounded or in single precision, may miss an even grid."""
+
 VOXEL_MODES = ("i", "j", "k")
 VOXEL_ATTRIBUTES = ("affine", "qform", "sform_code", "qform_code", "voxel_sizes", "space_units")
 # These speak of where the cells are, so they outlast a change to the values.
 _GRID_ATTRIBUTES = (*VOXEL_ATTRIBUTES, "grid_mapping", "crs", "tiff_axes")
+_RASTER_SIGNS = (
+    {"y", "lat", "latitude", "row", "degrees_north"},
+    {"x", "lon", "longitude", "column", "degrees_east"},
+)
 
 
 class Coordinate(NamedTuple):
@@ -45,6 +52,17 @@ class Coordinate(NamedTuple):
             except (ValueError, OverflowError, ImportError):  # such as "months since"
                 pass
         return self.values, dict(self.attrs), {}
+
+    def spacing(self) -> tuple[float, float] | None:
+        """The first label and the step, if the labels are evenly spaced plain numbers."""
+        if self.values.dtype.kind not in "iuf" or " since " in str(self.attrs.get("units")):
+            return None
+        values = self.values.astype("f8")
+        step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else 1.0
+        strays = abs(values - values[0] - step * np.arange(len(values)))
+        rounding = 2 * np.spacing(abs(self.values).max()) if self.values.dtype.kind == "f" else 0
+        is_even = step != 0 and strays.max() <= max(UNEVEN * abs(step), rounding)
+        return (float(values[0]), float(step)) if is_even else None
 
 
 class Quantity(NamedTuple):
@@ -97,6 +115,17 @@ class Description:
 
     def has_labels(self, name: Any) -> bool:
         return name in self.coords and self.coords[name].dims == (name,)
+
+    def raster_modes(self) -> tuple[int, int] | None:
+        """The modes of the rows and of the columns of a map, if their names or attributes tell."""
+        found = []
+        for signs in _RASTER_SIGNS:
+            for mode, name in enumerate(self.names):
+                attrs = self.coords[name].attrs if name in self.coords else {}
+                if signs & {str(x).lower() for x in (name, attrs.get("axis"), attrs.get("units"))}:
+                    found.append(mode)
+                    break
+        return (found[0], found[1]) if len(set(found)) == 2 else None
 
     def is_bare(self, dtype: str) -> bool:
         """Whether it says no more than an array of this dtype does."""

@@ -56,6 +56,5 @@ def escaped(text: str) -> str:
     return f"'{text}" if re.match(_FORMULA, text) and not _NUMBER.fullmatch(text) else text
 
 
-def unescaped(texts: Any) -> Any:
-    """The inverse, for a pandas index of strings."""
-    return texts.str.replace(rf"^'({_FORMULA})", r"\1", regex=True)
+def unescaped(text: str) -> str:
+    return text[1:] if text.startswith("'") and re.match(_FORMULA, text) else text

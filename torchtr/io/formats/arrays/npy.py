@@ -9,6 +9,7 @@ import numpy as np
 
 from torchtr.io import storage
 from torchtr.io.catalog import UNNAMED, Catalog, Entry
+from torchtr.io.output import Output
 from torchtr.io.problems import ReadError
 
 
@@ -28,3 +29,11 @@ def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     else:
         shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     return shape, dtype
+
+
+def write(path: Path, output: Output) -> None:
+    packing = output.packing()
+    header = {"descr": packing.dtype.newbyteorder("<").str, "fortran_order": False}
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header | {"shape": output.shape})
+        output.stream(file, packing)

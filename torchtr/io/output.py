@@ -1,0 +1,209 @@
+"""What a writer is given: the numbers to store, in blocks, and a list of what else to hold."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from torchtr.io.packing import Packing
+from torchtr.sources.kernels.boxes import Box, box_shape, boxes
+from torchtr.sources.labelled.description import VARIABLE, Coordinate, Description, Quantity
+
+_BLOCK_ENTRIES = 2**22
+_MOST_NAMED = 8
+_WRITTEN_AS: Mapping[Any, str] = {
+    "bool": "uint8",
+    "float16": "float32",
+    "bfloat16": "float32",
+    "float128": "float64",
+    "complex32": "complex64",
+    "complex256": "complex128",
+}
+
+
+class Abilities(NamedTuple):
+    """What a format can say of stored integers."""
+
+    marks_missing: bool = True
+    unpacks: bool = True
+
+
+@dataclass
+class Report:
+    """What a file was to hold and has not been given, and what else to tell the user."""
+
+    unwritten: dict[str, list[Any]]
+    notes: list[str] = field(default_factory=list)
+    clipped: int = 0
+    dtype: np.dtype | None = None
+    """Of the numbers that were stored last."""
+    advance: Callable[[int], object] = lambda entries: None
+
+    @classmethod
+    def of(cls, description: Description) -> Report:
+        quantities = (description.quantity, *description.variables)
+        attrs = [name for each in quantities for name in each.attrs]
+        name = description.quantity.name
+        return cls({
+            "name": [] if name is None else [name],
+            "mode names": [k for n, k in enumerate(description.names) if k != f"dim_{n}"],
+            "coordinates": [k for k, c in description.coords.items() if not _only_counts(c)],
+            "units of": [],
+            "attributes": list(dict.fromkeys([*attrs, *description.file_attrs])),
+        })  # fmt: skip
+
+    def wrote(self, kind: str, *names: Any) -> None:
+        self.unwritten[kind] = [name for name in self.unwritten[kind] if name not in names]
+
+    def wrote_labels(self, name: Any, coordinate: Coordinate) -> None:
+        """For a coordinate of which only the decoded values were written."""
+        self.wrote("coordinates", name)
+        if "units" in coordinate.decoded()[1]:
+            self.unwritten["units of"].append(name)
+
+    def lost(self) -> str:
+        def listed(names: list[Any]) -> str:
+            more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+            return ", ".join(map(repr, names[:_MOST_NAMED])) + more
+
+        return "; ".join(f"the {k} {listed(names)}" for k, names in self.unwritten.items() if names)
+
+
+@dataclass
+class Output:
+    description: Description
+    read: Callable[[Box], np.ndarray]
+    """Gives a masked array if cells may be missing."""
+    has_missing: bool
+    natural: np.dtype
+    """The dtype that `read` gives."""
+    as_stored: bool
+    abilities: Abilities
+    report: Report
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.description.shape
+
+    @functools.cached_property
+    def attrs(self) -> dict[str, Any]:
+        """The attributes of the file, and those that all its variables have."""
+        first, *others = self.description.variables or (self.description.quantity,)
+        shared = {
+            name: value
+            for name, value in first.attrs.items()
+            if all(np.array_equal(value, each.attrs.get(name)) for each in others)  # type: ignore[arg-type]
+        }
+        return {**self.description.file_attrs, **shared}
+
+    def take(self, attribute: str, default: Any = None) -> Any:
+        """An attribute that the writer is about to store."""
+        if attribute in self.attrs:
+            self.report.wrote("attributes", attribute)
+        return self.attrs.get(attribute, default)
+
+    def along(self, mode: Any) -> dict[Any, Coordinate]:
+        """The coordinates that run along just this mode."""
+        return {k: each for k, each in self.description.coords.items() if each.dims == (mode,)}
+
+    def spacing(self, mode: Any) -> tuple[float, float] | None:
+        return (
+            self.description.coords[mode].spacing() if self.description.has_labels(mode) else None
+        )
+
+    def variables(self) -> list[Output]:
+        """One for each slice of the mode of variables, without that mode; or else just this."""
+        whole = self.description
+        if not whole.variables:
+            return [self]
+        mode = whole.names.index(VARIABLE)
+        rest = replace(whole, missing=None).of_modes(
+            [n for n in range(len(self.shape)) if n != mode]
+        )
+
+        def part(place: int, quantity: Quantity) -> Output:
+            def read(box: Box) -> np.ndarray:
+                return self.read((*box[:mode], slice(place, place + 1), *box[mode:])).squeeze(mode)
+
+            return replace(self, description=replace(rest, quantity=quantity), read=read)
+
+        return [part(place, quantity) for place, quantity in enumerate(whole.variables)]
+
+    def packing(self) -> Packing:
+        """How to store the values: as they were stored, if that was asked for and can be done."""
+        description = self.description
+        first, *others = (each.packing for each in description.variables or [description.quantity])
+        floats = Packing(np.result_type(self.natural, np.float32))
+        if not self.as_stored and (self.natural.kind in "fc" or self.has_missing):
+            return floats
+        declared = first if self.as_stored else {}
+        name = declared.get("dtype", description.dtype) if self.as_stored else self.natural.name
+        dtype = np.dtype(_WRITTEN_AS.get(name, name) or floats.dtype)
+        if dtype.kind in "fc" or self.natural.kind == "c":
+            is_alike = dtype.kind == floats.dtype.kind
+            return Packing(dtype) if is_alike else floats
+        scale, offset = declared.get("scale_factor", 1), declared.get("add_offset", 0)
+        fill = declared.get("_FillValue") if self.abilities.marks_missing else None
+        if fill is None and self.has_missing:
+            fill = np.iinfo(dtype).min if dtype.kind == "i" else np.iinfo(dtype).max
+        packing = Packing(dtype, scale, offset, fill)
+        obstacles = {
+            "its variables or bands were each packed in their own way": self.as_stored
+            and (math.isnan(scale) or any(each != first for each in others)),
+            "this format has no scale and offset": packing.is_scaled and not self.abilities.unpacks,
+            "this format cannot mark missing integers": self.has_missing
+            and not self.abilities.marks_missing,
+        }
+        for reason in (reason for reason, holds in obstacles.items() if holds):
+            self.report.notes.append(f"it holds {floats.dtype} and not {dtype}, since {reason}")
+            return floats
+        return packing
+
+    def blocks(
+        self,
+        packing: Packing,
+        order: Sequence[int] | None = None,
+        chunks: Sequence[int] | None = None,
+        entries: int | None = None,
+    ) -> Iterator[tuple[Box, np.ndarray]]:
+        """The stored numbers of the tensor with its modes in `order`, in row-major order."""
+        order = range(len(self.shape)) if order is None else order
+        shape = [self.shape[mode] for mode in order]
+        for box in boxes(shape, box_shape(shape, entries or _BLOCK_ENTRIES, chunks=chunks)):
+            values = self.read(tuple(box[place] for place in np.argsort(order)))
+            stored, clipped = packing.applied(values.transpose(order))
+            self.report.clipped += clipped
+            self.report.dtype = stored.dtype
+            yield box, stored
+            self.report.advance(stored.size)
+
+    def stream(self, file: IO[bytes], packing: Packing, order: Sequence[int] | None = None) -> None:
+        """Write those numbers one after another, little-endian."""
+        for _, block in self.blocks(packing, order):
+            file.write(np.ascontiguousarray(block, block.dtype.newbyteorder("<")).data)
+
+
+def as_double(number: Any) -> float:
+    """0.1 in single precision as 0.1, and not as 0.10000000149."""
+    return float(str(number))
+
+
+def from_texts(texts: Sequence[str]) -> np.ndarray:
+    """Labels that were held as text: numbers if all are such."""
+    for dtype in (np.int64, np.float64):
+        try:
+            return np.array(texts, dtype)
+        except (ValueError, OverflowError):
+            pass
+    return np.array(texts, object)
+
+
+def _only_counts(coordinate: Coordinate) -> bool:
+    values = coordinate.values
+    is_plain = values.ndim == 1 and values.dtype.kind in "iu" and not coordinate.attrs
+    return is_plain and np.array_equal(values, np.arange(len(values)))

@@ -1,0 +1,213 @@
+"""`write_tensor`: choose the format by the suffix, write beside the target, and move into place."""
+
+from __future__ import annotations
+
+import math
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchtr._checks import check_flag
+from torchtr._extras import import_optional
+from torchtr._files import PathLike, check_writable
+from torchtr._memory import format_bytes
+from torchtr._progress import is_interactive, progress_bar
+from torchtr.io.exporting import as_result
+from torchtr.io.formats import envi, hdf5, matlab, netcdf, nifti, tiff, zarr_store
+from torchtr.io.formats.arrays import npy
+from torchtr.io.output import Abilities, Output, Report
+from torchtr.io.problems import warn
+from torchtr.io.tables import delimited
+from torchtr.sources.kernels.boxes import Box
+
+_RICHEST = (".nc", ".zarr", ".h5")
+_BAR_DELAY = 2  # seconds, so that quick calls print nothing
+
+
+class Writer(NamedTuple):
+    name: str
+    write: Callable[[Path, Output], None]
+    suffixes: tuple[str, ...]
+    library: str = "numpy"
+    abilities: Abilities = Abilities()
+    orders: range = range(1, 33)
+    files: Callable[[Path], list[Path]] = lambda path: [path]
+
+
+_BARE = Abilities(marks_missing=False, unpacks=False)
+_NPY = Writer("NumPy", npy.write, (".npy",), abilities=_BARE, orders=range(1, 65))
+_ZARR = Writer("zarr", zarr_store.write, (".zarr",), "zarr")
+_WRITERS = (
+    _NPY,
+    Writer("netCDF", netcdf.write, (".nc", ".nc4"), "netCDF4"),
+    _ZARR,
+    Writer("HDF5", hdf5.write, (".h5", ".hdf5"), "h5py"),
+    Writer("NIfTI", nifti.write, (".nii", ".nii.gz"), "nibabel", Abilities(False), range(1, 8)),
+    Writer("TIFF", tiff.write, (".tif", ".tiff"), "tifffile", orders=range(2, 33)),
+    Writer("ENVI", envi.write, envi.SUFFIXES, orders=range(2, 4), files=envi.files),
+    Writer("MATLAB", matlab.write, (".mat",), "scipy", _BARE),
+    Writer("CSV", delimited.write, (".csv",), "pandas", Abilities(unpacks=False)),
+)
+
+
+def write_tensor(
+    path: PathLike,
+    result: Any,
+    *,
+    fill: bool = False,
+    stored_type: bool = False,
+    progress: bool | None = None,
+) -> None:
+    """Write a result's full tensor, with the coordinates, units and georeferencing of its data.
+
+    The tensor is computed block by block, and takes the place of an older file only once it is
+    complete. A warning names whatever the format cannot hold.
+
+    Parameters
+    ----------
+    path
+        Its suffix chooses the format: ``.nc``, ``.zarr``, ``.h5``, ``.nii``, ``.nii.gz``, ``.tif``,
+        ENVI's ``.hdr``, ``.mat``, ``.csv`` or ``.npy``.
+    result
+        A ring, a `Decomposition` or a `Completion`; or data, as `decompose` takes it.
+    fill
+        Give a ring's values in the cells that were missing. By default they are marked as missing
+        again, except in ``.npy``.
+    stored_type
+        Round and clip the values to the type that the data was stored in, such as packed int16.
+    progress
+        Whether to show a bar. By default one appears in a terminal or notebook after two seconds.
+
+    Examples
+    --------
+    >>> import tempfile, torchtr, xarray
+    >>> data = xarray.DataArray([[1.0, 2], [2, 4]], {"depth": [0, 10], "day": [1, 2]})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     torchtr.write_tensor(f"{folder}/back.nc", torchtr.decompose(data, rank=1))
+    ...     xarray.load_dataarray(f"{folder}/back.nc").depth.values.tolist()
+    [0, 10]
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(
+            f"path, which comes first, must be a file's name, not a {type(path).__name__}"
+        )
+    fill, stored_type = check_flag(fill, "fill"), check_flag(stored_type, "stored_type")
+    write(Path(os.path.expanduser(path)), result, fill, stored_type, progress)
+
+
+def writer_for(path: Path, order: int | None = None) -> Writer:
+    """Raises now what can be foreseen, so that no work is done in vain."""
+    found = next((each for each in _WRITERS if path.name.lower().endswith(each.suffixes)), None)
+    if found is None:
+        known = ", ".join(suffix for each in _WRITERS for suffix in each.suffixes)
+        raise ValueError(f"cannot tell the format to write from {path}; it should end in {known}")
+    import_optional(found.library, f"writing {found.name} files")
+    if order is not None and order not in found.orders:
+        raise ValueError(
+            f"cannot write {path}: {found.name} holds {found.orders[0]} to {found.orders[-1]} "
+            f"modes, and the tensor has {order}; choose another format, such as .nc"
+        )
+    return found
+
+
+def is_store(path: Path) -> bool:
+    """Whether a directory is a zarr store, which a new one may replace."""
+    is_named = path.name.lower().endswith(_ZARR.suffixes)
+    return is_named and any((path / marker).is_file() for marker in zarr_store.MARKERS)
+
+
+def write(
+    path: Path,
+    result: Any,
+    fill: bool,
+    stored_type: bool,
+    progress: bool | None,
+    before_replacing: Callable[[], object] = lambda: None,
+) -> np.dtype | None:
+    """`write_tensor`. It gives the dtype that it stored."""
+    source = as_result(result)
+    description = source.description
+    writer = writer_for(path, len(description.shape))
+    missing, report = (
+        None if fill or writer is _NPY else description.missing,
+        Report.of(description),
+    )
+    if writer is _NPY and description.missing and not fill:
+        report.notes.append("the cells that were missing hold the ring's values")
+
+    def read(box: Box) -> np.ndarray:
+        block = source._block(box)
+        if missing is None:
+            return block
+        return np.ma.MaskedArray(block, np.broadcast_to(missing.within(box), block.shape))
+
+    corner = read((slice(0, 1),) * len(description.shape))
+    has_missing = np.ma.isMaskedArray(corner)
+    output = Output(
+        description, read, has_missing, corner.dtype, stored_type, writer.abilities, report
+    )
+    entries, shown = (
+        math.prod(description.shape),
+        is_interactive() if progress is None else progress,
+    )
+    with _replacing(path, writer) as scratch:
+        _check_room(path, scratch.parent, entries * output.variables()[0].packing().dtype.itemsize)
+        options = {"unit": " cells", "unit_scale": True, "delay": 0 if progress else _BAR_DELAY}
+        with progress_bar(total=entries, leave=bool(progress), disable=not shown, **options) as bar:
+            report.advance = bar.update
+            writer.write(scratch, output)
+        before_replacing()
+    if report.clipped:
+        report.notes.append(
+            f"{report.clipped:,} values were clipped to what {report.dtype} can hold"
+        )
+    if lost := report.lost():
+        hint = "" if path.suffix in _RICHEST else f"; {', '.join(_RICHEST)} hold the most"
+        report.notes.append(f"it was written without {lost}{hint}")
+    for note in dict.fromkeys(report.notes):
+        warn(f"{path}: {note}")
+    return report.dtype
+
+
+def _check_room(path: Path, folder: Path, size: int) -> None:
+    if size > (free := shutil.disk_usage(folder).free):
+        raise OSError(
+            f"cannot write {path}: the tensor takes {format_bytes(size)}, but the disk has "
+            f"{format_bytes(free)} free; index the ring in Python for a part of it"
+        )
+
+
+@contextmanager
+def _replacing(path: Path, writer: Writer) -> Iterator[Path]:
+    """Yield a path of the same name in a scratch folder, whose files then replace the real ones."""
+    targets = {each.name: Path(os.path.realpath(each)) for each in writer.files(path)}
+    for each in writer.files(path):
+        check_writable(each / ".zgroup" if is_store(each) else each)
+    beside = targets[path.name].parent
+    with tempfile.TemporaryDirectory(".tmp", f".{path.name[:100]}.", beside) as name:
+        new, old = Path(name, "new"), Path(name, "old")
+        new.mkdir()
+        old.mkdir()
+        yield new / path.name
+        for each in filter(Path.is_file, new.rglob("*")):
+            with each.open("rb+") as file:
+                os.fsync(file.fileno())
+        # No one call replaces a folder, or two files. So the old ones are set aside first, and are
+        # put back if a move fails; a reader may find nothing, but never a mixture.
+        is_single = len(targets) == 1 and writer is not _ZARR
+        aside = [(t, old / k) for k, t in targets.items() if t.exists() and not is_single]
+        done = []
+        try:
+            for move in (*aside, *((new / k, target) for k, target in targets.items())):
+                os.replace(*move)
+                done.append(move)
+        except BaseException:
+            for origin, destination in reversed(done if not is_single else []):
+                os.replace(destination, origin)
+            raise
