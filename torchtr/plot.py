@@ -272,10 +272,7 @@ class _Side:
             values, self._attrs, _ = coordinate.decoded()
             self._labels, self._spacing = in_zone(values, coordinate), coordinate.spacing()
         self.title = _caption(self._name, self._attrs)
-        is_latitude = str(self._name).lower() in ("lat", "latitude")
-        self.points_north = bool(self._spacing) and (
-            is_latitude or self._attrs.get("units") == "degrees_north"
-        )
+        self.points_north = bool(self._spacing) and description.is_latitude(self._name)
 
     def edges(self, side: slice) -> tuple[float, float]:
         """Where a slice's pixels begin and end."""
@@ -289,7 +286,8 @@ class _Side:
         axis.get_major_locator().set_params(nbins=5, integer=is_whole)
         if not self._spacing:
             axis.set_major_formatter(lambda place, _: self._text(round(place)))
-            axis.set_tick_params(labelrotation=30 * (axis.axis_name == "x"))
+            for label in axis.get_ticklabels() if axis.axis_name == "x" else ():
+                label.set(rotation=30, horizontalalignment="right")
 
     def position(self, place: int) -> str:
         units = _literal(str(self._attrs.get("units", "")))

@@ -91,7 +91,7 @@ def test_categories_keep_their_order_and_values_their_type():
 def test_a_column_left_unnamed(read):
     text = ",a,b,v\n0,x,p,2\n1,x,p,3\n2,y,p,7\n"
     for options in ({"modes": ["a", "b"]}, {"value": "v"}):
-        assert read(text, **options).to_dense().tolist() == [[5], [7]]
+        assert read(text, repeats="sum", **options).to_dense().tolist() == [[5], [7]]
     assert read("a b\nx p\nx p\ny p\n", modes=["a", "b"]).to_dense().tolist() == [[2], [1]]
     assert read("7\t5\t3\t88\n2\t5\t4\t99\n", modes=[0, 1], value=2).to_dense().tolist() == [
         [4],

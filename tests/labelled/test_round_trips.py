@@ -154,7 +154,7 @@ def test_nifti(name):
 
 
 @pytest.mark.parametrize("interleave", ["band", "pixel"])
-@pytest.mark.parametrize("transform", [UTM, UTM * rasterio.Affine.rotation(20)])
+@pytest.mark.parametrize("transform", [UTM, rasterio.Affine(24, 18, 500_000, 18, -24, 4_100_000)])
 @pytest.mark.parametrize("via", [None, "via.nc"])
 def test_geotiff(interleave, transform, via):
     stored = np.where(LAND, -1, (CUBE * 100).round()).astype("i2")

@@ -55,7 +55,8 @@ def test_times_are_sorted_by_meaning(labels, as_file):
 
 
 @pytest.mark.parametrize(
-    "labels", [["1/2/24", "2/1/24"], ["Dec-23", "Jan-24"], ["Q4 2023", "Q1 2024"], ["9:00", "10:00", "noon"]]
+    "labels",
+    [["1/2/24", "2/1/24"], ["Dec-23", "Jan-24"], ["Q4 2023", "Q1 2024"], ["9:00", "10:00", "noon"]],
 )
 def test_an_unclear_order_is_said(labels):
     with pytest.warns(UserWarning, match="sorted as text"):

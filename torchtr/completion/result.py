@@ -54,7 +54,7 @@ class Completion(Exportable):
         self._draws = draws
 
     @property
-    def shape(self) -> torch.Size:  # type: ignore[override]
+    def shape(self) -> torch.Size:
         """The size of each mode."""
         return self.ring.shape
 

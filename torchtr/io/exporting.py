@@ -85,7 +85,7 @@ def as_data_array(array: Any, description: Description) -> Any:
 def _backend_array(xarray: Any) -> type:
     indexing = xarray.core.indexing
 
-    class OnDisk(xarray.backends.BackendArray):  # type: ignore[name-defined]
+    class OnDisk(xarray.backends.BackendArray):
         def __init__(self, array: DiskArray) -> None:
             self.array, self.shape, self.dtype = array, array.shape, array.dtype
 

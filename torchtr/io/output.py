@@ -14,6 +14,9 @@ from torchtr.io.packing import Packing
 from torchtr.sources.kernels.boxes import Box, box_shape, boxes
 from torchtr.sources.labelled.description import VARIABLE, Coordinate, Description, Quantity
 
+DEFAULT_NAME = "data"
+"""For a tensor that has no name, in a format that needs one."""
+
 _BLOCK_ENTRIES = 2**22
 _MOST_NAMED = 8
 _WRITTEN_AS: Mapping[Any, str] = {
@@ -50,7 +53,7 @@ class Report:
         attrs = [name for each in quantities for name in each.attrs]
         name = description.quantity.name
         return cls({
-            "name": [] if name is None else [name],
+            "name": [] if name in (None, DEFAULT_NAME) else [name],
             "mode names": [k for n, k in enumerate(description.names) if k != f"dim_{n}"],
             "coordinates": [k for k, c in description.coords.items() if not _only_counts(c)],
             "units of": [],

@@ -16,7 +16,7 @@ import numpy as np
 from torchtr._extras import import_optional
 from torchtr.io import storage
 from torchtr.io.catalog import Catalog, join_keys
-from torchtr.io.output import Output
+from torchtr.io.output import DEFAULT_NAME, Output
 from torchtr.io.packing import Packing
 from torchtr.io.problems import warn
 from torchtr.sources.conventions import declared_encoding
@@ -26,7 +26,6 @@ from torchtr.sources.labelled.description import VARIABLE, Coordinate, Descripti
 
 _CHUNK_ENTRIES = 2**20
 _BOUNDS = ("bounds", "climatology")
-_DEFAULT_NAME = "data"
 
 
 class Variable(NamedTuple):
@@ -161,7 +160,7 @@ def write(file: Container, output: Output) -> None:
     )
     for part in parts:
         quantity, packing = part.description.quantity, part.packing()
-        name = _legal(_DEFAULT_NAME if quantity.name is None else quantity.name, taken, output)
+        name = _legal(DEFAULT_NAME if quantity.name is None else quantity.name, taken, output)
         fill = np.nan if packing.dtype.kind == "f" else packing.fill
         array = file.create(
             name, tuple(map(legal.__getitem__, whole.names)), part.shape, packing.dtype, fill

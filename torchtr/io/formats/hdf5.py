@@ -123,7 +123,7 @@ def _texts(path: Path, dataset: Any) -> np.ndarray | None:
 
 def _attributes(node: Any) -> dict[str, Any]:
     """Those that are text or numbers. netCDF stores a single one as a vector."""
-    found = {}
+    found: dict[str, Any] = {}
     for name in node.attrs:
         dtype, shape = (getattr(node.attrs.get_id(name), fact) for fact in ("dtype", "shape"))
         if shape is None and dtype.kind == "S":

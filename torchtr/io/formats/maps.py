@@ -81,12 +81,11 @@ def place_of(output: Output) -> Place | None:
     mapping = str(output.attrs.get("grid_mapping", MAPPING))
     attrs = description.coords[mapping].attrs if mapping in description.coords else {}
     text = attrs.get("crs_wkt") or attrs.get("spatial_ref") or output.take("crs")
-    units = str(description.coords[y].attrs.get("units"))
-    is_degrees = str(y).lower() in ("lat", "latitude") or units == "degrees_north"
+    is_degrees = description.is_latitude(y)
     if not (attrs or text or is_degrees):
         return None
     rasterio = import_optional("rasterio", "writing a raster with its place on the map")
-    if text is None and is_degrees:
+    if text is None and is_degrees and not attrs.get("GeoTransform"):
         text = "EPSG:4326"
     transform = _transform(rasterio.Affine, attrs.get("GeoTransform"), rows, columns, output, modes)
     output.report.wrote("mode names", y, x)
@@ -108,7 +107,8 @@ def _transform(
     (top, down), (left, across) = rows, columns
     known = affine.from_gdal(*map(float, text.split())) if text else None
     if known and output.description.names[modes[0]] == "row":
-        return known * affine(across, 0, left + (1 - across) / 2, 0, down, top + (1 - down) / 2)
+        moved = [[across, 0, left + (1 - across) / 2], [0, down, top + (1 - down) / 2], [0, 0, 1]]
+        return affine(*(np.reshape(tuple(known), (3, 3)) @ moved)[:2].ravel().tolist())
     if known:  # a single row or column does not show its size
         down = down if output.shape[modes[0]] > 1 else known.e
         across = across if output.shape[modes[1]] > 1 else known.a

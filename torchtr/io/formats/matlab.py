@@ -17,10 +17,10 @@ from torchtr._extras import import_optional
 from torchtr.io import compression
 from torchtr.io.catalog import Catalog, Entry
 from torchtr.io.formats import hdf5, matlab_v5, matlab_v73
-from torchtr.io.output import Output
+from torchtr.io.output import DEFAULT_NAME, Output
 from torchtr.io.packing import Packing
 from torchtr.sources.labelled.attributes import as_text
-from torchtr.sources.labelled.description import VARIABLE, Coordinate, Description, Quantity
+from torchtr.sources.labelled.description import VARIABLE, Description, Quantity
 from torchtr.sources.sparse_tensor import SparseTensor
 
 _HEADER_BYTES = 512  # before the HDF5 part of a v7.3 file
@@ -72,7 +72,7 @@ def write(path: Path, output: Output) -> None:
     tensors: dict[str, tuple[Output, Packing]] = {}
     for part, packing in parts:
         name = part.description.quantity.name
-        tensors[_identifier("data" if name is None else name, tensors)] = part, packing
+        tensors[_identifier(DEFAULT_NAME if name is None else name, tensors)] = part, packing
         output.report.wrote("name", name)
     sizes = [math.prod(part.shape) * packing.dtype.itemsize for part, packing in parts]
     is_large = max(sizes) > _LARGEST_IN_VERSION_5
@@ -109,11 +109,8 @@ def _attributes(output: Output, description: Description) -> dict[str, Any]:
     """The struct. The attributes of a coordinate or of one variable come after its name."""
     named: dict[Any, Any] = {"modes": list(description.dims)} if description.dims else {}
     named |= output.attrs
-    for owner, each in (
-        *description.coords.items(),
-        *((each.name, each) for each in output.description.variables),
-    ):
-        attrs = each.decoded()[1] if isinstance(each, Coordinate) else each.attrs
+    owners = [(name, each.decoded()[1]) for name, each in description.coords.items()]
+    for owner, attrs in (*owners, *(each[:2] for each in output.description.variables)):
         named |= {f"{owner}_{name}": value for name, value in attrs.items()}
     fields: dict[str, Any] = {}
     for name, value in named.items():

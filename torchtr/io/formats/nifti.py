@@ -101,6 +101,7 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
     if attrs["qform_code"] and not np.array_equal(header.get_qform(), attrs["affine"]):
         attrs["qform"] = header.get_qform()
     attrs |= {"space_units": space} if space in _SPACE_UNITS.values() else {}
+    attrs |= {"time_units": time} if len(shape) < 4 and time in _TIME_UNITS.values() else {}
     attrs |= {name: value for name in _FIELDS if (value := header[name].item())}
     attrs = {k: v.decode(errors="replace") if isinstance(v, bytes) else v for k, v in attrs.items()}
     file_attrs: dict[str, Any] = {"nifti_version": 2} if header["magic"] == b"n+2" else {}
@@ -190,7 +191,7 @@ def _place(header: Any, output: Output, modes: list[Any], is_voxels: bool) -> st
 
 def _space_later_modes(header: Any, output: Output, modes: list[Any]) -> str | None:
     """Set the steps of the modes after the third, and give the unit of time."""
-    unit = None
+    unit: str | None = output.take("time_units") if len(modes) < 4 else None
     for axis, name in enumerate(modes[3:], 4):
         start, step = output.spacing(name) or (0, 0)
         header["pixdim"][axis] = step if step > 0 else 1

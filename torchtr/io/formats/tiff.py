@@ -294,9 +294,9 @@ def _gdal_tags(output: Output, packing: Packing, axes: str) -> list[tuple[Any, .
     if packing.is_scaled:
         samples = output.shape[axes.index("S")] if "S" in axes and "?" not in axes else 1
         items = (
-            f'<Item name="{role.upper()}" sample="{sample}" role="{role}">{as_double(value)!r}</Item>'
+            f'<Item name="{role.upper()}" sample="{sample}" role="{role}">{as_double(n)}</Item>'
             for sample in range(samples)
-            for role, value in (("scale", packing.scale), ("offset", packing.offset))
+            for role, n in (("scale", packing.scale), ("offset", packing.offset))
         )
         texts[_GDAL_METADATA] = f"<GDALMetadata>{''.join(items)}</GDALMetadata>"
     return [(code, "s", 0, text, True) for code, text in texts.items()]

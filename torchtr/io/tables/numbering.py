@@ -92,7 +92,8 @@ def _settle_repeats(
     counts = np.stack([np.bincount(group, each) for each in known])
     if rule == "mean":
         means = np.zeros(counts.shape, np.result_type(values, "f8"))
-        np.add.at(means, (slice(None), group), np.nan_to_num(values))
+        for sums, each in zip(means, np.nan_to_num(values), strict=True):
+            np.add.at(sums, group, each)
         values = np.full_like(values, np.nan)
         values[:, first] = np.where(counts, means / counts.clip(1), np.nan)
     elif (is_repeated := known & (counts[:, group] > 1)).any():

@@ -58,7 +58,7 @@ def order_in_time(texts: Any, where: str) -> np.ndarray | None:
     words = texts.str.strip().str.lower()
     for read in (_seconds, _place_among(_MONTHS), _place_among(_WEEKDAYS)):
         if read(words[0]) is not None and None not in (keys := list(map(read, words))):
-            return np.argsort(keys, kind="stable")
+            return np.argsort(np.array(keys), kind="stable")
     readings = _short_dates(words)
     orders = [np.argsort(dates, kind="stable") for dates in readings]
     is_clear = all(np.array_equal(order, orders[0]) for order in orders)

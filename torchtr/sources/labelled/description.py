@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import functools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -27,10 +28,9 @@ VOXEL_MODES = ("i", "j", "k")
 VOXEL_ATTRIBUTES = ("affine", "qform", "sform_code", "qform_code", "voxel_sizes", "space_units")
 # These speak of where the cells are, so they outlast a change to the values.
 _GRID_ATTRIBUTES = (*VOXEL_ATTRIBUTES, "grid_mapping", "crs", "tiff_axes")
-_RASTER_SIGNS = (
-    {"y", "lat", "latitude", "row", "degrees_north"},
-    {"x", "lon", "longitude", "column", "degrees_east"},
-)
+# Names, and values of the attributes axis, standard_name and units, in lower case.
+_LATITUDE = r"lat|latitude|degrees?_?n(orth)?"
+_ROWS, _COLUMNS = rf"y|row|{_LATITUDE}", r"x|column|lon|longitude|degrees?_?e(ast)?"
 
 
 class Coordinate(NamedTuple):
@@ -118,14 +118,14 @@ class Description:
 
     def raster_modes(self) -> tuple[int, int] | None:
         """The modes of the rows and of the columns of a map, if their names or attributes tell."""
-        found = []
-        for signs in _RASTER_SIGNS:
-            for mode, name in enumerate(self.names):
-                attrs = self.coords[name].attrs if name in self.coords else {}
-                if signs & {str(x).lower() for x in (name, attrs.get("axis"), attrs.get("units"))}:
-                    found.append(mode)
-                    break
-        return (found[0], found[1]) if len(set(found)) == 2 else None
+        rows, columns = (
+            next((n for n, name in enumerate(self.names) if self._shows(name, signs)), None)
+            for signs in (_ROWS, _COLUMNS)
+        )
+        return None if rows is None or columns is None or rows == columns else (rows, columns)
+
+    def is_latitude(self, name: Any) -> bool:
+        return self._shows(name, _LATITUDE)
 
     def is_bare(self, dtype: str) -> bool:
         """Whether it says no more than an array of this dtype does."""
@@ -231,6 +231,11 @@ class Description:
         facts = {"name": self.quantity.name, "dtype": self.dtype, "coords": list(self.coords)}
         facts |= {"attrs": list(self.quantity.attrs), "has_missing": self.missing is not None}
         return f"Description({sizes}{''.join(f', {k}={v!r}' for k, v in facts.items() if v)})"
+
+    def _shows(self, name: Any, signs: str) -> bool:
+        attrs = self.coords[name].attrs if name in self.coords else {}
+        words = (name, *map(attrs.get, ("axis", "standard_name", "units")))
+        return any(re.fullmatch(signs, str(word).lower()) for word in words)
 
     def _units(self) -> list[str]:
         return [str(each.attrs.get("units")) for each in (self.quantity, *self.variables)]
