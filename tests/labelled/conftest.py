@@ -1,5 +1,6 @@
 import warnings
 
+import hdf5plugin  # noqa: F401  (before netCDF4, whose own plugins h5py cannot write with)
 import pytest
 
 from torchtr.io import output

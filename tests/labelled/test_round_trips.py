@@ -16,6 +16,7 @@ import scipy.io
 import spectral
 import tifffile
 import xarray as xr
+import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torchtr
@@ -115,6 +116,21 @@ def test_a_large_file_stays_on_disk(monkeypatch, path):
     assert_same(lazy[::-1, [3, 0], 1], data[::-1, [3, 0], 1])
     assert_same(ring_of(lazy[1:]).to_xarray(), data[1:])
     assert_same(ring_of(path).to_xarray(), data)
+
+
+def test_an_array_of_an_open_file_keeps_its_own_labels():
+    for path in ("a.nc", "a.h5", "a.zarr"):
+        torchtr.write_tensor(path, sea())
+    with netCDF4.Dataset("a.nc") as first, h5py.File("a.h5") as second:
+        for file in (first, second, zarr.open_group("a.zarr")):
+            assert_same(ring_of(file["sst"]).to_xarray(), sea().drop_vars(sea().dims))
+
+
+@pytest.mark.parametrize("path", ["a.h5", "a.zarr"])
+def test_large_integers_keep_their_labels(monkeypatch, path):
+    torchtr.write_tensor(path, sea().fillna(0).astype("i4"))
+    monkeypatch.setattr(storage, "LARGE_BYTES", 100)
+    assert_array_equal(ring_of(path).labels["lat"], sea().lat)
 
 
 def test_stored_numbers_have_no_units():
@@ -314,6 +330,12 @@ def test_a_failed_write_leaves_the_old_file(monkeypatch, name):
     with pytest.raises(ZeroDivisionError):
         torchtr.write_tensor(name, torchtr.TensorRing.random((4, 5, 6), 2))
     assert contents() == before
+
+
+def test_ome_needs_named_modes():
+    with pytest.warns(UserWarning, match="plain TIFF"):
+        torchtr.write_tensor("a.ome.tif", CUBE[..., None])
+    assert_array_equal(tifffile.imread("a.ome.tif"), CUBE[..., None])
 
 
 def test_refusals():

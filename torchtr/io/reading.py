@@ -89,7 +89,7 @@ def read_tensor(
     --------
     >>> import pandas, torchtr
     >>> table = pandas.DataFrame({"shop": ["b", "a"], "day": [1, 3], "units": [40, 3]})
-    >>> torchtr.read_tensor(table, value="units", regular="day").labels["day"]
+    >>> torchtr.read_tensor(table, value="units", regular={"day": 1}).labels["day"]
     array([1, 2, 3])
     """
     labelled = check_flag(labelled, "labelled")

@@ -17,6 +17,7 @@ from torchtr.sources import conventions
 from torchtr.sources.disk_array import DiskArray
 from torchtr.sources.empty_slices import warn_of_empty_slices
 from torchtr.sources.labelled import xarray_in
+from torchtr.sources.labelled.attributes import quantity_of
 from torchtr.sources.labelled.carriers import Described, description_of
 from torchtr.sources.labelled.description import Description
 from torchtr.sources.peers import Peers
@@ -99,7 +100,7 @@ def _recognise(
         data = xarray_in.arranged(data, like, "data") if like and not shard else data
         data, description = xarray_in.unwrapped(data)
     array = _adopt(data, only_stored)
-    description = description or description_of(array)
+    description = description or _declared(data, description_of(array))
     if shard:
         shard = Shard(array, description.numbered(shard.dim), shard.group)
     elif like:
@@ -128,6 +129,25 @@ def _adopt(data: Any, only_stored: bool) -> Any:
     if isinstance(data, list | tuple):
         data = as_array(list(map(_decoded, data)))
     return data if np.ma.isMaskedArray(data) else as_tensor(data)
+
+
+def _declared(data: Any, known: Description) -> Description:
+    """With the name, attributes and modes of an array in an open file, unless more is known."""
+    library = type(data).__module__.partition(".")[0]
+    if library not in ("netCDF4", "h5py", "zarr") or known.quantity.is_known or known.dims:
+        return known
+    if library == "netCDF4":
+        attrs, dims = vars(data), data.dimensions
+    else:
+        attrs = dict(getattr(data, "attrs", {}))
+        listed = getattr(getattr(data, "metadata", None), "dimension_names", None)
+        dims = attrs.get("_ARRAY_DIMENSIONS", attrs.get("DIMENSION_LABELS", listed or ()))
+    if library == "h5py":  # its references mean nothing outside the file
+        attrs = {k: v for k, v in attrs.items() if np.asarray(v).dtype.kind not in "OV"}
+    name = (getattr(data, "name", None) or "").rpartition("/")[2] or None
+    is_named = len(set(dims) - {"", None}) == len(known.shape)
+    quantity = quantity_of(name, attrs, np.dtype(data.dtype))
+    return replace(known, dims=tuple(map(str, dims)) if is_named else None, quantity=quantity)
 
 
 def _decoded(data: Any) -> Any:

@@ -220,10 +220,14 @@ def write(path: Path, output: Output) -> None:
     if (place := maps.place_of(output)) or (is_flat and _needs_gdal(output)):
         return geotiff.write(path, output, place)
     packing = output.packing()
-    options: dict[str, Any] = {"photometric": "minisblack"}
+    options: dict[str, Any] = {"photometric": "minisblack", "ome": False}
     axes = "".join(_LETTERS.get(name, "?") for name in names)
     if "?" not in axes and axes.endswith(("YX", "YXS")) and "S" not in axes[:-3]:
         options |= _labelled(path, output, axes, packing.dtype)
+    elif ".ome." in path.name.lower():
+        output.report.notes.append(
+            f"it is a plain TIFF, since OME needs modes among {list(_LETTERS)}"
+        )
     is_large = math.prod(output.shape) * packing.dtype.itemsize > _LARGEST_CLASSIC
     offset, _ = import_optional("tifffile", "writing TIFF files").imwrite(
         path,
