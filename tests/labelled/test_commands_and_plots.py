@@ -78,7 +78,10 @@ def test_plots_use_the_labels(sea):
     ax = figure.axes[0]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon", "lat [degrees_north]")
     assert (ax.get_ylim(), ax.xaxis.get_major_formatter()(3)) == ((49.5, 54.5), "8")
-    assert (figure.get_suptitle(), figure.axes[3].get_ylabel()) == ("time = 2020-02-01", "sst [K]")
+    assert (figure.texts[0].get_text(), figure.axes[3].get_ylabel()) == (
+        "time = 2020-02-01",
+        "sst [K]",
+    )
     assert_allclose(ax.images[0].get_array(), sea[2])
     figure = torchtr.plot.reconstruction(sea.values, fit, {"lon": 1})
     assert figure.axes[0].yaxis.get_major_formatter()(1) == "2020-01-31"

@@ -69,6 +69,8 @@ def assert_same(found, expected):
     [("NETCDF4", "b.nc"), ("NETCDF3_CLASSIC", "b.zarr"), (2, "b.h5"), (3, "b.nc")],
 )
 def test_cf_containers(times, source, target):
+    if source == 3:
+        pytest.importorskip("zarr", "3")
     data = sea(TIMES[times]).assign_coords(depth=2.5, area=(("lat", "lon"), CUBE[0]))
     data = data.assign_coords(sector=("lon", np.array(list("abcdeé"), object)))
     data = data.to_dataset().assign_attrs(title="Sea", levels=3)
