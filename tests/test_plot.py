@@ -11,7 +11,8 @@ import torchtr
 from torchtr import plot
 
 matplotlib.use("Agg")
-pytestmark = pytest.mark.filterwarnings("error", "ignore::DeprecationWarning:matplotlib._mathtext")
+# An old matplotlib uses names that pyparsing has since deprecated.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.* deprecated( -|,) use '")
 
 RING = torchtr.TensorRing.random((5, 6, 7), 2, seed=0, dtype=torch.float64)
 DATA = np.random.default_rng(0).normal(size=RING.shape)

@@ -116,6 +116,13 @@ def test_zarr_as_xarray_writes_it(tmp_path, cube, version, encoding):
     assert_same(read_tensor(tmp_path / "x.zarr", "n"), COUNTS)
 
 
+def test_zarr_2_says_that_it_cannot_read_version_3(tmp_path, monkeypatch):
+    monkeypatch.setattr("zarr.__version__", "2.18.3")
+    (tmp_path / "zarr.json").write_text('{"zarr_format": 3, "shape": [2, 2], "data_type": "int8"}')
+    with pytest.raises(ValueError, match="pip install 'zarr>=3'"):
+        read_tensor(tmp_path)
+
+
 @pytest.mark.parametrize("installed", [True, False])
 def test_unwritten_cells_are_missing(tmp_path, cube, installed, monkeypatch):
     cube[1] = netCDF4.default_fillvals["f8"]

@@ -20,12 +20,16 @@ def _is_amount(value: Any) -> bool:
     return _is_count(value) or (type(value) is float and not value < 0)
 
 
+def _is_least(value: Any) -> bool:
+    """The best of some errors, which NaN never is."""
+    return _is_amount(value) and value >= 0
+
+
 def _optional(form: Any) -> Callable[[Any], bool]:
     return lambda value: value is None or _fits(value, form)
 
 
 # A list stands for any number of its one item, and a tuple for just its items.
-_ERRORS = (_is_amount, _is_amount, bool)
 _COMMON = {
     "identity": {"max_sweeps": _optional(int), "tol": _optional(_is_amount)},
     "seed": int,
@@ -36,8 +40,8 @@ _RUN = {
     "signature": str,
     "sweeps": _is_count,
     "losses": [_is_amount],
-    "best": _ERRORS,
-    "current": _ERRORS,
+    "best": (_is_least, _is_least, bool),
+    "current": (_is_amount, _is_amount, bool),
     "momentum": _is_amount,
     "annealing": (_is_amount, _is_amount),
     "guards": (bool, bool, bool),
@@ -45,7 +49,7 @@ _RUN = {
 }
 _VERSION_2 = _COMMON | {
     "order": _is_count,
-    "error": _is_amount,
+    "error": _is_least,
     "sizes": [_is_count],
     "finished": _optional(str),
     "stages": [str],
@@ -71,6 +75,9 @@ def check(tensors: dict[str, Tensor], metadata: dict[str, Any]) -> None:
     for prefix, ring in rings.items():
         if ring.ndim != len(identity["shape"]):
             raise ValueError(f"its ring {prefix!r} lacks cores")
+        is_best = prefix.endswith(("core", "best"))
+        if is_best and not all(core.isfinite().all() for core in ring.cores):
+            raise ValueError(f"its ring {prefix!r} is not finite")
     if has_ring:
         best, sizes = rings["core"], metadata["sizes"]
         if (list(best.shape), str(best.dtype)) != (identity["shape"], identity["dtype"]):

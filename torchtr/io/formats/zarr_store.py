@@ -53,6 +53,11 @@ def list_arrays(path: Path) -> Catalog:
         kind = documents[0].get("dtype", documents[0].get("data_type"))
         if not (isinstance(kind, str) and kind.lstrip("<>|=").startswith(_NUMERIC_TYPES)):
             continue
+        if zarr.__version__.startswith("2.") and documents[-1].get("zarr_format") == 3:
+            raise ReadError(
+                f"{path} is in version 3 of the zarr format, which zarr {zarr.__version__} cannot "
+                "read: pip install 'zarr>=3', under Python 3.11 or later"
+            )
         if unknown := {name for each in documents for name in _codecs(each)} - INERT_CODECS:
             refuse = functools.partial(_refuse, path, min(unknown))
             catalog[key] = Entry(tuple(map(int, documents[0]["shape"])), refuse)
