@@ -15,7 +15,7 @@ def named_sketches() -> dict[str, type[Sketch]]:
     files = pkgutil.iter_modules([str(Path(__file__).parent)])
     modules = (importlib.import_module(f"{__package__}.{file.name}") for file in files)
     return {
-        item._method: item
+        vars(item)["_method"]: item
         for module in modules
         for item in vars(module).values()
         # Under Python 3.10 an alias such as list[int] passes for a class, and breaks issubclass.

@@ -42,7 +42,7 @@ _RUN = {
     "losses": [_is_amount],
     "best": (_is_least, _is_least, bool),
     "current": (_is_amount, _is_amount, bool),
-    "momentum": _is_amount,
+    "momentum": lambda value: _is_amount(value) and value <= 1,
     "annealing": (_is_amount, _is_amount),
     "guards": (bool, bool, bool),
     "damping": _is_amount,
