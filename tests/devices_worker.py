@@ -220,6 +220,13 @@ def single_precision():
         decompose(data, 4, seed=0, max_sweeps=5, device=DEVICE, **options)
         products = strict.Device.products
         assert sum(products[d] for d in strict.DOUBLES) < 0.01 * products.total(), options
+    smooth = data.cumsum(0).cumsum(1).cumsum(2) + 5 * data
+    for target in ({"max_error": 0.05}, {"compression": 20}):
+        for options in ({}, {"factored": True}, {"method": "svd"}):
+            strict.Device.products.clear()
+            decompose(smooth, seed=0, device=DEVICE, **target, **options)
+            doubles = sum(products[d] for d in strict.DOUBLES)
+            assert doubles < 0.05 * products.total(), (target, options, doubles / products.total())
 
 
 def masked_memory():

@@ -1,6 +1,7 @@
 """The architecture page's claims about the source."""
 
 import ast
+import collections
 import graphlib
 import re
 import shutil
@@ -30,6 +31,17 @@ def imports(path):
 def test_there_are_no_import_cycles():
     graph = {name: set(imports(path)) & set(MODULES) for name, path in MODULES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_the_runtime_never_calls_back_into_the_strategy():
+    below = (path for name, path in MODULES.items() if re.search(r"fitting\.(runtime|als)", name))
+    above = r"fitting\.(strategy|ranks)"
+    assert [name for path in below for name in imports(path) if re.search(above, name)] == []
+
+
+def test_no_folder_has_more_than_16_files():
+    counts = collections.Counter(path.parent for path in MODULES.values())
+    assert [folder.name for folder, count in counts.items() if count > 16] == []
 
 
 def test_only_sources_know_the_storage():

@@ -22,6 +22,7 @@ from torchtr._memory import tile
 Cores = Sequence[Tensor]
 Item = TypeVar("Item")
 
+_COPY_COST = 80  # multiply-adds that take as long as moving one entry to a distant place
 _SHORT = 4  # such as a mode of colours
 _LONGEST_SEARCHED = 6  # the search for an order outlasts the products of a longer chain
 
@@ -111,10 +112,27 @@ def to_dense(cores: Cores) -> Tensor:
     """The tensor of a ring, from one product of two chains."""
     if len(cores) == 1:
         return torch.einsum("aia->i", cores[0])
-    shape = shape_of(cores)
-    cut = balanced_split(shape)
-    left, right = merge(cores[:cut]), merge(cores[cut:])
-    return matmul(as_rows(left), right.permute(2, 0, 1).flatten(0, 1)).reshape(shape)
+    shape, order = shape_of(cores), len(cores)
+    start, end = _cheapest_cuts(shape, ranks_of(cores))
+    left, right = merge(cores[start:end]), merge(arc(cores, end, order - end + start))
+    matrix = matmul(as_rows(left), right.permute(2, 0, 1).flatten(0, 1))
+    # The second chain wraps round, so the modes before `start` have come last.
+    turned = matrix.reshape(math.prod(shape[start:]), math.prod(shape[:start]))
+    return turned.T.contiguous().view(shape) if start else matrix.reshape(shape)
+
+
+@functools.lru_cache(maxsize=1024)
+def _cheapest_cuts(shape: tuple[int, ...], ranks: tuple[int, ...]) -> tuple[int, int]:
+    """The two bonds at which to part a ring into chains."""
+    cells = math.prod(shape)
+
+    def cost(cuts: tuple[int, int]) -> int:
+        start, end = cuts
+        inside = math.prod(shape[start:end])
+        chains = (inside + cells // max(inside, 1)) * (max(ranks) + _COPY_COST)
+        return ranks[start] * ranks[end] * (cells + chains) + _COPY_COST * cells * bool(start)
+
+    return min(itertools.combinations(range(len(shape)), 2), key=cost)
 
 
 def gather_chain(cores: Cores, indices: Sequence[Tensor]) -> Tensor:

@@ -9,10 +9,11 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor
 
-from torchtr import _tf32
+from torchtr import _lapack, _tf32
 
 _ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 _AVERAGED, _COHERENT = 30, 1000  # times ε; see `least_visible`
+_POWER_STEPS = 6  # a direction that dominates enough to matter is found to rounding by then
 _ONEDNN_FROM = 2**22  # multiply-adds; below this its set-up costs more than it saves
 
 
@@ -87,6 +88,37 @@ def least_visible(dtype: torch.dtype, total: float, coherent: float) -> float:
     the `coherent` part: where a few terms dominate, as in data with a large mean, or all share one.
     """
     return epsilon(dtype) * (_AVERAGED * total + _COHERENT * coherent)
+
+
+def leading_eigenpairs(gram: Tensor, basis: Tensor | None, count: int) -> tuple[Tensor, Tensor]:
+    """So many leading vectors and values of a Gram matrix in a `basis`, in its own precision.
+
+    An eigensolver's errors scale with the largest value, which a mean makes far larger than the
+    rest. So the leading vector is found first, and a Householder reflection splits it off.
+    """
+    wide = widen(gram)
+    top = wide.index_select(1, wide.diagonal().real.argmax()[None])[:, 0]
+    for _ in range(_POWER_STEPS):
+        top = wide @ _unit(top)
+    normal = _unit(top)
+    normal[0] += torch.where(normal[0] == 0, 1, normal[0].sgn())
+    normal = _unit(normal)
+
+    def reflected(matrix: Tensor) -> Tensor:
+        return matrix - 2 * torch.outer(normal, normal.conj() @ matrix)
+
+    split = reflected(reflected(wide).mH)
+    values, vectors = _lapack.eigh(split[1:, 1:].to(gram.dtype))
+    values, order = torch.cat([split[0, :1].real, widen(values)]).sort(descending=True, stable=True)
+    vectors = reflected(torch.block_diag(split.new_ones(1, 1), widen(vectors))[:, order[:count]])
+    if basis is not None:
+        vectors = widen(basis @ vectors.to(basis.dtype))
+    # Errors are found by Pythagoras, so lengths must be right to the last digit.
+    return vectors / torch.linalg.vector_norm(vectors, dim=0), values[:count]
+
+
+def _unit(vector: Tensor) -> Tensor:
+    return vector / torch.linalg.vector_norm(vector).clamp(min=torch.finfo(vector.dtype).tiny)
 
 
 @contextmanager

@@ -1,19 +1,25 @@
 """The default method and its plan."""
 
+import random
 import warnings
 
 import pandas
 import pytest
-import tensorly
+import tensorly.datasets
 import torch
 from reference import dense, error, planted, randn, random_cores
 
 import torchtr
 from torchtr import decompose
 from torchtr.fitting.strategy import plan as planner
-from torchtr.fitting.strategy.costs import Costs
+from torchtr.fitting.costs import Costs
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.profile import Profile
+
+
+@pytest.fixture(scope="module")
+def pines():
+    return torch.tensor(tensorly.datasets.load_indian_pines().tensor.astype("f4"))
 
 
 @pytest.mark.parametrize(
@@ -68,7 +74,7 @@ def test_plan_reads_no_data_and_follows_the_costs():
         return [step.name for step in plan.steps]
 
     assert steps((10, 10, 10), 3) == ["als"]
-    assert steps((500, 500, 500), 10) == ["compress", "als", "polish"]
+    assert steps((500, 500, 500), 10) == ["compress", "tucker", "als"]
     assert "sampled" in steps((1000, 1000, 1000), 25)
     sparse = torchtr.SparseTensor([[0], [0], [0]], [1.0], (10**6,) * 3)
     assert [step.name for step in torchtr.plan(sparse, 3).steps] == ["als"]
@@ -97,21 +103,26 @@ def test_sampling_that_sizes_itself_finds_a_spike():
     assert decompose(data, 4, method="sampled", seed=0).error < 0.02
 
 
-@pytest.mark.parametrize(
-    ("steps", "method"),
-    [(["als"], "als"), (["sampled", "als"], "sampled+als"), (["compress", "polish"], "tucker+als")],
-)
-def test_the_plan_that_is_printed_is_the_one_that_runs(monkeypatch, steps, method):
-    data = planted((40, 42, 44), 4, torch.float32, 0.01)
-    forced = [
-        planner.Step(name, "", 1, 1, (200,) * 3 if name == "sampled" else (9,) * 3)
-        for name in steps
-    ]
-    monkeypatch.setattr(planner, "steps_for", lambda *_, **__: forced)
-    monkeypatch.setattr(planner, "core_pays", lambda *_: True)
-    monkeypatch.setattr(Costs, "sampled_sweep", lambda self, ranks, _: self.exact_sweep(ranks) / 4)
-    assert list(torchtr.plan(data, 2).steps) == forced
-    assert decompose(data, 2, seed=0).method == method
+@pytest.mark.parametrize(("shape", "rank"), [((20, 22, 24), 3), ((150, 160, 140), 8)])
+def test_the_plan_names_the_stages_that_run(shape, rank):
+    data = randn(*shape).cumsum(0).cumsum(1).cumsum(2).float()
+    planned = [step.name for step in torchtr.plan(data, rank).steps if step.name != "compress"]
+    fit = decompose(data, rank, tol=0, max_sweeps=6, seed=0)
+    assert list(dict.fromkeys(record.stage for record in fit.history)) == planned
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_default_is_as_good_as_plain_als_at_unequal_ranks(seed, pines):
+    draw = random.Random(seed)
+    box = [slice(start := draw.randrange(100), start + draw.randint(24, 45)) for _ in range(3)]
+    data = pines[tuple(box)][:24].unflatten(0, (4, 6)).permute(draw.sample(range(4), 4))
+    ranks = [round(12 ** draw.random()) for _ in range(4)]
+    ranks[draw.randrange(4)] = 1 + seed % 2
+    default, *plain = (
+        decompose(data, ranks, seed=seed, **options).error
+        for options in ({}, {"method": "als"}, {"method": "als", "init": "svd"})
+    )
+    assert default < 1.05 * min(plain)
 
 
 @pytest.mark.parametrize("seed", range(4))

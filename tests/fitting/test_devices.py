@@ -8,7 +8,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchtr import TensorRing, decompose
-from torchtr.fitting.als import solve as solver
+from torchtr.fitting.als.update import explained_energy
 from torchtr.sketches.problem import Equations
 
 DATA = planted((70, 64, 66), (2, 3, 2), torch.float32, 0.01)
@@ -96,5 +96,5 @@ def test_kernels_accept_cuda_tensors():
     with FakeTensorMode():
         ring = TensorRing(torch.empty(shape, device="cuda") for shape in shapes)
         equations = Equations(torch.empty(6, 6, device="cuda"), torch.empty(4, 6, device="cuda"))
-        results = [ring.full(), ring.inner(ring), solver.explained_energy(equations, equations.rhs)]
+        results = [ring.full(), ring.inner(ring), explained_energy(equations, equations.rhs)]
     assert {result.device.type for result in results} == {"cuda"}

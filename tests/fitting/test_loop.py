@@ -9,16 +9,17 @@ from torch.testing import assert_close
 
 from torchtr import _chain
 from torchtr.fitting import gauge
-from torchtr.fitting.als import loop as loop_module
 from torchtr.fitting.als.annealing import Annealing
 from torchtr.fitting.als.extrapolation import Extrapolation
 from torchtr.fitting.als.loop import Loop
 from torchtr.fitting.als.precision import Precision
-from torchtr.fitting.als.solve import Step, reduced_rank, solve
+from torchtr.fitting.als.cholesky import Cholesky
+from torchtr.fitting.als.reduced_rank import reduced_rank
+from torchtr.fitting.als.update import Stride
 from torchtr.fitting.als.state import Iterate
 from torchtr.fitting.als.stopping import LEFT_TO_GAIN, Stopping
 from torchtr.sketches.exact import ExactProblem
-from torchtr.sources.equations import Equations
+from torchtr.sources.equations import Equations, Sweep
 from torchtr.sources.storages.dense import DenseSource
 
 F32, CPU = torch.float32, torch.device("cpu")
@@ -44,7 +45,7 @@ def test_momentum_grows_with_gains_up_to_a_cap_and_shrinks_with_a_loss():
 
 @pytest.mark.parametrize("sweeps", [3, 10, 1000])
 def test_the_ridge_follows_the_squared_error_and_is_gone_by_the_last_sweep(sweeps):
-    annealing = Annealing.within(sweeps)
+    annealing = Annealing.within(sweeps, 1)
     assert annealing.ridge(math.inf) == 1
     assert annealing.ridge(0.02) == pytest.approx(4 * annealing.ridge(0.01))
     for _ in range(min(sweeps, 20)):
@@ -110,18 +111,23 @@ def test_the_default_waits_on_the_plateau_and_not_for_a_creep_to_zero():
     assert stop_of(Stopping(), lambda k: 1e-6 / k) < 150
 
 
+def solve(equations, slices, damping, ridge=0):
+    move = Cholesky(ridge).move(slices[None], [equations], Sweep(0, CPU), Stride(damping))
+    return move.core[0], move.failures
+
+
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_a_step_solves_the_ridge_problem_and_damping_does_not_move_it(dtype):
     design, target = randn(30, 6, dtype=dtype), randn(30, 4, dtype=dtype, seed=1)
     equations = Equations(design.mH @ design, (design.mH @ target).T)
     expected = torch.linalg.solve(equations.gram + 2 * torch.eye(6), equations.rhs.T).T
-    assert_close(solve(equations, randn(4, 6, dtype=dtype), Step(0, ridge=2))[0], expected)
-    assert_close(solve(equations, expected, Step(0.5, ridge=2))[0], expected)
+    assert_close(solve(equations, randn(4, 6, dtype=dtype), 0, ridge=2)[0], expected)
+    assert_close(solve(equations, expected, 0.5, ridge=2)[0], expected)
 
 
 def test_a_failed_factorisation_is_counted_and_changes_nothing():
     grams, slices = torch.stack([torch.eye(2), -torch.eye(2)]), torch.ones(2, 2)
-    new, failed = solve(Equations(grams, 3 * slices), slices, Step(0))
+    new, failed = solve(Equations(grams, 3 * slices), slices, 0)
     assert (new.tolist(), int(failed)) == ([[3, 3], [1, 1]], 1)
 
 
@@ -143,22 +149,30 @@ def test_balancing_keeps_the_tensor_and_evens_out_a_bond():
     assert sum(c.norm() ** 2 for c in balanced) < 1.1 * sum(c.norm() ** 2 for c in cores)
 
 
-def states_of(data, rank, sweeps):
-    loop = Loop(ExactProblem(DenseSource(data, 2**30)), seed=0, is_random=True)
+def states_of(data, rank, sweeps, update=None):
+    updates = [Cholesky(), Cholesky(), update or Cholesky()]
+    loop = Loop(ExactProblem(DenseSource(data, 2**30)), updates, seed=0, is_random=True)
     start = Iterate(random_cores(data.shape, rank, data.dtype, seed=3))
     return list(loop.run(loop.init(start, Annealing()), Stopping(0, max_sweeps=sweeps)))
 
 
-def test_a_sweep_that_loses_is_undone(monkeypatch):
-    data, update, calls = randn(8, 9, 10), loop_module.update_cores, iter(range(99))
+def test_a_stall_under_a_passing_ridge_ends_the_ridge_and_not_the_fit():
+    data = planted((12, 13, 14), 2, noise=0.01)
+    loop = Loop(ExactProblem(DenseSource(data, 2**30)), [Cholesky()] * 3, seed=0)
+    start = Iterate(random_cores(data.shape, 2, data.dtype, seed=3))
+    *_, last = loop.run(loop.init(start, Annealing(1, decay=1)), Stopping())
+    assert last.annealing.strength == 0 and last.best.error < 0.011
 
-    def spoiled(problem, cores, *others):
-        return update(
-            problem, cores if next(calls) % 5 < 4 else random_cores(data.shape, 3), *others
-        )
 
-    monkeypatch.setattr(loop_module, "update_cores", spoiled)
-    states = states_of(data, 3, 20)
+def test_a_sweep_that_loses_is_undone():
+    data, calls = randn(8, 9, 10), iter(range(99))
+
+    class Spoilt(Cholesky):
+        def move(self, core, parts, sweep, stride):
+            is_spoilt = next(calls) % 5 == 4
+            return super().move(core, parts, sweep, stride._replace(relaxation=9 if is_spoilt else 1))
+
+    states = states_of(data, 3, 20, Spoilt())
     errors = [float((dense(s.current.cores) - data).norm() / data.norm()) for s in states]
     assert errors == pytest.approx([state.current.error for state in states])
     assert errors[4] == pytest.approx(errors[3])

@@ -20,7 +20,8 @@ from tensorly.datasets import load_indian_pines
 from torch.testing import assert_close
 
 from torchtr import TensorRing, decompose
-from torchtr.fitting.als.solve import Constraints, Step, update_cores
+from torchtr.fitting.als.cholesky import Cholesky
+from torchtr.fitting.als.update import Stride
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.equations import Sweep
 from torchtr.sources.storages.dense import DenseSource
@@ -84,10 +85,12 @@ def test_exact_als_never_raises_the_error(dtype, rank):
     data = planted((9, 11, 10), 3, dtype, 1e-4)
     cores = random_cores(data.shape, rank, dtype, seed=1)
     problem, errors = ExactProblem(DenseSource(data, 2**30)), []
-    step = Step(damping=4 * torch.finfo(dtype).eps)
+    stride = Stride(damping=4 * torch.finfo(dtype).eps)
     for _ in range(40):
         sweep = Sweep(0, data.device, refine=True)
-        cores, _ = update_cores(problem, cores, sweep, step, Constraints())
+        for mode in range(3):
+            parts = problem.equations(cores, mode, sweep)
+            cores[mode] = Cholesky().move(cores[mode], parts, sweep, stride).core
         errors.append(error(TensorRing(cores), data))
     assert all(b <= a * 1.005 + 1e-6 for a, b in itertools.pairwise(errors))
     assert errors[-1] < errors[0]

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 from torchtr import FactoredRing, TensorRing, decompose
 from torchtr.fitting import spectra
 from torchtr.fitting.ranks import hosvd
-from torchtr.fitting.ranks.layout import Goal
+from torchtr.fitting.ranks.dimensions import Target
 from torchtr.fitting.ranks.survey import spectra_of_ring
 from torchtr.sources.peers import Peers
 from torchtr.sources.storages.dense import DenseSource
@@ -129,7 +129,7 @@ def test_the_best_truncated_hosvd_is_found_exactly(dtype, is_factored):
             errors.append(math.sqrt(1 - squares[tuple(map(slice, sizes))].sum()))
     source = DenseSource(data, 2**30)
     kept = hosvd.kept_shares(source, source.energy, torch.Generator().manual_seed(0))
-    found = hosvd.best_truncation(kept, data.shape, Goal(90, None, 0), is_factored=is_factored)
+    found = hosvd.best_truncation(kept, data.shape, Target(90, None, 0), is_factored=is_factored)
     assert found.layout.parameters <= 90
     assert found.error == pytest.approx(min(errors))
     fit = decompose(data, compression=data.numel() / 90, factored=is_factored, seed=0)

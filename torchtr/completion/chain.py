@@ -13,8 +13,8 @@ from torchtr.completion.posterior import Model, Posterior
 from torchtr.fitting import gauge, starts
 from torchtr.fitting.als.annealing import Annealing
 from torchtr.fitting.als.loop import Loop
-from torchtr.fitting.als.precision import Precision
-from torchtr.fitting.als.state import Iterate, State
+from torchtr.fitting.als.cholesky import Cholesky
+from torchtr.fitting.als.state import Iterate
 from torchtr.fitting.als.stopping import Stopping
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.storages.masked import ObservedCells
@@ -30,7 +30,7 @@ _MEAN_SWEEPS = 2  # of conditional means, which take the noise out of the last d
 def least_squares_start(
     data: ObservedCells, ranks: tuple[int, ...], seed: int, on_sweep: Callable[[], object]
 ) -> Cores:
-    loop = Loop(ExactProblem(data), seed, is_random=True)
+    loop = Loop(ExactProblem(data), [Cholesky()] * data.order, seed, is_random=True)
     cores = starts.random_cores(data, ranks, _random.stream(seed, data.device, "start"))
     state = loop.init(Iterate(cores), Annealing(1.0))
     for state in loop.run(state, Stopping(0, max_sweeps=_START_SWEEPS)):  # noqa: B007, B020
@@ -49,10 +49,9 @@ class Chain:
         noise: Noise | None = None,
     ) -> None:
         self.posterior = Posterior(data, start, model, noise)
-        # The priors belong to the cores' present bases, so the loop must not balance them.
-        self._loop = Loop(self.posterior, seed, accelerate=False)
+        self._loop = Loop(self.posterior, self.posterior.updates(is_drawing=True), seed)
         first = Iterate(start, math.sqrt(float(data.residual_energy(start)) / (data.energy or 1)))
-        self._state, self._on_sweep = State(first, first, ()), on_sweep
+        self._state, self._on_sweep = self._loop.init(first, Annealing()), on_sweep
 
     @property
     def cores(self) -> Cores:
@@ -64,18 +63,13 @@ class Chain:
         return self._state.current.error
 
     def draw(self) -> Cores:
-        state = self._step(widens=self._state.precision.widens)
-        if not (state.current.error < _SPOILT * self.error or self._state.precision.widens):
+        state, guards = self._loop.step(self._state), self._state.precision
+        if not (state.current.error < _SPOILT * self.error or guards.widens):
             self.posterior.residual_energy(self.cores)  # takes it back to the last draw
-            state = self._step(widens=True)
+            state = self._loop.step(replace(self._state, precision=replace(guards, widens=True)))
         self._state = state
         self._on_sweep()
         return self.cores
-
-    def _step(self, *, widens: bool) -> State:
-        # A draw's error rises as often as it falls, which must not call for more damping.
-        guards = Precision(measures=True, widens=widens)
-        return self._loop.step(replace(self._state, precision=guards, losses=()))
 
     def burn_in(self, sweeps: int) -> None:
         """At least so many sweeps, and more while the error falls fast, as on noiseless data."""
@@ -88,5 +82,5 @@ class Chain:
 
     def mean(self) -> Cores:
         """One ring near the mean of the draws. This ends the chain."""
-        self.posterior.is_drawing = False
+        self._loop = replace(self._loop, updates=self.posterior.updates(is_drawing=False))
         return [self.draw() for _ in range(_MEAN_SWEEPS)][-1]

@@ -50,7 +50,8 @@ class Gaps(NamedTuple):
         cls, data: ObservedCells, cores: Cores, mode: int, known: Tensor, size: int, is_smooth: bool
     ) -> Gaps:
         """From a ring that fits the `data` without its empty slices."""
-        rows, gram = widen(_chain.as_rows(cores[mode])), data.complete_gram(cores, mode, wide=True)
+        rows = widen(_chain.as_rows(cores[mode]))
+        gram = data.complete_gram(cores, mode, wide=True).formed()
 
         def inner(left: Tensor, right: Tensor) -> float:
             return float(real_dot(left, right @ gram.T)) / math.prod(data.shape)

@@ -1,14 +1,15 @@
-"""A Gibbs sampler as a `Problem`: the ALS loop solves its equations, and the solutions are draws.
+"""A Gibbs sampler for the ALS loop: weighted equations, and an update that draws from them.
 
 Given everything else, a slice is Gaussian with precision G + Λ, where G is the Gram matrix of its
-observed cells weighted by their precisions, and Λ is the prior's. Adding noise of that covariance
-to the right-hand side turns the solution from the mean into a draw.
+observed cells weighted by their precisions, and Λ is the prior's. One Cholesky factor of that gives
+both its mean and its noise.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -19,8 +20,10 @@ from torchtr._chain import Cores
 from torchtr._linalg import energy
 from torchtr.completion.noise import Noise
 from torchtr.completion.priors import SlicePrior
+from torchtr.fitting.als.cholesky import factorised
+from torchtr.fitting.als.update import Move, Stride, Update, damping_of
 from torchtr.sketches.problem import Problem
-from torchtr.sources.equations import Equations, Sweep
+from torchtr.sources.equations import Equations, Sweep, formed, times
 from torchtr.sources.storages.masked import ObservedCells
 
 _RELAXATION = 1.8  # overshooting the conditional mean (Adler, 1981) makes the chain mix faster
@@ -40,8 +43,6 @@ class Posterior(Problem):
         self, data: ObservedCells, start: Cores, model: Model, noise: Noise | None
     ) -> None:
         super().__init__(data)
-        self.is_drawing = True
-        """If not, each update is the conditional mean."""
         self._observed, self.model = data, model
         self._residuals = data.residuals(start)
         self.noise = noise or Noise.even(self._residuals, data.shape)
@@ -56,51 +57,50 @@ class Posterior(Problem):
             if not self.model.is_robust:
                 common = Noise.even(self._residuals, data.shape).at(data.cells[:, :1])
                 self._precisions = common.reciprocal().expand(data.entries)
-        rows = _chain.as_rows(cores[mode]).clone()
-        # What each entry of a core would have, if all shared the data's magnitude evenly.
-        variance = (data.energy / data.entries) ** (1 / data.order) / math.sqrt(rows.shape[1])
-        prior = SlicePrior.draw(rows, variance, mode in self.model.ordered, generator)
-        start = 0
-        for gram, rhs, _ in data.equations(cores, mode, sweep, self._precisions):
-            part, start = slice(start, start + len(rhs)), start + len(rhs)
-            gram += prior.precisions(part, len(rows)).to(gram.dtype)
-            yield Equations(gram, self._drawn_rhs(gram, rhs, rows, part, prior, generator))
+        return data.equations(cores, mode, sweep, self._precisions)
 
     def residual_energy(self, cores: Cores) -> Tensor:
         self._residuals = self._observed.residuals(cores)
         return energy(self._residuals)
 
-    def _drawn_rhs(
-        self,
-        gram: Tensor,
-        rhs: Tensor,
-        rows: Tensor,
-        part: slice,
-        prior: SlicePrior,
-        generator: torch.Generator,
-    ) -> Tensor:
-        """Slices of an ordered mode depend on their neighbours, so `rows` are drawn too."""
-        factor, failed = _lapack.cholesky_ex(gram)
-        is_sound = (failed == 0)[:, None]
+    def updates(self, *, is_drawing: bool) -> list[GibbsDraw]:
+        data = self._observed
+        magnitude = (data.energy / data.entries) ** (1 / data.order)
+        return [GibbsDraw(magnitude, n in self.model.ordered, is_drawing) for n in range(data.order)]
 
-        def drawn(which: slice) -> Tensor:
-            total = rhs[which] + prior.pulls(rows, part)[which].to(rhs.dtype)
-            if not self.is_drawing:
-                return total
-            held = (gram[which] @ rows[part][which, :, None].to(gram.dtype))[..., 0]
-            total = torch.lerp(held, total, _RELAXATION)
-            normal = _random.normal((*total.shape, 1), total.dtype, generator)
-            normal *= math.sqrt(_RELAXATION * (2 - _RELAXATION))
-            return total + torch.where(is_sound[which], (factor[which] @ normal)[..., 0], 0)
 
-        if prior.lag is None:
-            return drawn(slice(None))
-        final = torch.empty_like(rhs)
-        for which in (slice(0, None, 2), slice(1, None, 2)) * _NEIGHBOUR_ROUNDS:
-            final[which] = drawn(which)
-            half = _lapack.solve_triangular(factor[which], final[which, :, None], upper=False)
-            solved = _lapack.solve_triangular(factor[which].mH, half, upper=True)[..., 0]
-            rows[part][which] = torch.where(
-                is_sound[which], solved.to(rows.dtype), rows[part][which]
-            )
-        return final
+@dataclass(frozen=True)
+class GibbsDraw(Update):
+    magnitude: float
+    """A core's even share of a typical cell's square."""
+    is_ordered: bool
+    is_drawing: bool = True
+    """If not, each slice gets its conditional mean."""
+
+    descends = False
+    allows_balancing = False  # the priors belong to the present bases
+
+    def move(self, core: Tensor, parts: Iterable[Equations], sweep: Sweep, stride: Stride) -> Move:
+        rows, failures, start = _chain.as_rows(core).clone(), [], 0
+        variance = self.magnitude / math.sqrt(rows.shape[1])
+        prior = SlicePrior.draw(rows, variance, self.is_ordered, sweep.generator)
+        # Slices of an ordered mode depend on their neighbours.
+        turns = [slice(0, None, 2), slice(1, None, 2)] * _NEIGHBOUR_ROUNDS
+        for likelihood, rhs, _ in parts:
+            part, start = slice(start, start + len(rhs)), start + len(rhs)
+            gram = formed(likelihood).add_(prior.precisions(part, len(rows)).to(rhs.dtype))
+            factor, failed = factorised(gram, damping_of(gram, stride)[0])
+            for which in [slice(None)] if prior.lag is None else turns:
+                old = rows[part][which].to(rhs.dtype)
+                pull = rhs[which] + prior.pulls(rows, part)[which].to(rhs.dtype)
+                change = self._change(factor[which], pull - times(gram[which], old), sweep)
+                rows[part][which] = torch.where(failed[which, None], old, old + change)
+            failures.append(failed.sum())
+        return Move(_chain.from_rows(rows, len(core)), torch.stack(failures).sum())
+
+    def _change(self, factor: Tensor, gradient: Tensor, sweep: Sweep) -> Tensor:
+        half = _lapack.solve_triangular(factor, gradient[..., None], upper=False)
+        if self.is_drawing:
+            normal = _random.normal(half.shape, half.dtype, sweep.generator)
+            half = _RELAXATION * half + math.sqrt(_RELAXATION * (2 - _RELAXATION)) * normal
+        return _lapack.solve_triangular(factor.mH, half, upper=True)[..., 0]

@@ -20,7 +20,7 @@ from torchtr.completion.kriging import Kriging, modes_to_try
 from torchtr.completion.posterior import Model
 from torchtr.fitting.ranks.prediction import Family, Tails
 from torchtr.fitting.ranks.survey import spectra_of_ring
-from torchtr.fitting.strategy.costs import Costs
+from torchtr.fitting.costs import Costs
 from torchtr.sources.storages.masked import ObservedCells
 
 _RANKS = (2, 4, 7, 10, 14, 20, 28)  # from 7 on, each has twice the parameters of the last
@@ -175,7 +175,7 @@ class Validation:
         is_seen = self._training.counts[mode] > 0
         rows = widen(_chain.as_rows(cores[mode]))[is_seen]
         rows = rows - rows.mean(0)
-        weighted = rows @ self._training.complete_gram(cores, mode, wide=True).T
+        weighted = self._training.complete_gram(cores, mode, wide=True).times(rows)
         correlation = float(real_dot(rows[:-1], weighted[1:]) / real_dot(rows, weighted))
         return correlation > min(_CORRELATION, _DEVIATIONS / math.sqrt(len(rows)))
 

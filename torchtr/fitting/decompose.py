@@ -17,7 +17,7 @@ from torchtr._files import PathLike
 from torchtr._linalg import full_precision
 from torchtr.fitting import routes
 from torchtr.fitting.result import Decomposition, Interrupted
-from torchtr.fitting.runtime.budget import Budget, sweep_limit
+from torchtr.fitting.runtime.allowance import Allowance, sweep_limit
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.checkpoint import Checkpoint
 from torchtr.fitting.runtime.journal import Diverged
@@ -83,7 +83,8 @@ def decompose(
         of a mode. An int or one for each mode. By default it grows while that lowers the error.
     init
         ``"auto"``, ``"random"``, ``"svd"``, or a ring to start from, which is not modified: a
-        `TensorRing`, a TensorLy `TRTensor` or a list of cores.
+        `TensorRing`, a TensorLy `TRTensor` or a list of cores. ``"auto"`` is TR-SVD for the default
+        method on dense data, and otherwise random.
     fixed_modes
         Modes, by position or name, whose cores stay as in `init`. The others may have new sizes.
     restarts
@@ -152,8 +153,8 @@ def decompose(
         if given_seed is None:
             given_seed = opened.peers.gather(_random.resolve_seed(None))[0]
         monitor = Monitor(opened, began, progress, callback, factored=settings.factored)
-        budget = Budget(sweep_limit(settings.max_sweeps, settings.tol))
-        session = Session(opened, settings, monitor, budget, given_seed, file)
+        allowance = Allowance(sweep_limit(settings.max_sweeps, settings.tol))
+        session = Session(opened, settings, monitor, allowance, given_seed, file)
         if file:
             file.seed, monitor.history = given_seed, file.history
         try:
@@ -169,12 +170,8 @@ def decompose(
 
 
 def _fit(session: Session, exact_error: bool) -> Decomposition:
-    data, settings, monitor, file = (
-        session.data,
-        session.settings,
-        session.monitor,
-        session.checkpoint,
-    )
+    data, settings = session.data, session.settings
+    monitor, file = session.monitor, session.checkpoint
     try:
         best = _resume(session, file) if file else routes.fit(session)
     except StoppedByCallback:
@@ -202,14 +199,14 @@ def _resume(session: Session, file: Checkpoint) -> Candidate:
     if file.is_replayable and not file.is_finished:
         with contextlib.suppress(Diverged):
             return routes.fit(session)
-    monitor, budget, saved = session.monitor, session.budget, file.saved
+    monitor, allowance, saved = session.monitor, session.allowance, file.saved
     assert saved
-    monitor.stages, monitor.leader, monitor.answer = file.stages, None, None
+    monitor.stages, monitor.leader = file.stages, None
     if file.is_finished:
         return saved._replace(is_final=True)
     file.abandon_journal()
-    budget.renew()
-    budget.spend(len(monitor.history))
+    allowance.renew()
+    allowance.spend(len(monitor.history))
     best = routes.fit(session.fork("resumed", len(monitor.history)), saved.cores)
     if not session.settings.has_rank or session.settings.ridge or session.settings.factored:
         return best

@@ -10,9 +10,10 @@ from torch import Tensor
 from torchtr import _chain, _lapack
 from torchtr._chain import Cores
 from torchtr._linalg import widen
-from torchtr.fitting.als.solve import reduced_rank, slice_directions
+from torchtr.fitting.als.reduced_rank import reduced_rank, slice_directions
 from torchtr.ring import FactoredRing, TensorRing
 from torchtr.ring.algebra import kept_rank
+from torchtr.sources.kernels.chain_gram import ChainGram
 
 _GIVEN_UP = 0.02  # of the squared error, which raises the error by 1%
 
@@ -58,5 +59,5 @@ def needed_sizes(cores: Cores, residual: float) -> tuple[int, ...]:
     return tuple(sizes)
 
 
-def _gram(cores: Cores, mode: int) -> Tensor:
-    return _chain.gram_of([_chain.transfer(core) for core in _chain.others(cores, mode)])
+def _gram(cores: Cores, mode: int) -> ChainGram:
+    return ChainGram.of(cores, mode, wide=True)

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import warnings
+from dataclasses import replace
 
 from torchtr import _chain
 from torchtr._chain import Cores
+from torchtr._linalg import narrow_dtype
 from torchtr.fitting import factoring, starts
 from torchtr.fitting.ranks.search import SEARCH_MARGIN, search
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import AllZero, Session
 from torchtr.fitting.strategy import plan
 from torchtr.fitting.strategy.auto import fit_auto
-from torchtr.fitting.strategy.costs import Costs
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.strategy.named import fit_named
-from torchtr.fitting.strategy.narrowing import HANDOVER, narrow_first
 from torchtr.fitting.svd import ring_svd, ring_svd_to_error, ring_svd_to_size
 from torchtr.sketches.exact import ExactProblem
 
-_NARROW_TARGET = 10 * HANDOVER  # a search for a smaller error is made in the data's precision
+_NARROW_TARGET = 10 * plan.HANDOVER  # a search for a smaller error is made in the data's precision
 
 
 def check(session: Session) -> None:
@@ -48,35 +48,35 @@ def fit(session: Session, resumed: Cores | None = None) -> Candidate:
     """The ring that the settings ask for, from their own start or from a `resumed` ring."""
     data, settings = session.data, session.settings
     ranks = settings.ranks(data.shape)
+    method = fit_auto if settings.name == "auto" else fit_named
     # Streamed data learns its norm on the first pass, so that is not asked for ahead of it.
     try:
         if settings.name == "svd":
-            best = _direct(session, _by_svd(session, ranks))
-        else:
-            best = _iterate(session, ranks, resumed)
+            return _finished(session, _direct(session, _by_svd(session, ranks)))
+        start = resumed or starts.given_cores(settings, data, session.generator("init"))
+        for attempt in [session] if start else _precisions(session, ranks):
+            best = method(attempt, ranks, start) if ranks else search(attempt, start)
+            if best.error > attempt.good_enough or not session.allowance.sweeps_left:
+                break
+            start = best.cores_for(data)
     except AllZero:
         return _direct(session, _zeros(session, ranks or (1,) * data.order))
-    if settings.factored and not best.sizes and (ranks or settings.name == "svd"):
-        return _factored(session, best.on(data))
-    return best
+    return _finished(session, best) if ranks else best
 
 
-def _iterate(session: Session, ranks: tuple[int, ...] | None, start: Cores | None) -> Candidate:
+def _precisions(session: Session, ranks: tuple[int, ...] | None) -> list[Session]:
+    """Double-precision data is fitted in single precision, for as long as the error allows."""
     data, settings = session.data, session.settings
-    start = start or starts.given_cores(settings, data, session.generator("init"))
-    if ranks is None:
-        route = search
-        is_coarse = (settings.max_error or 1) > _NARROW_TARGET
+    if ranks:
+        pays = plan.should_narrow(Costs(data.profile), ranks)
     else:
-        route = functools.partial(_at_ranks, ranks)
-        is_coarse = plan.should_narrow(Costs(data.profile), ranks)
-    if is_coarse and start is None and settings.name == "auto" and settings.tol != 0:
-        return narrow_first(session, route)
-    return route(session, start)
-
-
-def _at_ranks(ranks: tuple[int, ...], session: Session, start: Cores | None) -> Candidate:
-    return (fit_auto if session.settings.name == "auto" else fit_named)(session, ranks, start)
+        pays = data.dtype != narrow_dtype(data.dtype) and (settings.max_error or 1) > _NARROW_TARGET
+    if not (pays and settings.name == "auto" and settings.tol != 0):
+        return [session]
+    narrow = data.narrowed()
+    if not all(data.peers.gather(narrow is not None)) or narrow is None:
+        return [session]
+    return [replace(session, data=narrow, good_enough=plan.HANDOVER), session.fork("wide")]
 
 
 def _direct(session: Session, cores: Cores) -> Candidate:
@@ -103,9 +103,12 @@ def _by_svd(session: Session, ranks: tuple[int, ...] | None) -> Cores:
     return ring_svd_to_size(tensor, norm, tensor.numel() / settings.compression)
 
 
-def _factored(session: Session, best: Candidate) -> Candidate:
-    """A ring whose mode sizes were not searched for, factored where that costs next to nothing."""
+def _finished(session: Session, best: Candidate) -> Candidate:
+    """If factors are wanted and were not searched for, they go where they cost next to nothing."""
     data, allowed = session.data, session.settings.max_error
+    if not session.settings.factored:
+        return best
+    best = best.on(data)
     residual = best.error**2 * data.energy
     sizes = data.peers.gather(factoring.needed_sizes(best.cores, residual))[0]
     cores = [data.peers.agree(core) for core in factoring.within_sizes(best.cores, sizes)]

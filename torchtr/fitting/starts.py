@@ -38,10 +38,13 @@ def given_cores(settings: Settings, data: Data, generator: torch.Generator) -> l
     init, ranks = settings.init, settings.ranks(data.shape)
     if isinstance(init, TensorRing):
         return _from_ring(init, settings.fixed(data.order), data)
-    if init != "svd" or ranks is None:
-        return None
-    tensor = data.as_source("init='svd'").dense("init='svd'")
-    return resized(ring_svd(tensor, ranks), ranks, generator)
+    return svd_cores(data, ranks, generator) if init == "svd" and ranks else None
+
+
+def svd_cores(data: Data, ranks: Sequence[int], generator: torch.Generator) -> list[Tensor]:
+    """TR-SVD's ring, padded to the ranks."""
+    cores = ring_svd(data.as_source("init='svd'").dense("init='svd'"), ranks)
+    return [data.peers.agree(core) for core in resized(cores, ranks, generator)]
 
 
 def _from_ring(ring: TensorRing, fixed: Sequence[int], data: Data) -> list[Tensor] | None:
@@ -49,7 +52,8 @@ def _from_ring(ring: TensorRing, fixed: Sequence[int], data: Data) -> list[Tenso
         raise ValueError("init is complex, but data is real; pass a complex dtype= as well")
     if not all(bool(core.isfinite().all()) for core in ring.cores):
         raise ValueError("init contains NaN or infinity")
-    if not fixed and not (data.energy and all(bool(core.any()) for core in ring.cores)):
+    is_zero = not data.energy  # streamed data also learns its scale here
+    if not fixed and (is_zero or not all(bool(core.any()) for core in ring.cores)):
         return None  # a ring of zeros is a saddle point
     wide = wide_dtype(data.dtype, data.device)
     cores = [core.detach().to(data.device, wide) for core in ring.cores]
@@ -57,7 +61,6 @@ def _from_ring(ring: TensorRing, fixed: Sequence[int], data: Data) -> list[Tenso
         if core.shape[1] != size:  # new samples start as the old ones' typical slice
             typical = core.mean(1, keepdim=True) + _FAINT * core[:, :1]
             cores[mode] = typical.expand(-1, size, -1)
-    assert data.energy >= 0  # streamed data learns its scale with its norm
     return [data.peers.agree(core.to(data.dtype)) for core in unscaled(cores, data.scale)]
 
 

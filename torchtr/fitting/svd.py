@@ -16,11 +16,12 @@ import torch
 from torch import Tensor
 
 from torchtr import _chain, _lapack, _memory
-from torchtr._linalg import epsilon, matmul, widen
+from torchtr._linalg import epsilon, leading_eigenpairs, matmul, row_energies, widen
 from torchtr.ring.algebra import equalise, kept_rank
 
 _COPIES = 4  # of the data, at the peak
 _PART_ENTRIES, _WIDE_PART = 2**22, 4  # a wide matrix is widened in parts, themselves this wide
+_RESOLVED = 30  # times ε: the least share of the energy that a Gram matrix cuts off well
 _BISECTIONS = 10  # which pin an error down to 2%
 # Every opening is tried up to this order and size, beyond which that takes more than a moment.
 _OPENED_ORDER, _OPENED_ENTRIES = 4, 2**24
@@ -102,15 +103,14 @@ def _sweep(data: Tensor, first: int, limits: Sequence[int], allowed: float) -> l
     rest = data.permute(_chain.arc(range(order), first, order)).reshape(shape[0], -1)
     cores: list[Tensor] = []
     for mode in range(order - 1):
-        vectors, values = singular_pairs(rest)
         # What earlier cuts did not use of the allowance passes to the later ones.
-        most = kept_rank(values, allowed / math.sqrt(order - 1 - mode)) if allowed else len(values)
-        closing, rank = (1, min(most, limits[mode + 1])) if mode else _split(most, *limits[:2])
+        share = allowed / math.sqrt(order - 1 - mode)
+        limit = limits[mode + 1] * (1 if mode else limits[0])
+        vectors, lost = _leading(rest, limit, share)
+        most = vectors.shape[1]
+        closing, rank = (1, most) if mode else _split(most, *limits[:2])
         vectors = vectors[:, : closing * rank].to(data.dtype)
-        if allowed:
-            allowed = math.sqrt(
-                max(allowed**2 - float(values[rank:].square().sum()), sys.float_info.min)
-            )
+        allowed = allowed and math.sqrt(max(allowed**2 - lost, sys.float_info.min))
         rest = matmul(vectors.mH.resolve_conj().contiguous(), rest)
         if mode == 0:
             cores.append(vectors.unflatten(1, (closing, rank)).transpose(0, 1))
@@ -120,6 +120,28 @@ def _sweep(data: Tensor, first: int, limits: Sequence[int], allowed: float) -> l
         rest = rest.reshape(rank * shape[mode + 1], -1)
     cores.append(rest.unflatten(0, (-1, shape[-1])))
     return equalise([core.contiguous() for core in _chain.arc(cores, -first, order)])
+
+
+def _leading(matrix: Tensor, most: int, allowed: float) -> tuple[Tensor, float]:
+    """At most so many leading left singular vectors, or as few as leave out no more than an
+    `allowed` norm; and the energy left out. Double precision is used only if that is tiny."""
+    is_tall = len(matrix) > matrix.shape[1]
+    rows = matrix.mH if is_tall else matrix
+    turn = leading_eigenpairs(matmul(rows, rows.mH), None, len(rows))[0].to(matrix.dtype)
+    turned = matmul(matrix, turn).T if is_tall else matmul(turn.mH.contiguous(), matrix)
+    energies = row_energies(turned)  # unlike the eigenvalues, the small ones are right too
+
+    def cut(values: Tensor) -> tuple[int, float]:
+        count = min(most, kept_rank(values, allowed) if allowed else len(values))
+        return count, float(values[count:].square().sum())
+
+    count, lost = cut(energies.sqrt())
+    is_resolved = max(lost, allowed**2) > _RESOLVED * epsilon(matrix.dtype) * float(energies.sum())
+    if is_resolved or (count == len(rows) and not allowed):
+        return _lapack.qr(turned[:count].T).Q if is_tall else turn[:, :count], lost
+    vectors, values = singular_pairs(matrix)
+    count, lost = cut(values)
+    return vectors[:, :count], lost
 
 
 def _split(most: int, left: int, right: int) -> tuple[int, int]:

@@ -10,7 +10,6 @@ decomposition", arXiv:1807.02513.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -18,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchtr import _lapack
-from torchtr._chain import Cores, arc, count_parameters, ranks_of, shape_of, transfer
+from torchtr._chain import Cores, arc, count_parameters, ranks_of, shape_of
 from torchtr._linalg import epsilon, widen
 from torchtr.ring import norms
 from torchtr.ring.algebra import add, equalise, kept_rank
@@ -30,8 +29,6 @@ _ROUNDINGS = 100
 _BOLDNESS = (2.0, 1.4, 1.0, 0.7, *(0.5**k for k in range(1, 6)))
 # Which bond is cut first matters, but trying each would make long rings cost their length squared.
 _MOST_CUTS = 4
-# ALS stops at a sweep that gains less than this fraction of the error, or after so many sweeps.
-_LEAST_GAIN, _MOST_SWEEPS = 1e-3, 50
 
 
 def to_error(cores: Cores, max_error: float) -> list[Tensor]:
@@ -56,6 +53,8 @@ def to_error(cores: Cores, max_error: float) -> list[Tensor]:
 
 def to_ranks(cores: Cores, ranks: Sequence[int]) -> list[Tensor]:
     """Cores of at most the given ranks: the best of several truncations, refined by ALS."""
+    from torchtr.ring.refinement import refined  # the ALS loop's modules import the ring
+
     original, size = _widened(cores)
     if all(rank <= bound for rank, bound in zip(ranks_of(cores), ranks, strict=True)):
         return _like(original, cores)
@@ -68,13 +67,7 @@ def to_ranks(cores: Cores, ranks: Sequence[int]) -> list[Tensor]:
     target[-1] = target[-1] / norms.norm(target)
     starts = (_truncate_all(target, ranks, cut) for cut in range(min(len(cores), _MOST_CUTS)))
     error, best = min(((_distance(start, target), start) for start in starts), key=lambda s: s[0])
-    for _ in range(_MOST_SWEEPS):
-        candidate = _sweep(best, target)
-        gain = error - _distance(candidate, target)
-        if gain > 0:
-            best, error = candidate, error - gain
-        if not gain > _LEAST_GAIN * error:
-            break
+    best = refined(best, error, target)
     return _like([core * size ** (1 / len(cores)) for core in best], cores)
 
 
@@ -116,38 +109,3 @@ def _truncate_all(cores: Cores, ranks: Sequence[int], first_cut: int) -> list[Te
     for cut in (first_cut, first_cut + 1):
         cores = arc(_truncate(arc(cores, cut, order), arc(ranks, cut, order)), -cut, order)
     return list(cores)
-
-
-def _sweep(cores: Cores, target: Cores) -> list[Tensor]:
-    """One sweep of ALS towards another ring, all of whose sums are products of transfers."""
-    cores = list(cores)
-    own, mixed = _Environments(cores, cores), _Environments(cores, target)
-    for mode, goal in enumerate(target):
-        left, _, right = cores[mode].shape
-        gram = own.around(mode).flatten(2).flatten(0, 1)
-        rhs = torch.einsum("abcd,cid->abi", mixed.around(mode), goal).flatten(0, 1)
-        solution = _lapack.pinv(gram, hermitian=True) @ rhs
-        cores[mode] = solution.unflatten(0, (left, right)).transpose(1, 2)
-        own.advance(cores[mode], cores[mode])
-        mixed.advance(cores[mode], goal)
-    return cores
-
-
-class _Environments:
-    """For each mode in turn, the inner product of two rings with that mode's cores left out."""
-
-    def __init__(self, left: Cores, right: Cores) -> None:
-        self._bonds = [(a.shape[::2], b.shape[::2]) for a, b in zip(left, right, strict=True)]
-        closing = len(left[0]) * len(right[0])
-        self._before = torch.eye(closing, dtype=left[0].dtype, device=left[0].device)
-        transfers = map(transfer, left[:0:-1], right[:0:-1])
-        after = itertools.accumulate(transfers, lambda rest, t: t @ rest, initial=self._before)
-        self._after = list(after)[::-1]
-
-    def around(self, mode: int) -> Tensor:
-        """Indexed by the two bonds of the left ring's core, then by those of the right ring's."""
-        (a, b), (c, d) = self._bonds[mode]
-        return (self._after[mode] @ self._before).view(b, d, a, c).permute(2, 0, 3, 1)
-
-    def advance(self, left: Tensor, right: Tensor) -> None:
-        self._before = self._before @ transfer(left, right)

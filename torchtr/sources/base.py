@@ -14,6 +14,7 @@ from torchtr import _chain, _memory
 from torchtr._chain import Cores
 from torchtr._linalg import matmul, widen
 from torchtr.sources.equations import Equations, Sweep
+from torchtr.sources.kernels.chain_gram import ChainGram
 from torchtr.sources.kernels.hashing import Hash, SparseMatrix
 from torchtr.sources.labelled.description import Description
 from torchtr.sources.peers import Peers
@@ -113,12 +114,13 @@ class Data(ABC):
     def release(self) -> None:  # noqa: B027 (some storages keep nothing)
         """Free what was kept for the next call of `equations`."""
 
-    def complete_gram(self, cores: Cores, mode: int, *, wide: bool) -> Tensor:
-        """The Gram matrix of the subchain over all cells, as a product of transfer matrices."""
-        transfers = self._transfers[wide].others(
-            cores, mode, lambda _, core: _chain.transfer(core, wide=wide)
-        )
-        return _chain.gram_of(transfers)
+    def complete_gram(self, cores: Cores, mode: int, *, wide: bool) -> ChainGram:
+        """The Gram matrix of the subchain over all cells."""
+
+        def transfer(other: int) -> Tensor:
+            return self._transfers[wide].get(cores, other, lambda _, c: _chain.transfer(c, wide=wide))
+
+        return ChainGram.of(cores, mode, wide=wide, transfer=transfer)
 
 
 class Source(Data):
@@ -220,9 +222,8 @@ def residual_rhs_by_difference(source: Source, cores: Cores, mode: int) -> Tenso
 
 
 def _ring_rhs(cores: Cores, mode: int) -> Tensor:
-    gram = _chain.gram_of([_chain.transfer(core) for core in _chain.others(cores, mode)])
-    rows = _chain.as_rows(cores[mode]).to(gram.dtype)
-    return _chain.from_rows(rows @ gram.T, len(cores[mode]))
+    rows = ChainGram.of(cores, mode, wide=True).times(_chain.as_rows(cores[mode]))
+    return _chain.from_rows(rows, len(cores[mode]))
 
 
 def digest(*tensors: Tensor) -> str:

@@ -10,6 +10,10 @@ import torch
 from torch import Tensor
 
 from torchtr import _random
+from torchtr._linalg import matmul
+from torchtr.sources.kernels.chain_gram import ChainGram
+
+Gram = Tensor | ChainGram
 
 
 class Equations(NamedTuple):
@@ -18,9 +22,28 @@ class Equations(NamedTuple):
     `gram` is one matrix or one for each slice. If `of_residual`, x is the change in the slice.
     """
 
-    gram: Tensor
+    gram: Gram
     rhs: Tensor
     of_residual: bool = False
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether one Gram matrix serves all slices."""
+        return isinstance(self.gram, ChainGram) or self.gram.ndim == 2
+
+
+def formed(gram: Gram) -> Tensor:
+    return gram.formed() if isinstance(gram, ChainGram) else gram
+
+
+def times(gram: Gram, slices: Tensor) -> Tensor:
+    if isinstance(gram, ChainGram):
+        return gram.times(slices)
+    return matmul(slices, gram.T) if gram.ndim == 2 else (gram @ slices[..., None])[..., 0]
+
+
+def diagonal(gram: Gram) -> Tensor:
+    return gram.diagonal() if isinstance(gram, ChainGram) else gram.diagonal(0, -2, -1).real
 
 
 @dataclass

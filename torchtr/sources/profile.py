@@ -50,6 +50,11 @@ class Profile:
         return self.has_implicit_zeros and 2 * self.entries < math.prod(self.shape)
 
     @property
+    def can_be_copied(self) -> bool:
+        """Whether the whole tensor is at hand, with room for the few copies that an SVD makes."""
+        return self.is_resident and self.entries <= 2 * self.room
+
+    @property
     def known_cells(self) -> int:
         return self.entries if self.has_gaps else math.prod(self.shape)
 

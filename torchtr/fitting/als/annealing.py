@@ -2,7 +2,8 @@
 
 In sweep k the ridge is γᵏ·min(1, c·e²) times the mean of the Gram matrix's diagonal, where e is
 the relative error. A Gaussian prior on the cores gives a ridge in proportion to the noise's
-variance, and e² stands in for that.
+variance, and e² stands in for that. A ridge can shrink terms to almost nothing, and the error then
+stalls for as long as it lasts. So such a stall ends the annealing, and never the fit.
 
 References
 ----------
@@ -22,13 +23,13 @@ _GONE = 1e-3  # the strength that may be left at a run's last sweep
 @dataclass(frozen=True)
 class Annealing:
     strength: float = 0.0
-    """γᵏ, or 0 for no annealing."""
+    """γᵏ times the first strength, or 0 for no annealing."""
     decay: float = _DECAY
 
     @classmethod
-    def within(cls, sweeps: int) -> Annealing:
+    def within(cls, sweeps: int, strength: float) -> Annealing:
         """A schedule that is over by the last of so many sweeps."""
-        return cls(1.0, min(_DECAY, _GONE ** (1 / max(sweeps, 1))))
+        return cls(strength, min(_DECAY, _GONE ** (1 / max(sweeps, 1))))
 
     def ridge(self, error: float) -> float:
         return self.strength * min(1.0, _WEIGHT * min(error, 1.0) ** 2)

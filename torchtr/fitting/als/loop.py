@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchtr import _random
-from torchtr._chain import Cores
-from torchtr._linalg import energy, least_visible
+from torchtr._linalg import least_visible, widen
 from torchtr.fitting import gauge
 from torchtr.fitting.als.annealing import Annealing
 from torchtr.fitting.als.precision import Precision
-from torchtr.fitting.als.solve import Constraints, Step, update_cores
 from torchtr.fitting.als.state import Iterate, State
 from torchtr.fitting.als.stopping import Stopping
+from torchtr.fitting.als.update import Stride, Update
 from torchtr.sketches.problem import Problem
 from torchtr.sources.equations import Sweep
 
@@ -27,27 +26,32 @@ _FIRST_BALANCE, _BALANCE_EVERY = 2, 6  # sweeps; cores drift apart slowly
 @dataclass(frozen=True)
 class Loop:
     problem: Problem
+    updates: Sequence[Update | None]
+    """One for each core, or `None` for a core that is kept."""
     seed: int
-    ridge: float = 0.0
     accelerate: bool = True
     is_random: bool = False
     """Whether the start is random."""
-    constraints: Constraints = Constraints()  # noqa: RUF009 (it is a tuple)
-    least_norm: bool = False
-    """Add a ridge as weak as the damping. It biases an ill-conditioned fit a little, but clears
-    out the spare terms on which a ring of more rank than it needs would stall."""
-    widens: bool = False
-    """Keep Gram matrices in double precision from the first sweep."""
 
-    def init(self, start: Iterate, annealing: Annealing) -> State:
-        # Single precision needs balanced cores, and a sketch's errors are always measured.
-        widens = self.widens or not self._balances
+    @property
+    def balances(self) -> bool:
+        return self.accelerate and all(it and it.allows_balancing for it in self.updates)
+
+    def init(self, start: Iterate, annealing: Annealing, *, widens: bool = False) -> State:
+        """With `widens`, Gram matrices are in double precision from the first sweep."""
         guards = Precision(measures=not self.problem.is_exact, widens=widens)
         return State(start, start, (start.loss,), annealing=annealing, precision=guards)
 
     def run(self, state: State, stopping: Stopping) -> Iterator[State]:
         while not stopping.reason(state.losses, state.sweeps):
             state = self.step(state)
+            has_stalled = stopping.has_stalled(state.losses, state.sweeps)
+            if has_stalled and state.annealing.strength and state.losses[-1] > stopping.target:
+                # The ridge may be what holds it back, so only sweeps without it are judged.
+                plain = replace(state.extrapolation, previous=())
+                state = replace(
+                    state, annealing=Annealing(), losses=state.losses[-1:], extrapolation=plain
+                )
             yield state
 
     def step(self, state: State) -> State:
@@ -57,18 +61,14 @@ class Loop:
         old, best, extrapolation = state.current, state.best, state.extrapolation
         precision = state.precision.at(old.error, data.dtype)
         damping = precision.damping(old.error, data.dtype, data.device)
-        step = Step(
-            damping=damping,
-            ridge=self.ridge,
-            relative_ridge=max(state.annealing.ridge(old.error), damping * self.least_norm),
-            relaxation=extrapolation.relaxation,
-            from_zero=self.is_random and not state.sweeps,
-        )
-        new, has_failed = self._sweep(extrapolation.start(old.cores), state.sweeps, step, precision)
+        ridge, is_fresh = state.annealing.ridge(old.error), self.is_random and not state.sweeps
+        stride = Stride(damping, ridge, extrapolation.relaxation, from_zero=is_fresh)
+        new, has_failed = self._sweep(extrapolation.start(old.cores), state, stride, precision)
         precision = used = replace(precision, measures=new.is_measured)
 
         has_gained = new.loss < old.loss
-        is_plain = not extrapolation.is_active and step.relative_ridge <= damping
+        descends = all(update.descends for update in self.updates if update)
+        is_plain = descends and not extrapolation.is_active and ridge <= damping
         if has_failed:
             precision = precision.after_breakdown()
         elif is_plain and not has_gained:  # only a sketch's noise may raise the loss
@@ -89,12 +89,8 @@ class Loop:
             extrapolation, state.annealing.cooled(), precision,
         )  # fmt: skip
 
-    @property
-    def _balances(self) -> bool:
-        return self.accelerate and not self.constraints.fixed
-
     def _balanced(self, state: State) -> State:
-        if not self._balances or state.sweeps % _BALANCE_EVERY != _FIRST_BALANCE:
+        if not self.balances or state.sweeps % _BALANCE_EVERY != _FIRST_BALANCE:
             return state
         agree, cores = self.problem.data.peers.agree, state.current.cores
         change = gauge.balancing_gauge(cores, wide=state.precision.widens)
@@ -109,11 +105,11 @@ class Loop:
         )
 
     def _sweep(
-        self, cores: Cores, number: int, step: Step, precision: Precision
+        self, cores: list[Tensor], state: State, stride: Stride, precision: Precision
     ) -> tuple[Iterate, bool]:
         """The cores updated and measured, and whether that broke down. The host waits just once,
         or twice on the sweep whose error first turns out too small to be found as a difference."""
-        problem, data = self.problem, self.problem.data
+        problem, data, number = self.problem, self.problem.data, state.sweeps
         sweep = Sweep(
             _random.derive(self.seed, number),
             data.device,
@@ -121,19 +117,25 @@ class Loop:
             refine=precision.refines,
             wide=precision.widens,
         )
-        cores, report = update_cores(problem, cores, sweep, step, self.constraints)
-        penalty = self.ridge * sum(map(energy, cores)) if self.ridge else report.new_zeros(())
-        assert isinstance(penalty, Tensor)
-        measures = precision.measures or len(report) == 1
-        if not measures:
-            numbers = data.peers.agree(torch.cat([penalty[None], report])).tolist()
+        updates = [(mode, update) for mode, update in enumerate(self.updates) if update]
+        tallies = []
+        for mode, update in updates:  # the inner loop of the paper's Algorithm 1
+            stride = stride._replace(explains=mode == updates[-1][0] and not precision.measures)
+            move = update.move(cores[mode], problem.equations(cores, mode, sweep), sweep, stride)
+            cores[mode] = data.peers.agree(move.core)
+            tallies.append(move.failures)
+        failed = widen(torch.stack(tallies).sum().float())
+        penalty = 0 * failed + sum(update.penalty(cores[mode]) for mode, update in updates)
+        report, measures = torch.stack([penalty, failed]), move.explained is None
+        if move.explained is not None:
+            numbers = data.peers.agree(torch.cat([report, move.explained])).tolist()
             cost, failures, explained, terms, squared_terms = numbers
             residual = data.energy - explained
             # All slices share the rounding of a Gram matrix that is not widened.
             coherent = math.sqrt(squared_terms) if precision.widens else terms
             measures = residual + problem.discarded < least_visible(data.dtype, terms, coherent)
         if measures:
-            measured = torch.stack([penalty, report[0], problem.residual_energy(cores)])
+            measured = torch.cat([report, problem.residual_energy(cores)[None]])
             cost, failures, residual = data.peers.agree(measured).tolist()
         total = data.energy + problem.discarded
         squared = (max(residual, 0.0) + problem.discarded) / total

@@ -66,7 +66,9 @@ class Precision:
             return replace(self, measures=True)
         if not self.widens:
             return replace(self, widens=True)
-        return self.after_breakdown() if self.refines else replace(self, refines=True)
+        if not self.refines:
+            return replace(self, refines=True)
+        return self.after_breakdown() if has_risen or loss**2 < epsilon(dtype) else self
 
 
 def least_plain_error(dtype: torch.dtype) -> float:

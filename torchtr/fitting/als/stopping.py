@@ -45,18 +45,18 @@ class Stopping:
 
     def reason(self, losses: Sequence[float], sweeps: int) -> str | None:
         """Why to stop, given the least loss at the start and after each sweep that counts."""
-        if self.tol != 0 and (losses[-1] <= self.target or self._has_stalled(losses, sweeps)):
+        if (self.tol != 0 and losses[-1] <= self.target) or self.has_stalled(losses, sweeps):
             return "converged"
         return "max_sweeps" if sweeps >= self.max_sweeps else None
 
-    def _has_stalled(self, losses: Sequence[float], sweeps: int) -> bool:
+    def has_stalled(self, losses: Sequence[float], sweeps: int) -> bool:
         loss, window = losses[-1], self.window
         tol = self.tol or max(self.least_tol, self._default_tolerance(sweeps))
         if loss > PLATEAU and self.patience > 1:
             tol, window = min(tol, _PLATEAU_GAIN), self.patience * window
         if len(losses) == 2:
             tol += self.first_gain
-        is_judged = len(losses) > window and math.isfinite(loss)
+        is_judged = self.tol != 0 and len(losses) > window and math.isfinite(loss)
         return is_judged and gain(losses[-window - 1], loss) <= tol * window
 
     def _default_tolerance(self, sweeps: int) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from torchtr.fitting.ranks.layout import Layout
+from torchtr.fitting.ranks.dimensions import Dimensions
 from torchtr.fitting.ranks.prediction import Family
 from torchtr.fitting.ranks.trials import Trials
 from torchtr.fitting.runtime.candidate import Candidate
@@ -18,7 +18,7 @@ _DRIFT = 0.05  # it may fall as this power of the growth in size
 def close_in(
     trials: Trials,
     family: Family,
-    fit: Callable[[Layout, Candidate], Candidate],
+    fit: Callable[[Dimensions, Candidate], Candidate],
     last: Candidate,
     most: float,
     *,

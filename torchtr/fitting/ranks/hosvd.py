@@ -12,12 +12,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
+import numpy
 import torch
 from torch import Tensor
 
 from torchtr import _chain
 from torchtr._linalg import widen
-from torchtr.fitting.ranks.layout import Goal, Layout
+from torchtr.fitting.ranks.dimensions import Target, Dimensions
 from torchtr.sketches.subspaces import leading_subspaces
 from torchtr.sources.base import Source
 
@@ -27,7 +28,7 @@ Size = TypeVar("Size", int, Tensor)
 
 
 class Truncation(NamedTuple):
-    layout: Layout
+    layout: Dimensions
     opening: int
     error: float
 
@@ -41,7 +42,7 @@ def kept_shares(source: Source, total: float, generator: torch.Generator) -> Ten
 
 
 def best_truncation(
-    kept: Tensor, shape: tuple[int, ...], goal: Goal, *, is_factored: bool
+    kept: Tensor, shape: tuple[int, ...], goal: Target, *, is_factored: bool
 ) -> Truncation | None:
     order, found = len(shape), []
     sizes = [
@@ -54,11 +55,11 @@ def best_truncation(
             scores = parameters.where(kept >= 1 - goal.error**2, math.inf)
         else:
             scores = (-kept).where(parameters <= goal.size, math.inf)
-        index = torch.unravel_index(scores.argmin(), kept.shape)
+        index = numpy.unravel_index(int(scores.argmin()), kept.shape)
         if math.isfinite(scores[index]):
             best = [int(k) + 1 for k in index]
             ranks = [min(map(math.prod, _sides(best, opening, bond))) for bond in range(order)]
-            layout = Layout.of(shape, ranks, best if is_factored else ())
+            layout = Dimensions.of(shape, ranks, best if is_factored else ())
             found.append(Truncation(layout, opening, math.sqrt(max(0, 1 - float(kept[index])))))
     return min(found, key=lambda it: goal.score(it.layout.parameters, it.error), default=None)
 
@@ -66,7 +67,7 @@ def best_truncation(
 def _parameters(
     shape: Sequence[int], sizes: Sequence[Tensor], opening: int, *, is_factored: bool
 ) -> Tensor:
-    """`Layout.parameters` of every truncation."""
+    """`Dimensions.parameters` of every truncation."""
     one = sizes[0].new_ones(())
     ranks = [
         torch.minimum(*(math.prod(side, start=one) for side in _sides(sizes, opening, bond)))

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 from torchtr import _chain
 from torchtr.fitting import spectra
-from torchtr.fitting.ranks.layout import Layout
+from torchtr.fitting.ranks.dimensions import Dimensions
 from torchtr.sources.kernels.contraction import Arc
 
 # Chosen on a few hundred fits of the corpus, on which they mostly pick ranks within 1% of the best.
@@ -96,7 +96,7 @@ class Family:
     shrinkage: float = 1
     """A factored ring has factors only where they make a mode so many times shorter."""
 
-    def predict(self, layout: Layout) -> float:
+    def predict(self, layout: Dimensions) -> float:
         tails, ranks, order = self.tails, layout.ranks, len(layout.ranks)
         limits = {cut: ranks[cut.start] * ranks[cut.start + cut.length] for cut in tails.cuts}
         if self.opening is not None:  # TT-SVD's bound
@@ -113,8 +113,8 @@ class Family:
         self,
         size: float,
         proportions: Sequence[float] = (),
-        judge: Callable[[Layout], float] | None = None,
-    ) -> tuple[Layout, list[float]]:
+        judge: Callable[[Dimensions], float] | None = None,
+    ) -> tuple[Dimensions, list[float]]:
         """The most promising layout within a size, by a pattern search, and its proportions."""
         steps = _STEPS[-2:] if proportions else _STEPS
         best = list(proportions or self.even(size))
@@ -139,7 +139,7 @@ class Family:
 
     def reaching(
         self, error: float, most: float, proportions: Sequence[float] = ()
-    ) -> tuple[Layout, list[float]]:
+    ) -> tuple[Dimensions, list[float]]:
         """About the least layout predicted to reach an error, or else the best within `most`."""
         size = self._least_size(error, most, proportions or self.even(math.sqrt(most)))
         if not proportions:  # the best proportions depend on the size, and the size on them
@@ -147,7 +147,7 @@ class Family:
         proportions = self.within(size, proportions)[1]
         return self.scaled(proportions, self._least_size(error, most, proportions)), proportions
 
-    def scaled(self, proportions: Sequence[float], size: float) -> Layout:
+    def scaled(self, proportions: Sequence[float], size: float) -> Dimensions:
         """The largest layout of about these proportions within a size."""
         shape = self.tails.shape
         order, has_core = len(shape), self.is_factored and self.opening is None
@@ -170,9 +170,9 @@ class Family:
             if numbers[index] > caps[index] or self._parameters(numbers) > size:
                 numbers[index] -= 1
         ranks, sizes = numbers[:order], numbers[order:]
-        return Layout.of(shape, useful_ranks(sizes or shape, ranks), sizes)
+        return Dimensions.of(shape, useful_ranks(sizes or shape, ranks), sizes)
 
-    def proportions_of(self, layout: Layout) -> list[float]:
+    def proportions_of(self, layout: Dimensions) -> list[float]:
         return self._proportions(layout.ranks, layout.sizes)
 
     def _proportions(self, ranks: Sequence[float], sizes: Sequence[float]) -> list[float]:
@@ -186,7 +186,7 @@ class Family:
         return self._proportions([rank] * len(shape), sizes)
 
     def _parameters(self, numbers: Sequence[int]) -> int:
-        """`Layout.parameters`, without making a layout: this is the search's inner loop."""
+        """`Dimensions.parameters`, without making a layout: this is the search's inner loop."""
         shape, total = self.tails.shape, 0
         order = len(shape)
         for mode, length in enumerate(shape):
@@ -203,12 +203,12 @@ class Family:
             low, high = (low, middle) if is_enough else (middle, high)
         return high
 
-    def _merit(self, layout: Layout) -> float:
+    def _merit(self, layout: Dimensions) -> float:
         """The prediction, with a slight penalty on ranks that would make a ring's solves slow."""
         work = _QUICK_SOLVES + sum(count**3 for count in _chain.unknowns(layout.ranks))
         return float(self.predict(layout) * (work**_HASTE if self.opening is None else 1))
 
-    def _core_tail(self, layout: Layout) -> float:
+    def _core_tail(self, layout: Dimensions) -> float:
         """The t at which a Tucker core is as large as the ring's parameters in it allow."""
         counts = _chain.unknowns(layout.ranks)
 

@@ -17,7 +17,7 @@ from torchtr.fitting import factoring, spectra
 from torchtr.fitting.ranks import trains
 from torchtr.fitting.ranks.bounds import likely_ranks
 from torchtr.fitting.ranks.calibration import close_in
-from torchtr.fitting.ranks.layout import Goal, Layout
+from torchtr.fitting.ranks.dimensions import Target, Dimensions
 from torchtr.fitting.ranks.prediction import Family, Tails
 from torchtr.fitting.ranks.survey import spectra_of_ring, survey
 from torchtr.fitting.ranks.trials import Trials
@@ -74,7 +74,7 @@ def search(session: Session, start: Cores | None) -> Candidate:
     return trials.best
 
 
-def _goal(session: Session) -> Goal:
+def _goal(session: Session) -> Target:
     settings, data = session.settings, session.data
     # Past its entries a ring is no summary of the data, but the cores of sparse data are dense.
     rank = _USEFUL_RANK if data.profile.has_implicit_zeros else 2
@@ -82,17 +82,17 @@ def _goal(session: Session) -> Goal:
     floor = max(session.good_enough, _NEAR_FLOOR * session.rounding)
     if settings.max_error:
         error = SEARCH_MARGIN * settings.max_error
-        return Goal(size, error, min(floor, max(error, session.rounding)))
+        return Target(size, error, min(floor, max(error, session.rounding)))
     assert settings.compression
     budget = min(math.prod(data.shape), _LARGEST_SIZE) / settings.compression
-    return Goal(max(1, int(min(size, budget))), None, floor)
+    return Target(max(1, int(min(size, budget))), None, floor)
 
 
-def _affordable(trials: Trials, start: Cores) -> Layout:
+def _affordable(trials: Trials, start: Cores) -> Dimensions:
     """The layout of a given start, shrunk to any size that was asked for."""
-    layout = Layout.of(trials.session.data.shape, ranks_of(start))
+    layout = Dimensions.of(trials.session.data.shape, ranks_of(start))
     while not trials.goal.error and layout.parameters > trials.goal.size and max(layout.ranks) > 1:
-        layout = Layout.of(layout.shape, [min(r, max(layout.ranks) - 1) for r in layout.ranks])
+        layout = Dimensions.of(layout.shape, [min(r, max(layout.ranks) - 1) for r in layout.ranks])
     return layout
 
 
@@ -105,11 +105,11 @@ def _guess_true_ring(trials: Trials, shares: dict[Arc, list[float]], limit: floa
     # The spectra of a pilot that is good enough are a ring's, whatever they look like.
     is_ring = not found and trials.best is not None and goal.is_met(trials.best.error)
     is_certain = found and goal.error and len(shares) == data.order * (data.order - 1) // 2
-    resolved = spectra.resolution(data.dtype, wide=not (found and found.compression))
+    resolved = spectra.resolution(data.dtype, wide=not found or found.is_wide)
     guesses = likely_ranks(data.shape, shares, error, resolved, most, is_ring=is_ring)
     missed: list[Candidate] = []
     for ranks in itertools.islice(guesses, _GUESSES if is_certain else 1):
-        layout = Layout.of(data.shape, ranks)
+        layout = Dimensions.of(data.shape, ranks)
         if not trials.can_fit(layout):
             break
         if goal.is_met((fit := trials.fit(layout)).error):
@@ -125,11 +125,11 @@ def _guess_true_ring(trials: Trials, shares: dict[Arc, list[float]], limit: floa
 def _pilot(trials: Trials) -> Candidate:
     """A ring whose spectra stand in for those of data that has none to give."""
     shape, goal = trials.session.data.shape, trials.goal
-    layouts = [Layout.of(shape, [rank] * len(shape)) for rank in _PILOT_RANKS]
+    layouts = [Dimensions.of(shape, [rank] * len(shape)) for rank in _PILOT_RANKS]
     layouts = [
         it for it in layouts if it.parameters <= _PILOT_SHARE * goal.size and trials.can_fit(it)
     ]
-    for layout in layouts or [Layout.of(shape, [1] * len(shape))]:
+    for layout in layouts or [Dimensions.of(shape, [1] * len(shape))]:
         if goal.is_met((found := trials.fit(layout)).error):
             break
     return found
@@ -158,7 +158,7 @@ def _search_factored(trials: Trials, tails: Tails) -> None:
     if trials.goal.error:  # directions that the plain ring hardly uses are given up at no cost
         data = trials.session.data
         sizes = factoring.needed_sizes(plain.cores, plain.error**2 * data.energy)
-        layout = Layout.of(data.shape, plain.ranks, data.peers.gather(sizes)[0])
+        layout = Dimensions.of(data.shape, plain.ranks, data.peers.gather(sizes)[0])
         if layout.parameters < trials.size_of(plain):
             trials.fit(layout, plain.cores)
     for shrinkage in (1, _STRONG_SHRINKAGE):

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 from torchtr import _chain, _lapack
 from torchtr._chain import Cores
-from torchtr._linalg import epsilon
 from torchtr.fitting import spectra
-from torchtr.fitting.ranks.layout import Goal
+from torchtr.fitting.ranks.dimensions import Target
 from torchtr.fitting.runtime.session import Session
 from torchtr.fitting.strategy.compression import Compression
-from torchtr.fitting.strategy.costs import Costs
+from torchtr.fitting.costs import Costs
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
 from torchtr.sources.kernels.contraction import Arc
@@ -21,7 +20,6 @@ _LARGE, _LONG = 2**19, 32  # entries, and a mode's length, from which compressin
 _MOST_DIRECTIONS = 500  # of a mode, while the ranks are not known
 _TAIL = 0.05  # of the squared error allowed: what each mode may lose by compression
 _SLACK = 4  # entries of the core for each parameter asked for
-_RESOLVED = 10  # times ε is the least share that the compression's Gram matrices resolve
 # The spectra may take so long by the cost model, and as long as so many passes on top.
 _SECONDS, _PASSES = 0.2, 30
 _LARGEST_PRODUCT = 1000  # of two ranks of a ring whose spectrum is taken
@@ -34,25 +32,33 @@ class Survey:
     shares: dict[Arc, list[float]]
     problem: ExactProblem
     compression: Compression | None
+    is_wide: bool = False
+    """Whether the spectra were taken in double precision."""
 
 
-def survey(session: Session, goal: Goal) -> Survey | None:
+def survey(session: Session, goal: Target) -> Survey | None:
     """`None` if the data is not dense, or no Tucker core that memory allows could stand for it."""
     data, profile = session.data, session.data.profile
     if not profile.visits_every_cell:
         return None
     tail = _TAIL * (goal.error or 1) ** 2
     is_large = data.entries > _LARGE and max(data.shape) >= _LONG
-    if profile.is_resident and not (is_large and tail > _RESOLVED * epsilon(data.dtype)):
-        return Survey(_spectra(data, {}), ExactProblem(data), None)
+    resolved = spectra.resolution(data.dtype, wide=False)
+    if profile.is_resident and not (is_large and tail > resolved):
+        shares = _spectra(data, {}, wide=False)
+        modes = [shares[spectra.mode_cut(mode, data.order)] for mode in range(data.order)]
+        seen = math.prod(sum(share > resolved for share in mode) for mode in modes)
+        is_wide = tail <= resolved if goal.error else seen < _SLACK * goal.size
+        shares = _spectra(data, {}, wide=True) if is_wide else shares
+        return Survey(shares, ExactProblem(data), None, is_wide)
     most = [min(size, _MOST_DIRECTIONS) for size in data.shape]
     compression = Compression(data.as_source("a search"), most, session.generator("compression"))
     tail = tail if goal.error else compression.tail_for(lambda _: _SLACK * goal.size)
     problem = compression.problem(compression.sizes_for(tail))
     if problem.discarded > (goal.error or 1) ** 2 * data.energy:
         return None
-    modes = {spectra.mode_cut(n, data.order): s for n, s in enumerate(compression.shares)}
-    return Survey(_spectra(problem.data, modes), problem, compression)
+    known = {spectra.mode_cut(n, data.order): s for n, s in enumerate(compression.shares)}
+    return Survey(_spectra(problem.data, known, wide=False), problem, compression)
 
 
 def spectra_of_ring(cores: Cores, peers: Peers) -> dict[Arc, list[float]]:
@@ -75,14 +81,10 @@ def spectra_of_ring(cores: Cores, peers: Peers) -> dict[Arc, list[float]]:
     return shares
 
 
-def _spectra(data: Data, known: dict[Arc, list[float]]) -> dict[Arc, list[float]]:
+def _spectra(data: Data, known: dict[Arc, list[float]], *, wide: bool) -> dict[Arc, list[float]]:
     """Those of the single modes, and of as many longer arcs as time allows."""
-    source, costs, shares, seconds = (
-        data.as_source("a spectrum"),
-        Costs(data.profile),
-        dict(known),
-        0.0,
-    )
+    source, costs = data.as_source("a spectrum"), Costs(data.profile)
+    shares, seconds = dict(known), 0.0
     allowed = _SECONDS + _PASSES * costs.seconds(costs.narrow_pass())
     for cut in sorted(spectra.cuts(data.order), key=lambda c: min(c.length, data.order - c.length)):
         if cut in known:
@@ -90,5 +92,5 @@ def _spectra(data: Data, known: dict[Arc, list[float]]) -> dict[Arc, list[float]
         seconds += costs.seconds(costs.spectrum(spectra.full_rank(data.shape, cut)))
         if seconds > allowed and cut.length not in (1, data.order - 1):
             break
-        shares[cut] = spectra.spectrum(source, cut)
+        shares[cut] = spectra.spectrum(source, cut, wide=wide)
     return shares

@@ -14,11 +14,11 @@ from torchtr import _chain
 from torchtr.fitting import factoring
 from torchtr.fitting.ranks import hosvd
 from torchtr.fitting.ranks.calibration import close_in
-from torchtr.fitting.ranks.layout import Goal, Layout
+from torchtr.fitting.ranks.dimensions import Target, Dimensions
 from torchtr.fitting.ranks.prediction import Family, Tails
 from torchtr.fitting.ranks.trials import Trials
 from torchtr.fitting.runtime.candidate import Candidate
-from torchtr.fitting.strategy.costs import Costs
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.svd import ring_svd_to_error, ring_svd_to_size, train_svd
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
@@ -81,7 +81,7 @@ def try_tucker_models(trials: Trials, tails: Tails) -> None:
             _finish(trials, _train(data, problem, family, found.layout), math.inf)
 
 
-def _search_opening(trials: Trials, family: Family, layout: Layout) -> None:
+def _search_opening(trials: Trials, family: Family, layout: Dimensions) -> None:
     goal, best, survey, ceiling = trials.goal, trials.best, trials.survey, trials.ceiling
     assert best and survey
     wanted = max(goal.error or 0, goal.floor) if goal.is_met(best.error) else best.error
@@ -101,7 +101,7 @@ def _search_opening(trials: Trials, family: Family, layout: Layout) -> None:
     if found.error > _COMPETITIVE * wanted and trials.size_of(found) <= ceiling:
         return
 
-    def judge(layout: Layout) -> float:
+    def judge(layout: Dimensions) -> float:
         costs = Costs(problem.data.profile)
         seconds = costs.seconds(sum(map(costs.spectrum, layout.ranks)))
         is_affordable = train.cache_info().misses * seconds < _REFINING_SECONDS
@@ -135,7 +135,7 @@ def _finish(trials: Trials, found: Candidate, wanted: float) -> None:
 
 
 def _least(
-    trials: Trials, family: Family, train: Callable[[Layout], Candidate], found: Candidate
+    trials: Trials, family: Family, train: Callable[[Dimensions], Candidate], found: Candidate
 ) -> Candidate:
     """The smallest train of these proportions that meets the error, by bisection.
 
@@ -156,7 +156,7 @@ def _least(
     return found
 
 
-def _promising(tails: Tails, goal: Goal, *, is_factored: bool) -> list[tuple[Family, Layout]]:
+def _promising(tails: Tails, goal: Target, *, is_factored: bool) -> list[tuple[Family, Dimensions]]:
     """The opening that is predicted to do best, and the next if it is too close to call."""
     families = [Family(tails, is_factored, opening) for opening in range(len(tails.shape))]
     layouts = [
@@ -171,17 +171,15 @@ def _promising(tails: Tails, goal: Goal, *, is_factored: bool) -> list[tuple[Fam
     return [first, second] if error < _COMPETITIVE * first[0].predict(first[1]) else [first]
 
 
-def _train(data: Data, problem: ExactProblem, family: Family, layout: Layout) -> Candidate:
+def _train(data: Data, problem: ExactProblem, family: Family, layout: Dimensions) -> Candidate:
     assert family.opening is not None
     agree, tensor = data.peers.agree, problem.data.as_source("TT-SVD").dense("TT-SVD")
     working = [agree(core) for core in train_svd(tensor, layout.ranks, family.opening)]
-    sizes = Layout.of(data.shape, _chain.ranks_of(working), layout.sizes).sizes
+    sizes = Dimensions.of(data.shape, _chain.ranks_of(working), layout.sizes).sizes
     sizes = () if sizes == data.shape else sizes
     if sizes:
         working = [agree(core) for core in factoring.within_sizes(working, sizes)]
-    inner = float(agree(problem.residual_energy(working)))
-    error = math.sqrt((inner + problem.discarded) / data.energy)
-    return Candidate(problem, working, error, error, is_measured=True, sizes=sizes)
+    return Candidate.measured(problem, working, sizes)
 
 
 def _offer(trials: Trials, found: Candidate) -> None:
@@ -192,6 +190,6 @@ def _offer(trials: Trials, found: Candidate) -> None:
 def _can_be_dense(data: Data) -> bool:
     profile = data.profile
     if profile.is_resident:
-        return profile.entries <= 2 * profile.room
+        return profile.can_be_copied
     is_alone = data.peers.count == 1
     return profile.has_implicit_zeros and is_alone and math.prod(data.shape) <= _DENSE_ENTRIES

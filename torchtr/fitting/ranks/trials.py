@@ -7,12 +7,12 @@ from dataclasses import replace
 
 from torchtr._chain import Cores
 from torchtr.fitting import factoring, starts
-from torchtr.fitting.ranks.layout import Goal, Layout
+from torchtr.fitting.ranks.dimensions import Target, Dimensions
 from torchtr.fitting.ranks.survey import Survey
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session
 from torchtr.fitting.strategy.auto import fit_auto
-from torchtr.fitting.strategy.costs import Costs
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.strategy.named import fit_named
 from torchtr.sketches.exact import ExactProblem
 
@@ -22,10 +22,13 @@ _SWEEP_SECONDS, _SWEEP_FACTOR = 3.0, 100  # the most, unless within this factor 
 
 
 class Trials:
-    def __init__(self, session: Session, goal: Goal, survey: Survey | None) -> None:
+    def __init__(self, session: Session, goal: Target, survey: Survey | None) -> None:
         self.session, self.goal, self.survey = session, goal, survey
-        self.best: Candidate | None = None
-        self._count = 0
+        self._count, session.monitor.answer = 0, None
+
+    @property
+    def best(self) -> Candidate | None:
+        return self.session.monitor.answer
 
     @property
     def ceiling(self) -> float:
@@ -34,13 +37,13 @@ class Trials:
             return self.goal.size
         return min(self.goal.size, self.goal.ceiling(self.size_of(self.best), self.best.error))
 
-    def layout_of(self, fit: Candidate) -> Layout:
-        return Layout.of(self.session.data.shape, fit.ranks, fit.sizes)
+    def layout_of(self, fit: Candidate) -> Dimensions:
+        return Dimensions.of(self.session.data.shape, fit.ranks, fit.sizes)
 
     def size_of(self, fit: Candidate) -> int:
         return self.layout_of(fit).parameters
 
-    def can_fit(self, layout: Layout) -> bool:
+    def can_fit(self, layout: Dimensions) -> bool:
         """Whether memory, patience and any sketch of a given size allow these ranks."""
         data, sketch = self.session.data, self.session.settings.sketch
         costs, ranks = Costs(data.profile), layout.ranks
@@ -52,7 +55,7 @@ class Trials:
             and (sketch is None or sketch._shortfall(data.shape, ranks) is None)
         )
 
-    def fit(self, layout: Layout, start: Cores | None = None, most: float = math.inf) -> Candidate:
+    def fit(self, layout: Dimensions, start: Cores | None = None, most: float = math.inf) -> Candidate:
         """A fit of at most so many sweeps, from a ring of any ranks or else from a random one."""
         self._count += 1
         session = self.session.fork("trial", self._count)
@@ -60,7 +63,7 @@ class Trials:
         if start is not None or most < math.inf:
             session = replace(session, settings=replace(session.settings, restarts=1))
         session.require_memory(layout.ranks)
-        session.budget.renew(most)
+        session.allowance.renew(most)
         start = start and starts.resized(start, layout.ranks, session.generator("growth"))
         if start and session.sizes:
             start = factoring.within_sizes(start, session.sizes)
@@ -74,7 +77,7 @@ class Trials:
             found = Candidate(ExactProblem(session.data), cores, sizes=session.sizes)
         return self.offer(found)
 
-    def refit(self, layout: Layout, last: Candidate | None) -> Candidate:
+    def refit(self, layout: Dimensions, last: Candidate | None) -> Candidate:
         """A fit that starts from the last, if their ranks are near; or else a fresh one."""
         pairs = zip(layout.ranks, last.ranks, strict=True) if last else ()
         is_near = all(max(pair) <= _NEAR * min(pair) + 1 for pair in pairs)
@@ -84,7 +87,7 @@ class Trials:
         """Measure a ring on all the data, and keep it if it is the best answer yet."""
         found = found.on(self.session.data)
         if self.best is None or self._score(found) < self._score(self.best):
-            self.best = self.session.monitor.answer = found
+            self.session.monitor.answer = found
         return found
 
     def _score(self, fit: Candidate) -> tuple[float, ...]:

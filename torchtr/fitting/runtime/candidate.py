@@ -33,6 +33,12 @@ class Candidate(NamedTuple):
     is_final: bool = False
     """Whether `error` is known to be the error on all of `problem.data`."""
 
+    @classmethod
+    def measured(cls, problem: Problem, working: Cores, sizes: tuple[int, ...] = ()) -> Candidate:
+        inner = float(problem.data.peers.agree(problem.residual_energy(working)))
+        error = math.sqrt((inner + problem.discarded) / (problem.data.energy + problem.discarded))
+        return cls(problem, working, error, error, is_measured=True, sizes=sizes)
+
     @property
     def cores(self) -> list[Tensor]:
         return self.problem.leave(self.working)
@@ -64,5 +70,4 @@ class Candidate(NamedTuple):
             return measure(data, cores)
         if self.is_measured or self.error > _TRUSTED * math.sqrt(epsilon(data.dtype)):
             return self.error
-        inner = float(data.peers.agree(problem.residual_energy(self.working)))
-        return math.sqrt((inner + problem.discarded) / data.energy)
+        return self.measured(problem, self.working).error

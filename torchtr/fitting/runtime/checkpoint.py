@@ -16,7 +16,7 @@ from torchtr._chain import Cores
 from torchtr._files import PathLike, check_writable, interpreting, read_tensors, write_tensors
 from torchtr.fitting.result import SweepRecord
 from torchtr.fitting.runtime import checkpoint_layout, checkpoint_v1
-from torchtr.fitting.runtime.budget import sweep_limit
+from torchtr.fitting.runtime.allowance import sweep_limit
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.journal import Journal, cores_named
 from torchtr.fitting.runtime.monitor import Monitor

@@ -38,7 +38,7 @@ class Monitor:
         self.leader: Candidate | None = None
         """The best ring of the stage in progress."""
         self.answer: Candidate | None = None
-        """The best answer that a search for ranks has so far."""
+        """The best answer that a search for ranks has so far. Only `Trials` sets it."""
         self.began = self._sweep_began = began
         self._data, self._callback, self._factored = data, callback, factored
         self._contest: object = None

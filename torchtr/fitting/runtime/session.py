@@ -12,15 +12,17 @@ from torchtr._chain import Cores
 from torchtr._linalg import epsilon
 from torchtr.fitting.als.annealing import Annealing
 from torchtr.fitting.als.loop import Loop
-from torchtr.fitting.als.solve import Constraints
+from torchtr.fitting.als.cholesky import Cholesky
+from torchtr.fitting.als.conjugate_gradients import ConjugateGradients
+from torchtr.fitting.als.update import Update
 from torchtr.fitting.als.state import Iterate, State
 from torchtr.fitting.als.stopping import LEFT_TO_GAIN, TYPICAL_SWEEPS, Stopping
-from torchtr.fitting.runtime.budget import Budget
+from torchtr.fitting.runtime.allowance import Allowance
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.checkpoint import Checkpoint
 from torchtr.fitting.runtime.monitor import Monitor
 from torchtr.fitting.settings import Settings
-from torchtr.fitting.strategy.costs import Costs
+from torchtr.fitting.costs import Costs
 from torchtr.sketches.problem import Problem
 from torchtr.sources.base import Data
 
@@ -46,22 +48,25 @@ class Stage:
     """Whether its errors are not those on the data, so that its rings serve only as starts."""
     widens: bool = False
     """Whether its Gram matrices are in double precision from the start."""
+    iterates: tuple[bool, ...] = ()
+    """For each core, whether conjugate gradients solve it."""
 
     @classmethod
     def exact(cls, name: str, problem: Problem, ranks: tuple[int, ...]) -> Stage:
         costs = Costs(problem.data.profile)
         seconds = costs.seconds(costs.exact_sweep(ranks))
-        return cls(name, problem, seconds, widens=costs.is_widening_free(ranks))
+        widens, iterates = costs.is_widening_free(ranks), costs.iterates(ranks)
+        return cls(name, problem, seconds, widens=widens, iterates=iterates)
 
 
 @dataclass(frozen=True)
 class Session:
-    """Copies made by `replace` or `fork` share the monitor, the budget and the checkpoint."""
+    """Copies made by `replace` or `fork` share the monitor, the allowance and the checkpoint."""
 
     data: Data
     settings: Settings
     monitor: Monitor
-    budget: Budget
+    allowance: Allowance
     seed: int
     checkpoint: Checkpoint | None = None
     good_enough: float = 0.0
@@ -97,30 +102,25 @@ class Session:
         stopping: Stopping,
         *,
         is_random: bool = False,
-        anneal: bool = False,
+        anneal: float = 0.0,
         loss: float = math.inf,
+        error: float = math.inf,
     ) -> Candidate:
-        """Sweep from `start`, whose loss may be known, until `stopping` or the sweeps run out."""
+        """Sweep from `start` until `stopping` or the sweeps run out. A start whose `loss` is given
+        stays the best until it is beaten. `anneal` is the first strength of the passing ridge,
+        which goes by the start's `error`."""
         settings, monitor, checkpoint = self.settings, self.monitor, self.checkpoint
         if not self.data.energy:
             raise AllZero
-        stopping = self._within_budget(stopping, stage, is_random)
-        seed, constraints = _random.derive(self.seed, stage.name), self._constraints
-        loop = Loop(
-            stage.problem,
-            seed,
-            self._ridge,
-            settings.accelerate,
-            is_random,
-            constraints,
-            stage.is_preliminary,
-            stage.widens,
-        )
+        stopping = self._within_allowance(stopping, stage, is_random)
+        seed = _random.derive(self.seed, stage.name)
+        loop = Loop(stage.problem, self._updates(stage), seed, settings.accelerate, is_random)
         # Where most cells are zero, a passing ridge starves the weaker blocks of entries.
-        anneal &= settings.accelerate and not self.data.profile.is_mostly_zeros
-        annealing = Annealing.within(stopping.max_sweeps) if anneal else Annealing()
+        anneal *= settings.accelerate and not self.data.profile.is_mostly_zeros
+        annealing = Annealing.within(stopping.max_sweeps, anneal)
         known = math.inf if settings.ridge else loss
-        state = loop.init(Iterate(start, known, known), annealing)
+        widens = stage.widens or not loop.balances  # single precision needs balanced cores
+        state = loop.init(Iterate(start, min(error, known), known), annealing, widens=widens)
         if checkpoint:
             state = checkpoint.journal.recall(loop, state, stopping)
 
@@ -144,7 +144,7 @@ class Session:
                 checkpoint.write(monitor)
             monitor.notify()
             monitor.start_sweep()
-        self.budget.spend(state.sweeps, state.sweeps * stage.seconds)
+        self.allowance.spend(state.sweeps, state.sweeps * stage.seconds)
         return found
 
     def carry_on(self, stage: Stage, best: Candidate, stopping: Stopping) -> Candidate:
@@ -153,21 +153,26 @@ class Session:
         further = self.fork("further").run(stage, best.working, stopping, loss=best.loss)
         return further if further.loss < best.loss else best._replace(reason=further.reason)
 
-    def _within_budget(self, stopping: Stopping, stage: Stage, is_random: bool) -> Stopping:
+    def _within_allowance(self, stopping: Stopping, stage: Stage, is_random: bool) -> Stopping:
         # A start that is not random has been fitted, somehow.
         earlier = stopping.earlier_work or TYPICAL_SWEEPS * (not is_random)
         most_left = _LEFT_WITH_GAPS if self.data.profile.has_gaps else math.inf
         return replace(
             stopping,
-            max_sweeps=int(min(stopping.max_sweeps, self.budget.sweeps_left)),
+            max_sweeps=int(min(stopping.max_sweeps, self.allowance.sweeps_left)),
             target=max(stopping.target, self.floor),
             earlier_work=earlier + _UNNOTICED_SECONDS / stage.seconds,
             left_to_gain=min(self.left_to_gain, most_left),
         )
 
-    @property
-    def _constraints(self) -> Constraints:
-        return Constraints(self.settings.fixed(self.data.order), self.sizes)
+    def _updates(self, stage: Stage) -> list[Update | None]:
+        fixed, ridge = self.settings.fixed(self.data.order), self._ridge
+        updates: list[Update | None] = []
+        for mode, size in enumerate(self.sizes or [None] * self.data.order):
+            iterates = self.settings.accelerate and stage.iterates and stage.iterates[mode]
+            solver = ConjugateGradients if iterates else Cholesky
+            updates.append(None if mode in fixed else solver(ridge, size, stage.is_preliminary))
+        return updates
 
     @property
     def _ridge(self) -> float:

@@ -1,9 +1,9 @@
-"""``method="auto"``: take the plan's steps in turn; each revises the rest by what it learns."""
+"""``method="auto"``: compress, find a start, fit, and polish. `plan` says which of these pay."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -12,13 +12,12 @@ from torchtr._chain import Cores
 from torchtr._linalg import epsilon
 from torchtr.fitting import starts
 from torchtr.fitting.als.stopping import PLATEAU, Stopping
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage
 from torchtr.fitting.strategy import plan
 from torchtr.fitting.strategy.compression import Compression
-from torchtr.fitting.strategy.costs import Costs
 from torchtr.fitting.strategy.multistart import multistart
-from torchtr.fitting.strategy.plan import Step
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sketches.leverage import SampledProblem
 from torchtr.sketches.problem import Problem
@@ -26,11 +25,9 @@ from torchtr.sketches.tucker import useful_sizes
 
 _NEGLIGIBLE = 0.03  # a share of the squared error that is not worth a pass over the data
 _POLISH_GAIN = 0.25  # what one sweep on all the data may win back from compression
-_CUT_SHORT = 4  # a core's fit is only a start if it discards so many times the residual on it
 _RESOLVED = 100  # times ε: a smaller share of the energy is lost in the rounding of the total
+_WINDOW = 4  # sweeps; a fit that crosses a saddle gains little for two or three
 _FEWEST_SWEEPS = 3  # with fewer, a detour cannot pay
-_FEWEST_FREE_CELLS = 20  # fewer say nothing about the noise
-_DEVIATIONS = 3  # of an estimate of the noise's variance
 _SAMPLED_TOL = 0.03  # sampled errors wander by about this much
 _SAMPLED_WORK = 4  # exact sweeps that a sampled start may cost
 _SOFTNESS = 1e-4  # see `SampledProblem`
@@ -43,138 +40,77 @@ def fit_auto(
     compression: Compression | None = None,
 ) -> Candidate:
     """A search for ranks passes the `compression` that all its fits share."""
-    costs = Costs(session.data.profile)
-    is_direct = session.budget.sweeps_left < _FEWEST_SWEEPS or session.settings.fixed_modes
-    if is_direct:
-        steps = plan.fitting_steps(costs, ranks)
-    else:
-        steps = plan.steps_for(costs, ranks, has_bases=compression is not None)
-    route = _Route(session, ranks, start, ExactProblem(session.data), compression)
-    while steps and (session.budget.sweeps_left or route.best is None):
-        step, *rest = steps
-        steps = getattr(route, step.name)(step, rest)
-    assert route.best
-    return route.best
+    allowance, tol, began = session.allowance, session.settings.tol, session.allowance.seconds
+
+    def stopping(stage: Stage, tol: float | None) -> Stopping:
+        window = 2 if tol else _WINDOW
+        return Stopping(tol, window, earlier_work=(allowance.seconds - began) / stage.seconds)
+
+    whole = Stage.exact("als", ExactProblem(session.data), ranks)
+    has_detours = allowance.sweeps_left >= _FEWEST_SWEEPS and not session.settings.fixed_modes
+    core = _tucker_core(session, ranks, compression) if has_detours else None
+    if start is None and has_detours:
+        start = _sampled_start(session, core or whole.problem, ranks)
+    if core is None:
+        return multistart(session, whole, ranks, start, stopping(whole, tol))
+
+    stage = Stage.exact("tucker", core, ranks)
+    # With tol=0 the polish uses up the sweeps. In any case one is kept for it.
+    with allowance.keeping(1):
+        best = multistart(session, stage, ranks, start, stopping(stage, tol or None))
+    is_resolved = best.error**2 > _RESOLVED * epsilon(session.data.dtype)
+    if tol != 0 and (best.error <= session.good_enough or (is_resolved and _is_whole(best))):
+        return best
+    polish, known = replace(stopping(whole, tol), window=2, patience=1), math.inf
+    if tol is None and is_resolved:
+        polish = replace(polish, window=1, first_gain=_POLISH_GAIN)
+        known = best.loss * (1 + _NEGLIGIBLE)  # what was discarded is known only so well
+    return session.run(whole, best.cores, polish, loss=known)
 
 
-@dataclass
-class _Route:
-    """Each step's method takes the steps that are planned after it, and gives them back revised."""
+def _tucker_core(
+    session: Session, ranks: tuple[int, ...], compression: Compression | None
+) -> Problem | None:
+    data, costs = session.data, Costs(session.data.profile)
+    if compression is None and not plan.should_compress(costs, ranks):
+        return None
+    most = plan.most_directions(costs, ranks)
+    session.allowance.spend(seconds=costs.seconds(costs.compression(most)))
+    if compression is None:
+        source = data.as_source("compression")
+        compression = Compression(source, most, session.generator("compression"))
+    limits = useful_sizes(data.shape, ranks)
+    sizes = tuple(map(min, compression.sizes_for_ring(ranks), limits, session.sizes or limits))
+    return compression.problem(sizes) if plan.core_pays(costs, sizes, ranks) else None
 
-    session: Session
-    ranks: tuple[int, ...]
-    start: Cores | None
-    problem: Problem
-    compression: Compression | None
-    best: Candidate | None = None
 
-    def __post_init__(self) -> None:
-        self._began = self.session.budget.seconds
+def _sampled_start(session: Session, problem: Problem, ranks: tuple[int, ...]) -> Cores | None:
+    """Exact sweeps then measure what these could only estimate, and mend it."""
+    session, costs = session.fork("sampled"), Costs(problem.data.profile)
+    if not (rows := plan.sample_sizes(costs, ranks)):
+        return None
+    work = costs.sampled_sweep(ranks, rows)
+    most = min(_SAMPLED_WORK * costs.exact_sweep(ranks) / work, session.allowance.sweeps_left / 2)
+    if most < _FEWEST_SWEEPS:
+        return None
+    stage = Stage("sampled", _Sampled(problem, rows, session.seed), costs.seconds(work))
+    cores = problem.enter(starts.random_cores(session.data, ranks, session.generator("start")))
+    stopping = Stopping(_SAMPLED_TOL, max_sweeps=int(most))
+    fit = session.run(stage, cores, stopping, is_random=True, anneal=1)
+    return fit.cores if fit.error < PLATEAU else None
 
-    def compress(self, step: Step, rest: list[Step]) -> list[Step]:
-        session = self.session
-        if self.compression is None:
-            source = session.data.as_source("compression")
-            self.compression = Compression(source, step.sizes, session.generator("compression"))
-        limits = useful_sizes(session.data.shape, self.ranks)
-        sizes = self.compression.sizes_for_ring(self.ranks)
-        sizes = tuple(map(min, sizes, limits, session.sizes or limits))
-        whole = Costs(session.data.profile)
-        session.budget.spend(seconds=whole.seconds(step.work))
-        if plan.core_pays(whole, sizes, self.ranks):
-            self.problem = self.compression.problem(sizes)
-        polish = rest[-1:] if self.problem.data is not session.data else []
-        return [*plan.fitting_steps(Costs(self.problem.data.profile), self.ranks), *polish]
 
-    def sampled(self, step: Step, rest: list[Step]) -> list[Step]:
-        """Find a start. Exact sweeps then measure what these could only estimate, and mend it."""
-        session, costs = self.session.fork("sampled"), Costs(self.problem.data.profile)
-        work = costs.sampled_sweep(self.ranks, step.sizes)
-        affordable = max(_FEWEST_SWEEPS, _SAMPLED_WORK * costs.exact_sweep(self.ranks) / work)
-        most = min(affordable, session.budget.sweeps_left / 2)
-        if self.start is None and most >= _FEWEST_SWEEPS:
-            stage = Stage(
-                "sampled", _Sampled(self.problem, step.sizes, session.seed), costs.seconds(work)
-            )
-            cores = starts.random_cores(session.data, self.ranks, session.generator("start"))
-            stopping = Stopping(_SAMPLED_TOL, max_sweeps=int(most))
-            fit = session.run(
-                stage, self.problem.enter(cores), stopping, is_random=True, anneal=True
-            )
-            self.start = fit.cores if fit.error < PLATEAU else None
-        return rest
-
-    def als(self, step: Step, rest: list[Step]) -> list[Step]:
-        session, tol = self.session, self.session.settings.tol
-        stage = Stage.exact("tucker" if rest else "als", self.problem, self.ranks)
-        # With tol=0 the last step uses up the sweeps. In any case one is kept for it.
-        stopping = self._stopping(stage, tol or None if rest else tol)
-        with session.budget.keeping(len(rest) if session.budget.sweeps_left > 1 else 0):
-            self.best = multistart(session, stage, self.ranks, self.start, stopping, anneal=True)
-        self.start = self.best.cores
-        return self._after_core(rest) if rest else []
-
-    def polish(self, step: Step, rest: list[Step]) -> list[Step]:
-        """One sweep on all the data wins back what compression lost, unless that was much."""
-        session, best, tol = self.session, self.best, self.session.settings.tol
-        assert best
-        stage = Stage.exact("als", ExactProblem(session.data), self.ranks)
-        inner, discarded = self._inner_energy(), self.problem.discarded
-        if discarded > _CUT_SHORT * inner and tol != 0 and not session.sizes:
-            # The core was cut short, so its fit is no more than a start.
-            self.best = multistart(
-                session, stage, self.ranks, self.start, Stopping(tol), anneal=True
-            )
-            return rest
-        stopping = replace(self._stopping(stage, tol), patience=1)
-        known = math.inf
-        if tol is None and not self._is_lost_in_rounding():
-            stopping = replace(stopping, window=1, first_gain=_POLISH_GAIN)
-            known = best.loss * (1 + _NEGLIGIBLE)  # what was discarded is known only so well
-        self.best = session.run(stage, best.cores, stopping, loss=known)
-        return rest
-
-    def _after_core(self, rest: list[Step]) -> list[Step]:
-        """What is left to do, now that the ring's error on the Tucker core is known."""
-        session = self.session
-        assert self.best
-        if session.settings.tol == 0:
-            return rest
-        if self.best.error <= session.good_enough:
-            return []
-        if self._is_lost_in_rounding():
-            return rest
-        inner, discarded = self._inner_energy(), self.problem.discarded
-        if discarded < _NEGLIGIBLE * (inner + discarded) or self._is_noise(inner):
-            return []
-        return rest
-
-    def _stopping(self, stage: Stage, tol: float | None) -> Stopping:
-        earlier = (self.session.budget.seconds - self._began) / stage.seconds
-        return Stopping(tol, earlier_work=earlier)
-
-    def _is_lost_in_rounding(self) -> bool:
-        assert self.best
-        return self.best.error**2 < _RESOLVED * epsilon(self.session.data.dtype)
-
-    def _inner_energy(self) -> float:
-        """The residual's energy on the core, measured anew if it is lost in the total."""
-        assert self.best
-        core, discarded = self.problem.data, self.problem.discarded
-        inner = self.best.error**2 * (core.energy + discarded) - discarded
-        if self.best.is_measured or inner > _RESOLVED * epsilon(core.dtype) * core.energy:
-            return max(inner, 0.0)
-        return float(core.peers.agree(core.residual_energy(self.best.working)))
-
-    def _is_noise(self, inner: float) -> bool:
-        """Whether the core is all but fitted, and the rest is no stronger, cell for cell."""
-        core, discarded = self.problem.data, self.problem.discarded
-        free = core.entries - _chain.count_parameters(core.shape, self.ranks)
-        if inner > _NEGLIGIBLE * (inner + discarded) or free < _FEWEST_FREE_CELLS:
-            return False
-        outside = math.prod(self.session.data.shape) - core.entries
-        slack = 1 + 2 * _NEGLIGIBLE + _DEVIATIONS * math.sqrt(2 / free)
-        return discarded / outside <= slack * inner / free
+def _is_whole(fit: Candidate) -> bool:
+    """Whether the data outside a Tucker core has nothing to add to a ring that was fitted on it:
+    it is negligible, or the core is all but fitted and the rest is no stronger, cell for cell."""
+    core, discarded = fit.problem.data, fit.problem.discarded
+    inner = float(core.peers.agree(core.residual_energy(fit.working)))
+    left, free = inner + discarded, core.entries - _chain.count_parameters(core.shape, fit.ranks)
+    outside = math.prod(_chain.shape_of(fit.cores)) - core.entries
+    if inner > _NEGLIGIBLE * left or free <= 0:
+        return discarded < _NEGLIGIBLE * left
+    slack = 1 + 2 * _NEGLIGIBLE + 3 * math.sqrt(2 / free)  # three deviations of a variance
+    return discarded * free <= slack * inner * outside
 
 
 class _Sampled(SampledProblem):

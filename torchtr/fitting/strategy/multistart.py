@@ -5,13 +5,14 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import replace
+from typing import Any
 
 from torchtr._chain import Cores
-from torchtr.fitting import spectra, starts
+from torchtr.fitting import factoring, spectra, starts
 from torchtr.fitting.als.stopping import Stopping
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage
-from torchtr.fitting.strategy.costs import Costs
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.strategy.whitening import WhitenedProblem, can_whiten
 
 _MOST_STARTS, _UNCERTAIN_STARTS = 20, 6  # the second if the data only may be a ring
@@ -25,6 +26,7 @@ _CHECK_SHARE = 0.3  # of the first start's work that may go into looking at spec
 # How far above the attainable error a fit may stop: that is an estimate, and a sketch adds error.
 _EXACT_MARGIN, _SKETCH_MARGIN, _DISCARDED_MARGIN = 1.2, 1.6, 1.05
 _NEAR_FLOOR, _RECOVERED = 10, 1e-11  # errors that no other start could improve on
+_GENTLE = 0.1  # annealing of a start from TR-SVD, which a full ridge would wipe out
 _PLAIN_EVERY = 3  # of the starts; the others are whitened
 _WHITENED_SWEEPS = 300
 
@@ -35,8 +37,6 @@ def multistart(
     ranks: tuple[int, ...],
     start: Cores | None,
     stopping: Stopping,
-    *,
-    anneal: bool = False,
 ) -> Candidate:
     """The best of as many starts as asked for or, by default, as seem worth their cost."""
     settings = session.settings
@@ -47,15 +47,15 @@ def multistart(
     is_trial = may_restart and bool(stopping.tol)
     trial = replace(stopping, tol=None, least_tol=stopping.tol or 0) if is_trial else stopping
     race = _Race(session, stage, ranks, trial)
-    race.enter(start and stage.problem.enter(start), anneal=anneal)
+    race.enter(start and stage.problem.enter(start))
     if is_counted:
         for _ in range(settings.restarts - 1):
             if race.best.error > session.floor or settings.tol == 0:
-                session.budget.renew()
-                race.enter(None, anneal=anneal)
+                session.allowance.renew()
+                race.enter(None)
     elif may_restart:
-        race.restart_while_stuck(anneal=anneal)
-    if is_trial and session.budget.sweeps_left:
+        race.restart_while_stuck()
+    if is_trial and session.allowance.sweeps_left:
         return session.carry_on(stage, race.best, stopping)
     return race.best
 
@@ -67,24 +67,33 @@ class _Race:
         self, session: Session, stage: Stage, ranks: tuple[int, ...], stopping: Stopping
     ) -> None:
         self._session, self._stage, self._ranks, self._stopping = session, stage, ranks, stopping
-        self._began = session.budget.seconds
+        self._began = session.allowance.seconds
         self._finished: list[Candidate] = []
 
     @property
     def best(self) -> Candidate:
         return min(self._finished, key=lambda candidate: candidate.loss)
 
-    def enter(self, working: Cores | None, *, anneal: bool = False) -> None:
-        """Run one more start, a random one by default."""
-        session, is_random = self._next_session, working is None
-        if working is None:
-            # Drawn at full size, so that methods given one seed start from one ring.
-            cores = starts.random_cores(session.data, self._ranks, session.generator("start"))
-            working = self._stage.problem.enter(cores)
-        options = {"is_random": is_random, "anneal": anneal and is_random}
+    def enter(self, working: Cores | None, *, is_plain: bool = False) -> None:
+        """Run one more start. Unless `is_plain`, the default method anneals those that it makes."""
+        session, problem, ranks = self._next_session, self._stage.problem, self._ranks
+        settings, profile, generator = session.settings, problem.data.profile, session.generator
+        anneal = float(settings.name == "auto" and working is None and not is_plain)
+        error, is_first = math.inf, settings.init == "auto" and not self._finished
+        if anneal and is_first and profile.can_be_copied and session.data.energy:
+            working = starts.svd_cores(problem.data, ranks, generator("init"))
+            if session.sizes:
+                working = factoring.within_sizes(working, session.sizes)
+            error, anneal = Candidate.measured(problem, working).error, _GENTLE
+        is_random = working is None
+        # Drawn at full size, so that methods given one seed start from one ring.
+        working = working or problem.enter(
+            starts.random_cores(session.data, ranks, generator("start"))
+        )
+        options: dict[str, Any] = {"is_random": is_random, "anneal": anneal, "error": error}
         self._finished.append(session.run(self._stage, working, self._stopping, **options))
 
-    def restart_while_stuck(self, *, anneal: bool) -> None:
+    def restart_while_stuck(self) -> None:
         session, problem, first = self._session, self._stage.problem, self._seconds
         goal = max(session.good_enough, _NEAR_FLOOR * session.rounding, _RECOVERED)
         if self._is_settled(goal):
@@ -93,7 +102,7 @@ class _Race:
         if not (profile.is_resident or (profile.visits_every_cell and problem.is_exact)):
             # No spectrum can be had, or only by the passes that a sketch was chosen to save.
             while not self._is_settled(_POOR) and self._seconds + first < _DOUBTFUL_SECONDS:
-                self.enter(None, anneal=anneal and len(self._finished) % _PLAIN_EVERY != 2)
+                self.enter(None, is_plain=len(self._finished) % _PLAIN_EVERY == 2)
             if not profile.visits_every_cell or self._is_settled(2 * _POOR):
                 return
         if (found := self._attainable_share(first)) is None:
@@ -108,7 +117,7 @@ class _Race:
             if can_whiten(problem) and len(self._finished) % _PLAIN_EVERY:
                 self.enter(self._whitened_start(whitened()))
             else:
-                self.enter(None)
+                self.enter(None, is_plain=True)
 
     def _attainable_share(self, first: float) -> spectra.Attainable | None:
         problem = self._stage.problem
@@ -130,7 +139,7 @@ class _Race:
             cores = starts.random_cores(stage.problem.data, self._ranks, session.generator("start"))
         else:
             cores = stage.problem.enter(self.best.working)
-        stopping = Stopping(max_sweeps=int(min(_WHITENED_SWEEPS, session.budget.sweeps_left / 2)))
+        stopping = Stopping(max_sweeps=int(min(_WHITENED_SWEEPS, session.allowance.sweeps_left / 2)))
         return session.run(stage, cores, stopping, is_random=is_random, anneal=is_random).cores
 
     @property
@@ -139,12 +148,12 @@ class _Race:
 
     @property
     def _seconds(self) -> float:
-        return self._session.budget.seconds - self._began
+        return self._session.allowance.seconds - self._began
 
     def _is_settled(self, goal: float) -> bool:
         losses = sorted(candidate.loss for candidate in self._finished)
         agree = len(losses) >= _AGREEING and losses[_AGREEING - 1] < _AGREEMENT * losses[0]
-        is_spent = len(losses) >= _MOST_STARTS or not self._session.budget.sweeps_left
+        is_spent = len(losses) >= _MOST_STARTS or not self._session.allowance.sweeps_left
         # A ridge may add as much to the squared error as its penalty comes to.
         is_there = 2 * self.best.error**2 - losses[0] ** 2 <= goal**2
         return is_there or agree or is_spent

@@ -8,7 +8,7 @@ from torchtr._chain import Cores
 from torchtr.fitting.als.stopping import MOST_SWEEPS, PLATEAU, Stopping, gain
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage
-from torchtr.fitting.strategy.costs import Costs
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.strategy.multistart import multistart
 from torchtr.sketches import Sketch, base
 from torchtr.sketches.exact import ExactProblem
@@ -34,11 +34,11 @@ def fit_named(session: Session, ranks: tuple[int, ...], start: Cores | None) -> 
         return multistart(session, stage, ranks, start, replace(_FIXED_SIZE, tol=settings.tol))
     best = multistart(session, stage, ranks, start, _share_of_sweeps(session, stage))
     stage, best = _grow(session, sketch, stage, best)
-    if session.budget.sweeps_left and settings.tol is not None:
+    if session.allowance.sweeps_left and settings.tol is not None:
         if best.problem is not stage.problem:
             best = best._replace(problem=stage.problem, working=stage.problem.enter(best.cores))
         return session.carry_on(stage, best, replace(_FIXED_SIZE, tol=settings.tol))
-    return best._replace(reason="converged") if session.budget.sweeps_left else best
+    return best._replace(reason="converged") if session.allowance.sweeps_left else best
 
 
 def _grow(
@@ -50,7 +50,7 @@ def _grow(
     little, less still is left to gain.
     """
     source, ranks = _source(session), best.ranks
-    while session.budget.sweeps_left and best.error > session.floor and not stage.problem.is_exact:
+    while session.allowance.sweeps_left and best.error > session.floor and not stage.problem.is_exact:
         session = session.fork("larger")
         lacks_sweeps = best.reason == "max_sweeps" and best.error > PLATEAU
         larger = sketch if lacks_sweeps else sketch._grown(source.shape, ranks)
@@ -75,7 +75,7 @@ def _share_of_sweeps(session: Session, stage: Stage) -> Stopping:
     """A limited number of sweeps is shared out, so that the larger sketches get some."""
     if stage.problem.is_exact:
         return Stopping()
-    most = min(MOST_SWEEPS, max(1, session.budget.sweeps_left / 2))
+    most = min(MOST_SWEEPS, max(1, session.allowance.sweeps_left / 2))
     return replace(_GROWING, max_sweeps=int(most))
 
 

@@ -1,4 +1,4 @@
-"""The steps of ``method="auto"``, by the cost model. `auto` runs them; `plan` prints them."""
+"""The steps of ``method="auto"``, by the cost model. Those that sweep bear their stage's name."""
 
 from __future__ import annotations
 
@@ -6,14 +6,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
+
 from torchtr import _chain
+from torchtr._linalg import epsilon
 from torchtr.fitting.als.stopping import TYPICAL_SWEEPS
 from torchtr.fitting.strategy.compression import SLACK
-from torchtr.fitting.strategy.costs import Costs
+from torchtr.fitting.costs import Costs
 from torchtr.sketches.base import sketch_bytes
 from torchtr.sketches.tucker import useful_sizes
 from torchtr.sources.kernels.probe import shrink_evenly
 
+HANDOVER = math.sqrt(epsilon(torch.float32))  # the error whose square is float32's rounding
 _WORTHWHILE = 0.8  # a detour must bring the modelled work below this share, as the model is rough
 _SAMPLING_GAIN = 5  # how much cheaper a sampled sweep must be, since it also gains less
 _ROWS_PER_UNKNOWN, _MORE_ROWS = 12, 100  # sampled sweeps then come within about 10% of exact ones
@@ -33,44 +37,42 @@ class Step:
     """For each mode, the most directions to compress it to, or the fibres to sample."""
 
 
-def steps_for(whole: Costs, ranks: Sequence[int], *, has_bases: bool = False) -> list[Step]:
-    """If a search for ranks `has_bases` already, compression costs next to nothing."""
-    if not (has_bases or should_compress(whole, ranks)):
-        return fitting_steps(whole, ranks)
-    profile = whole.profile
-    sizes = tuple(shrink_evenly(list(useful_sizes(profile.shape, ranks)), profile.largest_core))
-    polish = _sweeps("polish", whole, ranks, 1, "an exact sweep on all the data, if it can gain")
-    return [compress_step(whole, sizes), *fitting_steps(whole.of_core(sizes), ranks), polish]
-
-
-def compress_step(whole: Costs, sizes: tuple[int, ...]) -> Step:
-    profile = whole.profile
+def steps_for(whole: Costs, ranks: Sequence[int]) -> list[Step]:
+    if not should_compress(whole, ranks):
+        return _fitting_steps("als", whole, ranks)
+    profile, sizes = whole.profile, most_directions(whole, ranks)
     between = profile.entries * min(a / b for a, b in zip(sizes, profile.shape, strict=True))
     memory = int(min(between, profile.largest_core) + math.prod(sizes)) * profile.dtype.itemsize
     detail = f"two passes; to at most {sizes}"
-    return Step("compress", detail, whole.compression(sizes), memory, sizes)
+    return [
+        Step("compress", detail, whole.compression(sizes), memory, sizes),
+        *_fitting_steps("tucker", whole.of_core(sizes), ranks),
+        _sweeps("als", whole, ranks, 1, "an exact sweep on all the data, if it can gain"),
+    ]
 
 
-def fitting_steps(costs: Costs, ranks: Sequence[int]) -> list[Step]:
-    """The steps that fit one tensor to the accuracy of exact ALS."""
+def _fitting_steps(name: str, costs: Costs, ranks: Sequence[int]) -> list[Step]:
     rows = sample_sizes(costs, ranks)
     count = _CHECKING_SWEEPS if rows else TYPICAL_SWEEPS
-    exact = _sweeps("als", costs, ranks, count, f"about {count} exact sweeps")
+    exact = _sweeps(name, costs, ranks, count, f"about {count} exact sweeps")
     if not rows:
         return [exact]
     detail = f"about {TYPICAL_SWEEPS} sweeps on {max(rows)} fibres"
     work = TYPICAL_SWEEPS * costs.sampled_sweep(ranks, rows)
-    return [
-        Step("sampled", detail, work, sketch_bytes(costs.profile, ranks, max(rows)), rows),
-        exact,
-    ]
+    memory = sketch_bytes(costs.profile, ranks, max(rows))
+    return [Step("sampled", detail, work, memory, rows), exact]
+
+
+def most_directions(whole: Costs, ranks: Sequence[int]) -> tuple[int, ...]:
+    """Of each mode, in a Tucker core: what the ring can use and memory allows."""
+    profile = whole.profile
+    return tuple(shrink_evenly(list(useful_sizes(profile.shape, ranks)), profile.largest_core))
 
 
 def should_compress(whole: Costs, ranks: Sequence[int]) -> bool:
-    profile = whole.profile
+    profile, most = whole.profile, list(most_directions(whole, ranks))
     if not profile.visits_every_cell:
         return False
-    most = shrink_evenly(list(useful_sizes(profile.shape, ranks)), profile.largest_core)
     # The data is not known yet. Real data usually lets the core be as small as the ring allows.
     likely = [min(k, math.ceil(_REAL_SHARE * n)) for k, n in zip(most, profile.shape, strict=True)]
     likely = shrink_evenly(

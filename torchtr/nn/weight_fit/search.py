@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torchtr import _random
-from torchtr._chain import ranks_of, unknowns
+from torchtr._chain import ranks_of
 from torchtr._linalg import energy
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.decompose import decompose
 from torchtr.fitting.gauge import balanced
 from torchtr.nn.ring_weight.contraction import factored_cost, width
@@ -27,6 +28,7 @@ from torchtr.nn.weight_fit.objective import Objective
 from torchtr.nn.weight_fit.refine import refine
 from torchtr.nn.weight_fit.whitening import Whitening
 from torchtr.ring import TensorRing
+from torchtr.sources.profile import Profile
 
 Shape = tuple[Layout, Ranks]
 
@@ -312,10 +314,8 @@ def _step_cost(layout: Layout, ranks: Ranks) -> int:
     return layout.shape[0] * inputs * (3 * width(layout, ranks) + 2 * inputs)
 
 
-def _sweep_cost(layout: Layout, ranks: Ranks) -> int:
-    """Roughly the multiply-adds of an ALS sweep: two passes over the weight, and the solves."""
-    sizes = unknowns(ranks)
-    solves = sum(
-        3 * size**2 * (size + mode) for size, mode in zip(sizes, layout.modes, strict=True)
-    )
-    return 2 * math.prod(layout.modes) * max(sizes) + solves
+def _sweep_cost(layout: Layout, ranks: Ranks) -> float:
+    """The work of an ALS sweep. It is a CPU's on every device, so that all choose alike."""
+    cells = math.prod(layout.modes)
+    profile = Profile(tuple(layout.modes), torch.float32, torch.device("cpu"), cells, 4 * cells)
+    return Costs(profile).exact_sweep(ranks)

@@ -14,7 +14,7 @@ from torchtr._chain import Cores
 from torchtr._linalg import energy, epsilon, narrow_dtype, widen
 from torchtr.sources import base
 from torchtr.sources.base import Data, Source
-from torchtr.sources.equations import Equations, Sweep
+from torchtr.sources.equations import Equations, Sweep, times
 from torchtr.sources.kernels.boxes import crop_all
 from torchtr.sources.kernels.cell_grams import CellGrams
 from torchtr.sources.storages import fills, magnitude
@@ -57,7 +57,7 @@ class MaskedData(Data):
     def residual_rhs(self, cores: Cores, mode: int) -> Tensor:
         rows, parts = widen(_chain.as_rows(cores[mode])), []
         for gram, rhs, _ in self.equations(cores, mode, Sweep(0, self.device)):
-            parts.append(rhs - (gram @ rows[: len(rhs), :, None])[..., 0])
+            parts.append(rhs - times(gram, rows[: len(rhs)]))
             rows = rows[len(rhs) :]
         return _chain.from_rows(torch.cat(parts), len(cores[mode])).to(cores[mode].dtype)
 
@@ -147,7 +147,7 @@ class HiddenCells(MaskedData):
             filled = self._wide_filled or DenseSource.derived(filled, widen(filled.data))
             self._wide_filled = filled
         rhs = _chain.as_rows(filled.rhs(cores, mode))
-        complete = self.complete_gram(cores, mode, wide=sweep.wide)
+        complete = self.complete_gram(cores, mode, wide=sweep.wide).formed()
         complete = complete + torch.diag(_MARGIN * epsilon(complete.dtype) * complete.diagonal())
         is_seen = self._grams.groups[mode].counts < math.prod(self.shape) // self.shape[mode]
         for part, hidden, _ in self._grams.sums(cores, mode):

@@ -15,7 +15,7 @@ def sweep_limit(max_sweeps: int | None, tol: float | None) -> float:
     return _SWEEPS_WITHOUT_TOL if tol == 0 else math.inf
 
 
-class Budget:
+class Allowance:
     def __init__(self, limit: float) -> None:
         self._limit = self._left = limit
         self._kept = 0

@@ -11,6 +11,8 @@ import torch
 
 from torchtr import _chain
 from torchtr._linalg import narrow_dtype
+from torchtr.fitting.als.conjugate_gradients import steps_across
+from torchtr.sources.kernels.chain_gram import gram_work
 from torchtr.sources.kernels.mode_sketches import sketch_shape
 from torchtr.sources.kernels.probe import PROBE_ENTRIES
 from torchtr.sources.profile import Profile
@@ -37,6 +39,7 @@ _SLICE_COST = 6  # P² multiply-adds for each slice of P unknowns: two solves, a
 _ITERATED = 4  # products with a sketch for each direction, in subspace iteration
 _COMPLEX_COST = 4  # real products in a complex one
 _FREE_SHARE = 1 / 128  # of a sweep: work that costs little even at a consumer GPU's float64 rate
+_KERNELS = 20  # products of two matrices that take as long to start as a direct update
 _CORE_COPIES = 5  # current, previous, best, extrapolated and new
 
 
@@ -111,13 +114,28 @@ class Costs:
         return self._weight * self._solving_work(ranks) + self._launches
 
     def _solving_work(self, ranks: Sequence[int]) -> float:
-        """For each core: its transfer matrix, the product of the others', Cholesky and solves."""
-        shape, work = self.profile.shape, 0
-        for mode, count in enumerate(_chain.unknowns(ranks)):
-            between = _chain.others(ranks, mode)[1:]
-            product = count**2 * sum(rank**2 for rank in between)
-            work += product + count**3 + _SLICE_COST * shape[mode] * count**2
-        return work
+        shape = self.profile.shape
+        return sum(
+            gram_work(shape, ranks, mode) + min(self._solvers(ranks, mode))
+            for mode in range(len(shape))
+        )
+
+    def iterates(self, ranks: Sequence[int]) -> tuple[bool, ...]:
+        """For each core, whether conjugate gradients are cheaper than a Cholesky factor."""
+        pairs = (self._solvers(ranks, mode) for mode in range(len(ranks)))
+        return tuple(iterative < direct for direct, iterative in pairs)
+
+    def _solvers(self, ranks: Sequence[int], mode: int) -> tuple[float, float]:
+        """The work of a core's direct solve, and of its iterative one."""
+        (a, b), size, narrowest = _chain.arc(ranks, mode, 2), self.profile.shape[mode], min(ranks)
+        direct = (a * b) ** 2 * (narrowest**2 + a * b + _SLICE_COST * size)
+        if self.profile.has_gaps:
+            return direct, math.inf
+        # Two for the bases, and the Gram matrix for the gradient and for each step.
+        products = 2 + narrowest**2 * (1 + steps_across(narrowest))
+        passes = products * size * a * b * (a + b + 2 * _PASS_COST)
+        bases = self._device.double * _EIGEN_COST * (a**3 + b**3)
+        return direct, passes + bases + self._device.launches * (1 + products / _KERNELS)
 
     @property
     def _device(self) -> _Device:

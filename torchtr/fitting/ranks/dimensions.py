@@ -11,14 +11,14 @@ from torchtr import _chain
 from torchtr.fitting.factoring import pays
 
 
-class Layout(NamedTuple):
+class Dimensions(NamedTuple):
     shape: tuple[int, ...]
     ranks: tuple[int, ...]
     sizes: tuple[int, ...]
     """The columns of each mode's factor; the mode's length where it has none."""
 
     @classmethod
-    def of(cls, shape: Sequence[int], ranks: Sequence[int], sizes: Sequence[int] = ()) -> Layout:
+    def of(cls, shape: Sequence[int], ranks: Sequence[int], sizes: Sequence[int] = ()) -> Dimensions:
         """A layout with only those factors that save parameters."""
         modes = zip(shape, sizes or shape, _chain.unknowns(ranks), strict=True)
         kept = (size if pays(length, size, count) else length for length, size, count in modes)
@@ -32,7 +32,7 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Goal:
+class Target:
     """The least error within `size`; or, if `error` is given, the least size that reaches it."""
 
     size: int
