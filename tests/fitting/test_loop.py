@@ -10,14 +10,14 @@ from torch.testing import assert_close
 from torchtr import _chain
 from torchtr.fitting import gauge
 from torchtr.fitting.als.annealing import Annealing
+from torchtr.fitting.als.cholesky import Cholesky
 from torchtr.fitting.als.extrapolation import Extrapolation
 from torchtr.fitting.als.loop import Loop
 from torchtr.fitting.als.precision import Precision
-from torchtr.fitting.als.cholesky import Cholesky
 from torchtr.fitting.als.reduced_rank import reduced_rank
-from torchtr.fitting.als.update import Stride
 from torchtr.fitting.als.state import Iterate
 from torchtr.fitting.als.stopping import LEFT_TO_GAIN, Stopping
+from torchtr.fitting.als.update import Stride
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.equations import Equations, Sweep
 from torchtr.sources.storages.dense import DenseSource
@@ -170,7 +170,9 @@ def test_a_sweep_that_loses_is_undone():
     class Spoilt(Cholesky):
         def move(self, core, parts, sweep, stride):
             is_spoilt = next(calls) % 5 == 4
-            return super().move(core, parts, sweep, stride._replace(relaxation=9 if is_spoilt else 1))
+            return super().move(
+                core, parts, sweep, stride._replace(relaxation=9 if is_spoilt else 1)
+            )
 
     states = states_of(data, 3, 20, Spoilt())
     errors = [float((dense(s.current.cores) - data).norm() / data.norm()) for s in states]

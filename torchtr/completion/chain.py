@@ -12,8 +12,8 @@ from torchtr.completion.noise import Noise
 from torchtr.completion.posterior import Model, Posterior
 from torchtr.fitting import gauge, starts
 from torchtr.fitting.als.annealing import Annealing
-from torchtr.fitting.als.loop import Loop
 from torchtr.fitting.als.cholesky import Cholesky
+from torchtr.fitting.als.loop import Loop
 from torchtr.fitting.als.state import Iterate
 from torchtr.fitting.als.stopping import Stopping
 from torchtr.sketches.exact import ExactProblem

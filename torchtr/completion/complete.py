@@ -21,8 +21,8 @@ from torchtr.completion.kriging import Kriging
 from torchtr.completion.noise import Noise
 from torchtr.completion.result import Completion
 from torchtr.completion.selection import Trial, Validation, calibration, sweep_seconds
-from torchtr.fitting.factoring import ring_from
 from torchtr.fitting.costs import Costs
+from torchtr.fitting.factoring import ring_from
 from torchtr.sources.adoption import preparing
 from torchtr.sources.distance import rescaled
 from torchtr.sources.opening import Placement, open_observed

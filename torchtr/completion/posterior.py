@@ -66,7 +66,9 @@ class Posterior(Problem):
     def updates(self, *, is_drawing: bool) -> list[GibbsDraw]:
         data = self._observed
         magnitude = (data.energy / data.entries) ** (1 / data.order)
-        return [GibbsDraw(magnitude, n in self.model.ordered, is_drawing) for n in range(data.order)]
+        return [
+            GibbsDraw(magnitude, n in self.model.ordered, is_drawing) for n in range(data.order)
+        ]
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ from torchtr.completion.draws import Draws
 from torchtr.completion.holdout import held_back
 from torchtr.completion.kriging import Kriging, modes_to_try
 from torchtr.completion.posterior import Model
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.ranks.prediction import Family, Tails
 from torchtr.fitting.ranks.survey import spectra_of_ring
-from torchtr.fitting.costs import Costs
 from torchtr.sources.storages.masked import ObservedCells
 
 _RANKS = (2, 4, 7, 10, 14, 20, 28)  # from 7 on, each has twice the parameters of the last

@@ -9,8 +9,8 @@ import torch
 
 from torchtr import _memory
 from torchtr._checks import Rank, check_ranks
-from torchtr.fitting.strategy import plan as planning
 from torchtr.fitting.costs import Costs
+from torchtr.fitting.strategy import plan as planning
 from torchtr.fitting.strategy.plan import HANDOVER, Step
 from torchtr.sources.adoption import recognise
 from torchtr.sources.opening import Placement, outline

@@ -10,12 +10,12 @@ from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import narrow_dtype
 from torchtr.fitting import factoring, starts
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.ranks.search import SEARCH_MARGIN, search
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import AllZero, Session
 from torchtr.fitting.strategy import plan
 from torchtr.fitting.strategy.auto import fit_auto
-from torchtr.fitting.costs import Costs
 from torchtr.fitting.strategy.named import fit_named
 from torchtr.fitting.svd import ring_svd, ring_svd_to_error, ring_svd_to_size
 from torchtr.sketches.exact import ExactProblem

@@ -118,7 +118,9 @@ class Data(ABC):
         """The Gram matrix of the subchain over all cells."""
 
         def transfer(other: int) -> Tensor:
-            return self._transfers[wide].get(cores, other, lambda _, c: _chain.transfer(c, wide=wide))
+            return self._transfers[wide].get(
+                cores, other, lambda _, c: _chain.transfer(c, wide=wide)
+            )
 
         return ChainGram.of(cores, mode, wide=wide, transfer=transfer)
 

@@ -18,7 +18,9 @@ class Dimensions(NamedTuple):
     """The columns of each mode's factor; the mode's length where it has none."""
 
     @classmethod
-    def of(cls, shape: Sequence[int], ranks: Sequence[int], sizes: Sequence[int] = ()) -> Dimensions:
+    def of(
+        cls, shape: Sequence[int], ranks: Sequence[int], sizes: Sequence[int] = ()
+    ) -> Dimensions:
         """A layout with only those factors that save parameters."""
         modes = zip(shape, sizes or shape, _chain.unknowns(ranks), strict=True)
         kept = (size if pays(length, size, count) else length for length, size, count in modes)

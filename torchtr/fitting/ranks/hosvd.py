@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchtr import _chain
 from torchtr._linalg import widen
-from torchtr.fitting.ranks.dimensions import Target, Dimensions
+from torchtr.fitting.ranks.dimensions import Dimensions, Target
 from torchtr.sketches.subspaces import leading_subspaces
 from torchtr.sources.base import Source
 

@@ -17,7 +17,7 @@ from torchtr.fitting import factoring, spectra
 from torchtr.fitting.ranks import trains
 from torchtr.fitting.ranks.bounds import likely_ranks
 from torchtr.fitting.ranks.calibration import close_in
-from torchtr.fitting.ranks.dimensions import Target, Dimensions
+from torchtr.fitting.ranks.dimensions import Dimensions, Target
 from torchtr.fitting.ranks.prediction import Family, Tails
 from torchtr.fitting.ranks.survey import spectra_of_ring, survey
 from torchtr.fitting.ranks.trials import Trials

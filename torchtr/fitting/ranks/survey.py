@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from torchtr import _chain, _lapack
 from torchtr._chain import Cores
 from torchtr.fitting import spectra
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.ranks.dimensions import Target
 from torchtr.fitting.runtime.session import Session
 from torchtr.fitting.strategy.compression import Compression
-from torchtr.fitting.costs import Costs
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
 from torchtr.sources.kernels.contraction import Arc

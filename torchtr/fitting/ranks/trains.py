@@ -12,13 +12,13 @@ from collections.abc import Callable
 
 from torchtr import _chain
 from torchtr.fitting import factoring
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.ranks import hosvd
 from torchtr.fitting.ranks.calibration import close_in
-from torchtr.fitting.ranks.dimensions import Target, Dimensions
+from torchtr.fitting.ranks.dimensions import Dimensions, Target
 from torchtr.fitting.ranks.prediction import Family, Tails
 from torchtr.fitting.ranks.trials import Trials
 from torchtr.fitting.runtime.candidate import Candidate
-from torchtr.fitting.costs import Costs
 from torchtr.fitting.svd import ring_svd_to_error, ring_svd_to_size, train_svd
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 from torchtr._chain import Cores
 from torchtr.fitting import factoring, starts
-from torchtr.fitting.ranks.dimensions import Target, Dimensions
+from torchtr.fitting.costs import Costs
+from torchtr.fitting.ranks.dimensions import Dimensions, Target
 from torchtr.fitting.ranks.survey import Survey
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session
 from torchtr.fitting.strategy.auto import fit_auto
-from torchtr.fitting.costs import Costs
 from torchtr.fitting.strategy.named import fit_named
 from torchtr.sketches.exact import ExactProblem
 
@@ -55,7 +55,9 @@ class Trials:
             and (sketch is None or sketch._shortfall(data.shape, ranks) is None)
         )
 
-    def fit(self, layout: Dimensions, start: Cores | None = None, most: float = math.inf) -> Candidate:
+    def fit(
+        self, layout: Dimensions, start: Cores | None = None, most: float = math.inf
+    ) -> Candidate:
         """A fit of at most so many sweeps, from a ring of any ranks or else from a random one."""
         self._count += 1
         session = self.session.fork("trial", self._count)

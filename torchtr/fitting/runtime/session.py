@@ -11,18 +11,18 @@ from torchtr import _memory, _random
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon
 from torchtr.fitting.als.annealing import Annealing
-from torchtr.fitting.als.loop import Loop
 from torchtr.fitting.als.cholesky import Cholesky
 from torchtr.fitting.als.conjugate_gradients import ConjugateGradients
-from torchtr.fitting.als.update import Update
+from torchtr.fitting.als.loop import Loop
 from torchtr.fitting.als.state import Iterate, State
 from torchtr.fitting.als.stopping import LEFT_TO_GAIN, TYPICAL_SWEEPS, Stopping
+from torchtr.fitting.als.update import Update
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.allowance import Allowance
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.checkpoint import Checkpoint
 from torchtr.fitting.runtime.monitor import Monitor
 from torchtr.fitting.settings import Settings
-from torchtr.fitting.costs import Costs
 from torchtr.sketches.problem import Problem
 from torchtr.sources.base import Data
 

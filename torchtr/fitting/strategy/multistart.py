@@ -10,9 +10,9 @@ from typing import Any
 from torchtr._chain import Cores
 from torchtr.fitting import factoring, spectra, starts
 from torchtr.fitting.als.stopping import Stopping
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage
-from torchtr.fitting.costs import Costs
 from torchtr.fitting.strategy.whitening import WhitenedProblem, can_whiten
 
 _MOST_STARTS, _UNCERTAIN_STARTS = 20, 6  # the second if the data only may be a ring
@@ -139,7 +139,9 @@ class _Race:
             cores = starts.random_cores(stage.problem.data, self._ranks, session.generator("start"))
         else:
             cores = stage.problem.enter(self.best.working)
-        stopping = Stopping(max_sweeps=int(min(_WHITENED_SWEEPS, session.allowance.sweeps_left / 2)))
+        stopping = Stopping(
+            max_sweeps=int(min(_WHITENED_SWEEPS, session.allowance.sweeps_left / 2))
+        )
         return session.run(stage, cores, stopping, is_random=is_random, anneal=is_random).cores
 
     @property

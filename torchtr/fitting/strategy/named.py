@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from torchtr._chain import Cores
 from torchtr.fitting.als.stopping import MOST_SWEEPS, PLATEAU, Stopping, gain
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage
-from torchtr.fitting.costs import Costs
 from torchtr.fitting.strategy.multistart import multistart
 from torchtr.sketches import Sketch, base
 from torchtr.sketches.exact import ExactProblem
@@ -50,7 +50,9 @@ def _grow(
     little, less still is left to gain.
     """
     source, ranks = _source(session), best.ranks
-    while session.allowance.sweeps_left and best.error > session.floor and not stage.problem.is_exact:
+    while (
+        session.allowance.sweeps_left and best.error > session.floor and not stage.problem.is_exact
+    ):
         session = session.fork("larger")
         lacks_sweeps = best.reason == "max_sweeps" and best.error > PLATEAU
         larger = sketch if lacks_sweeps else sketch._grown(source.shape, ranks)

@@ -11,8 +11,8 @@ import torch
 from torchtr import _chain
 from torchtr._linalg import epsilon
 from torchtr.fitting.als.stopping import TYPICAL_SWEEPS
-from torchtr.fitting.strategy.compression import SLACK
 from torchtr.fitting.costs import Costs
+from torchtr.fitting.strategy.compression import SLACK
 from torchtr.sketches.base import sketch_bytes
 from torchtr.sketches.tucker import useful_sizes
 from torchtr.sources.kernels.probe import shrink_evenly
