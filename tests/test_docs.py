@@ -32,7 +32,8 @@ def test_links_lead_to_files(page):
 
 
 @pytest.mark.parametrize(
-    "module", [torchtr, torchtr.nn, torchtr.plot, torchtr.products, torchtr.sketches]
+    "module",
+    [torchtr, torchtr.codecs, torchtr.nn, torchtr.plot, torchtr.products, torchtr.sketches],
 )
 def test_the_reference_lists_every_public_name(module):
     reference = (ROOT / "docs" / "api.md").read_text()

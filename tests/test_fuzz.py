@@ -130,6 +130,21 @@ def described():
     return write, mutate, read
 
 
+def encoded(name):
+    def mutate(rng, content):
+        """With a good checksum, since other damage stops there."""
+        body = mutations.of_bytes(rng, content[:-4])
+        return body + zlib.crc32(body).to_bytes(4, "little")
+
+    def read(path):
+        found = torchtr.load(path)
+        corner = found[(slice(8),) * found.ndim]  # a residual is parsed only as it is read
+        with usable():
+            assert corner.dtype == found.dtype and repr(found)
+
+    return partial(shutil.copy, FIXTURES / "encoded_v1" / f"{name}.tr"), mutate, read
+
+
 @contextlib.contextmanager
 def usable():
     """What has been accepted must not be refused later."""
@@ -156,6 +171,7 @@ FORMATS = {
     **{f"ring {n}": ring(f"ring_v{n}.safetensors") for n in (1, 2, 3)},
     "complex ring": ring(torchtr.TensorRing.random((2, 3, 4), 2, seed=0).to(torch.cfloat).save),
     "description": described(),
+    **{f"encoded {name}": encoded(name) for name in ("tucker", "ring", "residual")},
     "checkpoint as a ring": ring("checkpoint_v2.safetensors"),
     "checkpoint 1": checkpoint({"rank": 2, "method": "tucker"}, "tucker.safetensors"),
     "checkpoint": checkpoint({"rank": 3, "method": "als"}),

@@ -1,9 +1,11 @@
 """Fast tensor-ring decomposition and tensor-ring layers for PyTorch."""
 
-from torchtr import nn, plot, products, sketches
+from torchtr import codecs, nn, plot, products, sketches
 from torchtr._memory import TooLargeError
 from torchtr.completion.complete import complete
 from torchtr.completion.result import Completion
+from torchtr.encoding.encode import encode
+from torchtr.encoding.result import Encoded
 from torchtr.fitting.decompose import decompose
 from torchtr.fitting.planner import Plan, plan
 from torchtr.fitting.result import Decomposition, Interrupted, SweepRecord, SweepState
@@ -17,6 +19,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Completion",
     "Decomposition",
+    "Encoded",
     "FactoredRing",
     "Interrupted",
     "Plan",
@@ -26,8 +29,10 @@ __all__ = [
     "SweepState",
     "TensorRing",
     "TooLargeError",
+    "codecs",
     "complete",
     "decompose",
+    "encode",
     "load",
     "nn",
     "plan",

@@ -7,7 +7,9 @@ import math
 import numbers
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from torch import Tensor
@@ -16,6 +18,7 @@ Rank = int | Sequence[int]
 
 # Controls, the marks that end a line or turn its direction, and bytes that were not text.
 _UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_is_quiet = ContextVar("is_quiet", default=False)
 
 
 def plain(value: Any) -> Any:
@@ -30,10 +33,22 @@ def printable(text: str) -> str:
 
 def warn(message: str) -> None:
     """Issue a warning that points at the line that called torchtr."""
+    if _is_quiet.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("torchtr.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(message), stacklevel=level)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence `warn` in this thread, for a trial of our own. A filter would hold in all threads."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 def check_flag(value: Any, name: str) -> bool:

@@ -8,12 +8,18 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from torchtr.cli import arguments, complete, decompose, info, reconstruct
+from torchtr.cli import arguments, complete, decompose, encode, info, reconstruct
 from torchtr.cli.console import Console, Status
 
 __all__ = ["main"]
 
-_COMMANDS = {"decompose": decompose, "complete": complete, "info": info, "reconstruct": reconstruct}
+_COMMANDS = {
+    "encode": encode,
+    "decompose": decompose,
+    "complete": complete,
+    "info": info,
+    "reconstruct": reconstruct,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

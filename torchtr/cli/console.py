@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from torchtr._checks import printable
+from torchtr.encoding.result import Encoded
 from torchtr.ring import FactoredRing, TensorRing
 from torchtr.sources.labelled.carriers import dtype_name
 from torchtr.sources.labelled.description import Description
@@ -102,6 +103,19 @@ def describe_ring(ring: TensorRing) -> Facts:
         "num_parameters": ring.num_parameters,
         "compression": ring.compression,
         **describe_labels(ring.description),
+    }
+
+
+def describe_encoded(small: Encoded) -> Facts:
+    size, dtype = small.nbytes, small._contents.range.array_dtype
+    return {
+        "shape": list(small.shape),
+        "dtype": small.description.dtype,
+        "bytes": size,
+        "compression": math.prod(small.shape) * dtype.itemsize / size,
+        "error": small.error,
+        "max_abs_error": small.max_abs_error,
+        **describe_labels(small.description),
     }
 
 

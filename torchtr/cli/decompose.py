@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +70,7 @@ def run(args: argparse.Namespace, console: Console) -> Status:
         partial = outputs.unused_name(args.output, "partial")
         interruption.ring.save(partial)
         raise KeyboardInterrupt(f"the best ring so far is in {partial}") from None
-    _save(fit.ring, args)
+    outputs.save(fit.ring, "ring", args)
     if args.plot:
         _save_plot(fit, args.plot)
     facts = {"input": args.input, "output": args.output, **describe_ring(fit.ring)}
@@ -119,17 +118,6 @@ class _ProgressLog:
             self._due = state.elapsed + _SECONDS_BETWEEN_LOG_LINES
             progress = f"sweep {state.sweep} ({state.stage}), {state.elapsed:.1f} s"
             print(f"torchtr: {progress}, error {state.error:.4g}", file=sys.stderr)
-
-
-def _save(ring: torchtr.TensorRing, args: argparse.Namespace) -> None:
-    """Save the ring, and keep it elsewhere if the output has become unusable during the fit."""
-    try:
-        outputs.check(args.output, force=args.force)
-        ring.save(args.output)
-    except (OSError, ValueError) as error:
-        rescued = Path(tempfile.mkdtemp(prefix="torchtr-"), args.output.name)
-        ring.save(rescued)
-        raise OSError(f"{error}; the ring was saved as {rescued} instead") from error
 
 
 def _save_plot(fit: torchtr.Decomposition, path: Path) -> None:

@@ -22,12 +22,13 @@ _DTYPES = {dtype_name(dtype): dtype for dtype in COMPUTE_DTYPES}
 _BYTE_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
-def add_arguments(add: Callable[..., object]) -> None:
+def add_arguments(add: Callable[..., object], *, has_dtype: bool = True) -> None:
     add("--mask", help="what is observed: finite, stored (if sparse), or a file of 0 and 1")
     add("--seed", type=int, metavar="N", help="makes the fit repeatable")
     add("--device", help="such as cuda")
-    add("--dtype", choices=_DTYPES, help="the precision to compute in (default: the data's)")
-    add("--memory-limit", type=_bytes, metavar="SIZE", help="working memory, such as 4GB")
+    if has_dtype:
+        add("--dtype", choices=_DTYPES, help="the precision to compute in (default: the data's)")
+    add("--memory-limit", type=size, metavar="SIZE", help="working memory, such as 4GB")
 
 
 def input_files(args: argparse.Namespace) -> list[Path | None]:
@@ -40,13 +41,13 @@ def options(args: argparse.Namespace, data: Any) -> dict[str, Any]:
         "mask": _mask(args, data),
         "seed": args.seed,
         "device": args.device,
-        "dtype": _DTYPES.get(args.dtype),
+        **({"dtype": _DTYPES.get(args.dtype)} if "dtype" in args else {}),
         "memory_limit": args.memory_limit,
         "progress": False if args.quiet else None,
     }
 
 
-def _bytes(text: str) -> float:
+def size(text: str) -> float:
     match = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?) ?([kmgt]?)b?", text.lower())
     if not match:
         raise argparse.ArgumentTypeError(f"{text!r} is not a size like 500MB or 4GB")

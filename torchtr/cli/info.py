@@ -1,4 +1,4 @@
-"""Describe a data file or a saved ring."""
+"""Describe a data file, a saved ring or an encoded file."""
 
 from __future__ import annotations
 
@@ -15,16 +15,18 @@ from torchtr.cli.console import (
     Facts,
     Lines,
     Status,
+    describe_encoded,
     describe_labels,
     describe_ring,
 )
+from torchtr.encoding.file_format import is_encoded
 from torchtr.io.catalog import UNNAMED, default_key
 from torchtr.io.formats.arrays.safetensors_file import holds_ring
 from torchtr.sources.labelled.carriers import description_of, dtype_name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    arguments.add_input(parser, "a data file or a saved ring")
+    arguments.add_input(parser, "a data file, a saved ring or an encoded file")
     parser.add_argument(
         "--rank",
         type=arguments.integers,
@@ -34,7 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, console: Console) -> Status:
-    describe = _describe_saved_ring if holds_ring(args.input) else _describe_data_file
+    is_ours = holds_ring(args.input) or is_encoded(args.input)
+    describe = _describe_saved_ring if is_ours else _describe_data_file
     console.result({"input": args.input, **describe(args)})
     return Status.DONE
 
@@ -44,6 +47,8 @@ def _describe_saved_ring(args: argparse.Namespace) -> Facts:
         if getattr(args, name) is not None:
             raise ValueError(f"{name}= is for data files, but {args.input} holds a ring")
     ring = torchtr.load(args.input)
+    if isinstance(ring, torchtr.Encoded):
+        return {"format": "encoded", **describe_encoded(ring)}
     return {"format": "ring", **describe_ring(ring), "norm": float(ring.norm())}
 
 

@@ -43,6 +43,17 @@ def check(
         raise OSError(f"cannot write {path}: {cause}") from error
 
 
+def save(result: Any, noun: str, args: Namespace) -> None:
+    """Save a result, and keep it elsewhere if the output has become unusable during the work."""
+    try:
+        check(args.output, force=args.force)
+        result.save(args.output)
+    except (OSError, ValueError) as error:
+        rescued = Path(tempfile.mkdtemp(prefix="torchtr-"), args.output.name)
+        result.save(rescued)
+        raise OSError(f"{error}; the {noun} was saved as {rescued} instead") from error
+
+
 def unused_name(path: Path, tag: str) -> Path:
     """A name like ring.TAG.safetensors, beside `path`, that no file has."""
     tags = itertools.chain([tag], (f"{tag}{number}" for number in itertools.count(2)))

@@ -1,4 +1,4 @@
-"""Write a ring's full tensor as a data file, in the format of its suffix."""
+"""Write the tensor of a ring or an encoded file, in the format of the output's suffix."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from torchtr.ring import load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("ring", metavar="RING", type=arguments.path, help="a saved ring")
+    parser.add_argument(
+        "ring", metavar="RING", type=arguments.path, help="a saved ring, or what encode wrote"
+    )
     arguments.add_tensor_output(parser, "the tensor")
     parser.add_argument(
         "--fill", action="store_true", help="give the ring's values in the cells that were missing"

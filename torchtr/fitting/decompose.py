@@ -5,14 +5,13 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 
 from torchtr import _memory, _random
-from torchtr._checks import Rank
+from torchtr._checks import Rank, warn
 from torchtr._files import PathLike
 from torchtr._linalg import full_precision
 from torchtr.fitting import routes
@@ -221,10 +220,9 @@ def _judge(settings: Settings, ring: TensorRing, error: float) -> str:
         missed = f"compression={settings.compression:g}"
     else:
         return "target_met"
-    warnings.warn(
+    warn(
         f"{missed} was not met: the best ring found has ranks {ring.ranks}, error {error:.3g} "
-        f"and compression {ring.compression:.3g}",
-        stacklevel=4,
+        f"and compression {ring.compression:.3g}"
     )
     return "target_not_met"
 

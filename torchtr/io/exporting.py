@@ -51,9 +51,9 @@ class _Values(Exportable):
 
 
 def as_result(result: Any) -> Exportable:
-    for found in (result, getattr(result, "ring", None)):
-        if isinstance(found, Exportable):
-            return found
+    found = result if isinstance(result, Exportable) else getattr(result, "ring", None)
+    if isinstance(found, Exportable):
+        return found
     given = recognise(result)
     if 0 in given.description.shape:
         raise ValueError(f"data is empty: its shape is {given.description.shape}")

@@ -57,6 +57,10 @@ def check_blocks(ends: Tensor, blocks: Callable[[], Iterable[Tensor]], scale: fl
             )
 
 
+def could_be_fill(value: float) -> bool:
+    return bool(_least_distance(value))
+
+
 def _least_distance(value: float) -> int:
     """From the other values, in units of their range, for this to be a fill; 0 if it is none."""
     if _CUSTOMARY.fullmatch(f"{value:.7g}"):

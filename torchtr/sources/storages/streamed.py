@@ -102,7 +102,7 @@ class StreamedSource(PiecewiseSource):
     def _reads(self, sizes: tuple[int, ...]) -> Iterator[tuple[Box, Tensor]]:
         for box in boxes(self.shape, sizes, fortran=self._fortran):
             yield box, as_tensor(self._array[box]).detach()
-            _drop_pages(self._array)
+            drop_pages(self._array)
 
     def _accumulate(
         self, totals: list[Tensor], places: Places, visit: Visit, entries: int | None = None
@@ -196,7 +196,7 @@ def _is_fortran(array: Any) -> bool:
     return getattr(array, "order", "C") == "F"
 
 
-def _drop_pages(array: Any) -> None:
+def drop_pages(array: Any) -> None:
     """Unmap what was read, so that a memory map does not count as resident memory."""
     # A copy-on-write map would lose its edits.
     if isinstance(array, np.memmap) and array.mode in ("r", "r+", "w+"):

@@ -1,0 +1,150 @@
+"""What is decoded keeps its bound, whatever the data."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import planted
+
+import torchtr
+from torchtr import Encoded, encode
+
+DTYPES = ["f2", "f4", "f8", "c8", "c16", "u1", "i2", "i8", "?"]
+X, Y, Z = np.ogrid[0:1:30j, 0:1:40j, 0:1:24j]
+SMOOTH = (np.sin(7 * X * Y + 3 * Z) + np.exp(-9 * (X - Z) ** 2)).astype("f4")
+
+
+def drawn(seed, dtype):
+    """A field with random shape, roughness, mean, units and gaps."""
+    rng, dtype = np.random.default_rng(seed), np.dtype(dtype)
+    shape = tuple(rng.choice([1, 2, 5, 9, 14], rng.integers(2, 5)))
+    data = rng.normal(size=shape) + (1j * rng.normal(size=shape) if dtype.kind == "c" else 0)
+    for mode in np.flatnonzero(rng.random(len(shape)) < 0.7):
+        data = data.cumsum(mode)
+    data = data / np.abs(data).max() + rng.choice([0, 0, 1, 30])
+    if dtype.kind in "fc":
+        data *= float(np.finfo(dtype).max) ** rng.choice([-0.7, 0, 0, 0.6])
+    else:
+        data = data > data.mean() if dtype.kind == "b" else np.abs(data) * rng.choice([3, 8])
+    observed = rng.random(shape[rng.integers(2) :]) < rng.choice([1, 1, 0.7])
+    observed.flat[0] = True
+    return data.astype(dtype), np.broadcast_to(observed, shape), rng
+
+
+def reread(small):
+    return np.asarray(Encoded.from_bytes(small.to_bytes()))
+
+
+def errors(data, decoded):
+    peak = float(np.abs(data).max()) or 1
+    data, decoded = data.astype(complex), decoded.astype(complex)
+    norm = np.linalg.norm(data / peak) or 1
+    return np.linalg.norm((data - decoded) / peak) / norm, np.abs(data - decoded).max()
+
+
+@pytest.mark.parametrize("bound", ["max_error", "max_abs_error", "max_bytes"])
+@settings(max_examples=14)
+@given(st.integers(0, 2**32), st.sampled_from(DTYPES))
+def test_the_bound_holds_and_the_errors_are_those_measured(bound, seed, dtype):
+    data, observed, rng = drawn(seed, dtype)
+    share = 10 ** rng.uniform(-3, -0.3)
+    limit = {
+        "max_error": share,
+        "max_abs_error": share * float(np.abs(data).max()),
+        "max_bytes": 300 + int(data.size * (0.3 + share)),
+    }[bound]
+    small = encode(data, mask=observed, seed=0, **{bound: limit})
+    decoded = reread(small)
+    relative, largest = errors(data[observed], decoded[observed])
+    assert {"max_error": relative, "max_abs_error": largest}.get(bound, small.nbytes) <= limit
+    assert (small.error, small.max_abs_error) == pytest.approx((relative, largest), 1e-5, 1e-13)
+    assert (np.isnan(decoded) == ~observed).all()
+    assert decoded.dtype == data.dtype or not observed.all()
+
+
+def test_the_bound_is_used_up():
+    small = encode(SMOOTH, max_error=0.01, seed=0)
+    assert 0.0098 < small.error <= 0.01 and small.nbytes < SMOOTH.nbytes / 100
+    sized = encode(SMOOTH, max_bytes=small.nbytes, seed=0)
+    assert 0.97 * small.nbytes < sized.nbytes <= small.nbytes and sized.error < 0.012
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+def test_a_planted_ring_is_stored_as_one(dtype):
+    data = planted((9, 8, 10, 7, 6), (2, 3, 2, 2, 3), dtype, 0.0)
+    small = encode(data, max_error=0.02, seed=0)
+    assert small.nbytes < 800 * (1 + dtype.is_complex)  # a Tucker model takes three times that
+    assert type(small.ring) is torchtr.TensorRing and small.ring.relative_error(data) < 0.021
+
+
+def test_noise_costs_little_more_than_shannons_bound():
+    noise = np.random.default_rng(0).normal(size=(30, 31, 32))
+    bits = 8 * encode(noise, max_error=1 / 8, seed=0).nbytes / noise.size
+    assert 3 < bits < 3.25
+
+
+def test_missing_cells_cost_nothing_but_their_outline():
+    data = np.where((Y - 0.5) ** 2 + (Z - 0.4) ** 2 < 0.1, np.nan, SMOOTH + 300)
+    whole, masked = (encode(x, max_error=3e-5, seed=0) for x in (SMOOTH + 300, data))
+    assert masked.nbytes < 1.2 * whole.nbytes + 150
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i4", "?"])
+def test_a_bound_of_zero_is_lossless_for_integers(dtype):
+    data = (40 * np.abs(SMOOTH[:12]) // 7).astype(dtype)
+    decoded = reread(encode(data, max_abs_error=0, seed=0))
+    assert decoded.dtype == dtype and (decoded == data).all()
+
+
+def test_bfloat16_is_bounded_after_its_own_rounding():
+    data = torch.from_numpy(SMOOTH[:10]).bfloat16()
+    decoded = torch.from_numpy(reread(encode(data, max_abs_error=0.01, seed=0)))
+    assert (decoded.bfloat16() == decoded).all() and (decoded - data).abs().max() <= 0.01
+
+
+@pytest.mark.parametrize("value", [0, -2.5, 1e-300, 3 + 3j, 1 - 2j, np.nan])
+@pytest.mark.parametrize("bound", [{"max_error": 1e-3}, {"max_bytes": 199}])
+def test_constant_data_takes_under_200_bytes(value, bound):
+    small = encode(data := np.full((20, 3, 30), value), **bound)
+    np.testing.assert_allclose(reread(small), data, rtol=2e-3)
+    assert small.nbytes < 200
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "cause"),
+    [
+        (SMOOTH, {}, "exactly one"),
+        (SMOOTH, {"max_error": 0.1, "max_bytes": 99}, "exactly one"),
+        (SMOOTH, {"max_error": 3}, "below 1"),
+        (SMOOTH, {"max_abs_error": -1}, "max_abs_error"),
+        (SMOOTH, {"max_abs_error": 0}, "lossless codec"),
+        (SMOOTH, {"max_bytes": 20}, "too few"),
+        (SMOOTH[0, 0], {"max_error": 0.1}, "order 2"),
+        (np.array([[1, np.inf]]), {"max_error": 0.1}, "infinity"),
+        (np.array([[1, 2**60]]), {"max_abs_error": 0}, r"2\*\*53"),
+    ],
+)
+def test_what_cannot_be_done_is_refused_by_name(data, options, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        encode(data, **options)
+
+
+def test_an_undeclared_fill_value_is_warned_of():
+    with pytest.warns(UserWarning, match="cells are -9999"):
+        encode(np.where(X + Y + Z < 0.3, -9999, SMOOTH), max_error=0.3, seed=0)
+
+
+def test_sparse_data_is_zero_or_missing_where_nothing_is_stored():
+    dense = torch.from_numpy(np.where(SMOOTH > 1.5, SMOOTH, 0)[:12])
+    sparse = torchtr.SparseTensor(dense.nonzero().T, dense[dense != 0], dense.shape)
+    assert np.abs(reread(encode(sparse, max_abs_error=0.1)) - dense.numpy()).max() <= 0.1
+    decoded = reread(encode(sparse, max_abs_error=0.1, mask="stored"))
+    assert (np.isnan(decoded) == (dense == 0).numpy()).all()
+
+
+def test_a_seed_gives_the_same_bytes_and_the_data_is_left_alone():
+    data = np.where(SMOOTH[:8] > 1.8, np.nan, SMOOTH[:8]).astype(float)
+    before = data.copy()
+    assert len({encode(data, max_error=0.05, seed=1).to_bytes() for _ in range(2)}) == 1
+    np.testing.assert_array_equal(data, before)

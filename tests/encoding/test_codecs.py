@@ -1,0 +1,66 @@
+"""The codecs, as zarr, xarray and numcodecs find them by entry point."""
+
+import numcodecs
+import numpy as np
+import pytest
+import xarray
+import zarr
+
+import torchtr
+
+needs_zarr_3 = pytest.mark.skipif(zarr.__version__.startswith("2."), reason="zarr 2 is installed")
+T, Y, X = np.ogrid[0:1:7j, 0:1:18j, 0:1:20j]
+FIELD = (280 + 9 * np.sin(5 * X * Y + T)).astype("f4")
+
+
+@needs_zarr_3
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_dataset_is_stored_chunk_by_chunk_under_dask(tmp_path, version):
+    data = np.where((X < 0.2) & (Y < 0.4), np.nan, FIELD)
+    dataset = xarray.Dataset({"heat": (("t", "y", "x"), data)}).chunk(t=4)
+    encoding = {"compressors": [numcodecs.get_codec({"id": "torchtr", "max_abs_error": 0.05})]}
+    if version == 3:
+        encoding = {"serializer": torchtr.codecs.ZarrCodec(max_abs_error=0.05), "compressors": None}
+    options = {"zarr_format": version, "consolidated": False}
+    dataset.to_zarr(path := tmp_path / "x.zarr", encoding={"heat": encoding}, **options)
+    np.testing.assert_allclose(xarray.open_zarr(path, **options).heat, data, rtol=0, atol=0.05)
+    read = np.ma.filled(torchtr.read_tensor(path, "heat")[...], np.nan)
+    np.testing.assert_allclose(read, data, rtol=0, atol=0.05)
+    assert zarr.open_array(path / "heat").nbytes_stored() < data.nbytes / 4
+
+
+@needs_zarr_3
+@pytest.mark.parametrize("fill", [0, 12345])
+def test_padding_does_not_count_towards_the_norm_and_unwritten_cells_keep_the_fill(fill):
+    codec = {"name": "torchtr", "configuration": {"max_error": 0.001}}
+    options = {"chunks": (8, 32, 20), "fill_value": fill, "serializer": codec}
+    array = zarr.create_array({}, shape=(8, 18, 20), dtype="f4", **options)
+    array[:7] = FIELD
+    assert np.linalg.norm(array[:7] - FIELD) <= 0.001 * np.linalg.norm(FIELD)
+    assert (array[7] == fill).all()
+
+
+@pytest.mark.parametrize("dtype", ["<f4", ">f8", "i2"])
+def test_values_that_mark_cells_come_back_exactly(dtype):
+    marks = [-9999, -1, *([np.nan, np.inf, -np.inf] if "f" in dtype else [])]
+    data = FIELD.astype(dtype, order="F")
+    data[2, 3, : len(marks)] = marks
+    codec = torchtr.codecs.NumcodecsCodec(max_abs_error=2, keep=[-1])
+    decoded = codec.decode(codec.encode(data), np.empty_like(data))
+    np.testing.assert_array_equal(decoded[2, 3, : len(marks)], marks)
+    np.testing.assert_allclose(decoded, data, rtol=0, atol=2)
+    assert numcodecs.get_codec(codec.get_config()) == codec
+
+
+@needs_zarr_3
+@pytest.mark.parametrize("data", [FIELD[0, 5], FIELD[0, 0, 0, ...], np.full((2, 3), np.inf)])
+def test_any_chunk_can_be_stored(data):
+    array = zarr.create_array({}, data=data, serializer=torchtr.codecs.ZarrCodec(max_abs_error=0.1))
+    np.testing.assert_allclose(array[...], data, rtol=0, atol=0.1)
+
+
+def test_a_codec_refuses_bad_arguments_and_bytes():
+    with pytest.raises(TypeError, match="exactly one"):
+        torchtr.codecs.NumcodecsCodec()
+    with pytest.raises(TypeError, match="takes an array"):
+        torchtr.codecs.NumcodecsCodec(max_error=0.1).encode(b"already compressed")

@@ -1,0 +1,1 @@
+"""Lossless coding of integer arrays. Every probability comes from integer arithmetic."""

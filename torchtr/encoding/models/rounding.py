@@ -1,0 +1,138 @@
+"""Rounding one array of a model, so that its squared error and its bits cost least together.
+
+Errors are in units of the grid's step: the caller has divided them by that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtr.encoding.coding import trellis
+from torchtr.encoding.coding.profile import Profile
+from torchtr.encoding.coding.tables import LEVELS, UNIT_LEVEL
+from torchtr.encoding.compensation import feedback_of, round_columns
+from torchtr.encoding.models.model import Model
+from torchtr.encoding.models.parts import STEPS_PER_OCTAVE, Part, folded, steps_of
+
+DEAD_ZONE = 1.3  # steps; the trellis takes most smaller values to zero
+_WORTHWHILE = 5.0  # the squared value at which a lone nonzero pays for its bits
+_NEGLIGIBLE = 0.002  # of a part's cost, which may be given up so that fewer cells are coded
+_SPARSE = UNIT_LEVEL - 12  # above this level no cell is left out
+_GROUPS = 48  # of columns that make up for each other's errors; more gain under 1%
+_DAMPING = 1e-6  # of a Gram matrix's diagonal; only enough to factorise it
+_OVERHEAD = 1.0  # in squared steps: a kept value's error, and the bits of its sign and place
+DRIFT = 1.3  # the ratio of steps past which what was chosen for the one does not suit the other
+
+
+class Rounded(NamedTuple):
+    model: Model
+    step: float
+    energy: float
+    """An estimate of its squared distance from the data."""
+    nearby: Callable[[float], Rounded]
+    """Gives the model for a step near this one, with little work and no jump in its error."""
+
+
+class Family(Protocol):
+    """Gives a rounded model for any step."""
+
+    step: float
+    """The one to try first."""
+    lost: float
+    """The squared error that no step removes."""
+
+    def __call__(self, step: float) -> Rounded: ...
+
+
+def costs(values: Tensor) -> Tensor:
+    """About what each value would cost: its squared error, and its bits at `SLOPE`."""
+    squares = (values.abs() if values.is_complex() else values).float().square()
+    return torch.minimum(squares, squares.log1p().mul_(trellis.SLOPE / 2).add_(_OVERHEAD))
+
+
+def cost(values: Tensor) -> float:
+    return float(costs(values).sum())
+
+
+def corner(values: Tensor) -> tuple[int, ...]:
+    """The sizes past which nothing pays for its bits."""
+    is_large, axes = (values.abs() > _WORTHWHILE**0.5).numpy(), range(values.ndim)
+    used = (is_large.any(tuple(n for n in axes if n != axis)) for axis in axes)
+    return tuple(int(np.flatnonzero(each).max(initial=0)) + 1 for each in used)
+
+
+def round_evenly(values: Tensor) -> Part:
+    """Round an array in which every error counts alike."""
+    pairs = _pairs(values)[tuple(map(slice, sizes := corner(values)))]
+    profile, floor, lengths = _survey(laid := folded(pairs))
+    levels = profile.levels().reshape(len(laid), -1)
+    points = trellis.quantise(laid.reshape(levels.shape), levels, lengths).reshape(laid.shape)
+    return Part(points, profile, floor, sizes, [], values.is_complex())
+
+
+def round_weighted(values: Tensor, gram: Tensor) -> Part:
+    """Round an array whose slices, as vectors, have errors that `gram` weighs."""
+    is_complex, width = values.is_complex(), 1 + values.is_complex()
+    sizes = corner(values * gram.diagonal().real.sqrt().view(values.shape[1:]))
+    box = tuple(map(slice, sizes))
+    kept = torch.arange(len(gram), device="cpu").view(values.shape[1:])[box[1:]].flatten()
+    gram = gram[kept[:, None], kept] if len(kept) < len(gram) else gram
+    if is_complex:
+        turn = gram.real.new_tensor([[0, -1], [1, 0]])
+        gram = torch.kron(gram.real.contiguous(), -turn @ turn) + torch.kron(
+            gram.imag.contiguous(), turn
+        )
+    feedback = feedback_of(gram, _DAMPING, width * -(-len(kept) // _GROUPS))
+    exponents = _exponents(feedback.pivots.numpy()[::width].reshape(sizes[1:]))
+    steps = steps_of(exponents)[..., None]
+    pairs = _pairs(values)[box]
+    profile, floor, lengths = _survey(laid := folded(pairs / steps))
+
+    length, steps = len(laid), steps.repeat(width)
+    levels = profile.levels().reshape(length, -1, len(steps))
+    lengths, points = lengths.reshape(-1, len(steps)), np.empty(levels.shape, np.int64)
+
+    def rounder(targets: Tensor, now: slice) -> Tensor:
+        wanted = (targets.numpy() / steps[now]).reshape(length, -1)
+        found = trellis.quantise(
+            wanted, levels[..., now].reshape(length, -1), lengths[:, now].ravel()
+        )
+        points[..., now] = found.reshape(length, len(lengths), -1)
+        return torch.from_numpy(found.reshape(targets.shape) * steps[now])
+
+    round_columns(torch.from_numpy(laid.reshape(-1, len(steps)) * steps), feedback, rounder)
+    return Part(points.reshape(laid.shape), profile, floor, sizes, exponents, is_complex)
+
+
+def _pairs(values: Tensor) -> np.ndarray:
+    """With a last axis for the real and any imaginary part."""
+    values = values.resolve_conj()
+    return (torch.view_as_real(values) if values.is_complex() else values[..., None]).numpy()
+
+
+def _exponents(weights: np.ndarray) -> list[np.ndarray]:
+    """Of steps that make every error weigh about 1, as a product of one factor for each index."""
+    logs = -STEPS_PER_OCTAVE / 2 * np.log2(np.maximum(weights, 2.0**-120))
+    exponents = []
+    for axis in range(logs.ndim):
+        means = logs.mean(tuple(n for n in range(logs.ndim) if n != axis), keepdims=True).round()
+        exponents.append(means.ravel().astype(np.int64))
+        logs = logs - means
+    return exponents
+
+
+def _survey(laid: np.ndarray) -> tuple[Profile, int, np.ndarray]:
+    """The profile, the least level that is worth coding, and so the length of each path."""
+    magnitudes = np.abs(laid, dtype=np.float32)
+    profile = Profile.fit(magnitudes * (magnitudes > DEAD_ZONE))
+    levels, squares = profile.levels(falling=True), np.square(magnitudes)
+    is_large = squares > _WORTHWHILE
+    gains = np.bincount(levels[is_large], squares[is_large] - _WORTHWHILE, LEVELS)
+    allowed = _NEGLIGIBLE * np.minimum(squares, _WORTHWHILE).sum()
+    floor = min(int(np.searchsorted(gains.cumsum(), allowed, "right")), _SPARSE)
+    return profile, floor, (levels >= floor).sum(0).ravel()

@@ -1,0 +1,143 @@
+"""Fitting a rounded Tucker model.
+
+The higher-order SVD packs a tensor's energy into few entries of its core, most of which then round
+to zero. So the core is left large, and the step of the grid alone decides what is kept. A mode
+keeps its factor only if that saves more bits in the core than it costs; else the mode is left as it
+is, or takes the cosine transform. Core and factors are then refitted to each other as they are
+rounded.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtr import _chain, _lapack
+from torchtr.encoding.models import rounding
+from torchtr.encoding.models.hosvd import Hosvd, energy_of
+from torchtr.encoding.models.model import Layout, Model, core_is_codable, multiplied
+from torchtr.encoding.models.moments import rows_of
+from torchtr.encoding.models.parts import Part, cosine
+from torchtr.encoding.models.rounding import Rounded
+
+_SWEEPS = 2  # over the factors; a third gains under 1%
+_EMPTY = 1e-3  # the squared norm below which a factor's column has been rounded away
+_ENTRY_COST = 3.0  # in squared steps, about what a small nonzero of the core costs
+
+
+class Tucker:
+    """A `Family`. `room` is the most cells that a core may have."""
+
+    def __init__(self, hosvd: Hosvd, shape: tuple[int, ...], room: int, step: float) -> None:
+        self._hosvd, self._shape, self._room = hosvd, shape, room
+        self.lost, self.step, self._chosen_at = hosvd.lost, step, math.inf
+
+    def __call__(self, step: float) -> Rounded:
+        if not 1 / rounding.DRIFT < step / self._chosen_at < rounding.DRIFT:
+            self._chosen, self._chosen_at = self._chosen_bases(step), step
+        core, bases, cosines = self._chosen
+        wanted, parts, grams = _with_rounded_factors(core * (self._chosen_at / step), bases)
+        ranks = tuple(size * (n in bases) for n, size in enumerate(wanted.shape))
+        layout = Layout(self._shape, False, ranks, tuple(cosines), wanted.is_complex())
+        unexplained = energy_of(self._hosvd.core) - _energy(wanted.mul_(step), grams)
+        return _Core(layout, wanted, parts, grams, self.lost + max(0, unexplained)).rounded(step)
+
+    def _chosen_bases(self, step: float) -> tuple[Tensor, dict[int, Tensor], list[bool]]:
+        """The core in steps, the bases that are to be stored, and the modes in cosines."""
+        core = self._hosvd.core / step
+        corner = zip(rounding.corner(core), self._hosvd.bases, strict=True)
+        core = core[tuple(slice(None if basis is None else size) for size, basis in corner)]
+        core, bases, cosines = core.contiguous(), {}, []
+        for mode, basis in enumerate(self._hosvd.bases):
+            least, is_cosine = rounding.cost(core), False
+            if basis is None:
+                others: list[tuple[bool, Tensor | None]] = [(True, None)]
+            else:
+                basis = basis[:, : core.shape[mode]]
+                both, weights = [basis, cosine(basis, 0)], _weights(rows_of(core, mode))
+                costs = [rounding.cost(each * weights) for each in both]
+                least, is_cosine = least + min(costs), costs[1] < costs[0]
+                bases[mode] = both[is_cosine]
+                shape = [*core.shape[:mode], len(basis), *core.shape[mode + 1 :]]
+                fits = math.prod(shape) <= self._room and core_is_codable(shape)
+                others = list(zip((False, True), both, strict=True)) if fits else []
+            best = core
+            for in_cosines, matrix in others:
+                other = cosine(core, mode) if matrix is None else multiplied(core, {mode: matrix})
+                if (cost := rounding.cost(other)) < least:
+                    best, least, is_cosine = other, cost, in_cosines
+                    bases.pop(mode, None)
+            core = best
+            cosines.append(is_cosine)
+        return core, bases, cosines
+
+
+class _Core(NamedTuple):
+    """The best core for some rounded factors, and the squared error that it leaves."""
+
+    layout: Layout
+    wanted: Tensor
+    factors: list[Part]
+    grams: dict[int, Tensor]
+    lost: float
+
+    def rounded(self, step: float) -> Rounded:
+        wanted = (self.wanted / step).movedim(lead := self.layout.lead, 0)
+        core = rounding.round_evenly(wanted)
+        errors = core.values(wanted.shape).sub_(wanted).movedim(0, lead).contiguous()
+        energy = self.lost + step**2 * _energy(errors, self.grams)
+        return Rounded(Model(self.layout, [core, *self.factors], step), step, energy, self.rounded)
+
+
+def _energy(core: Tensor, grams: dict[int, Tensor]) -> float:
+    """Of the tensor that a core stands for, from the Gram matrices of its factors."""
+    return float(torch.vdot(core.flatten(), multiplied(core, grams).flatten()).real)
+
+
+def _with_rounded_factors(
+    core: Tensor, bases: dict[int, Tensor]
+) -> tuple[Tensor, list[Part], dict[int, Tensor]]:
+    """The best core for rounded stand-ins of the bases; those factors, and their Gram matrices."""
+    # These lead from each basis to its factor.
+    maps = {n: torch.eye(b.shape[1], dtype=b.dtype, device="cpu") for n, b in bases.items()}
+    wanted, parts, grams = core, {}, {}
+    for _ in range(_SWEEPS):
+        sparse = wanted * (wanted.abs() > rounding.DEAD_ZONE)
+        for mode, basis in bases.items():
+            kept = _paying(rows_of(sparse, mode), basis @ maps[mode].mH)
+            sparse, maps[mode] = sparse.index_select(mode, kept), maps[mode][kept]
+        for mode, basis in bases.items():
+            rest = multiplied(core, {n: each for n, each in maps.items() if n != mode})
+            parts[mode], factor = _factor(rows_of(sparse, mode), rows_of(rest, mode), basis)
+            grams[mode] = gram = factor.mH @ factor
+            gram = gram + (gram.diagonal().real < _EMPTY).diag()
+            maps[mode] = _lapack.pinv(gram, hermitian=True) @ factor.mH @ basis
+            wanted = _chain.multiply_mode(rest, maps[mode], mode)
+    return wanted, list(parts.values()), grams
+
+
+def _weights(rows: Tensor) -> Tensor:
+    """The norm of what each row keeps once it is rounded."""
+    squares = rows.abs().square()
+    return (squares * (squares > rounding.DEAD_ZONE**2)).sum(1).sqrt()
+
+
+def _paying(rows: Tensor, factor: Tensor) -> Tensor:
+    """The directions that remove more error than their columns of the factor cost."""
+    squares = rows.abs().square()
+    gains = (squares - _ENTRY_COST).clamp(min=0).sum(1)
+    pays = gains > rounding.costs(factor * squares.sum(1).sqrt()).sum(0)
+    pays[gains.argmax()] = True
+    return pays.nonzero()[:, 0]
+
+
+def _factor(rows: Tensor, wanted: Tensor, basis: Tensor) -> tuple[Part, Tensor]:
+    """The rounded factor F for which F @ rows is nearest to basis @ wanted."""
+    gram = rows @ rows.mH
+    gram.diagonal().mul_(1 + 1e-9).add_(1)
+    factor = basis @ (wanted @ rows.mH) @ _lapack.inv_ex(gram).inverse
+    part = rounding.round_weighted(factor, gram.T)
+    return part, part.values(factor.shape)

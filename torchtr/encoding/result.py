@@ -1,0 +1,195 @@
+"""The `Encoded` class."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchtr import _memory
+from torchtr._arrays import as_tensor, check_precision, compute_dtype
+from torchtr._files import PathLike, interpreting, replacing
+from torchtr.encoding import cells, file_format
+from torchtr.encoding.file_format import Contents, Residual
+from torchtr.encoding.indexing import as_slice, picked, runs, split
+from torchtr.encoding.models.model import Chain
+from torchtr.ring.factored import FactoredRing
+from torchtr.ring.tensor_ring import TensorRing
+from torchtr.sources.kernels.boxes import Box, box_shape
+from torchtr.sources.labelled.carriers import Exportable
+
+_TILE = 2**21  # cells that are decoded at a time
+_KEPT_BLOCKS = 32  # of the residual, at most 64 MB, so that the next slice finds them decoded
+
+
+class Encoded(Exportable):
+    """A tensor in few bytes, which `encode` makes and `torchtr.load` reads.
+
+    Indexing follows NumPy, gives NumPy arrays, and decodes only what is asked for. So does
+    `numpy.asarray` for the whole. Missing cells are NaN.
+
+    Attributes
+    ----------
+    shape, ndim
+        The data's.
+    error
+        ‖data − decoded‖ / ‖data‖, measured on the observed cells.
+    max_abs_error
+        The largest difference in any of those cells.
+    has_residual
+        Whether a correction for each cell is stored beside the ring.
+    labels, description
+        As in a `TensorRing`.
+    """
+
+    def __init__(self, contents: Contents, device: torch.device | str = "cpu") -> None:
+        self._contents, self._device = contents, torch.device(device)
+        self.shape, self.description = contents.description.shape, contents.description
+        self.ndim, self.has_residual = len(self.shape), contents.residual is not None
+        self.error, self.max_abs_error = contents.error, contents.max_abs_error
+        self._model = contents.model.expanded() if contents.model else None
+        if self._model and not math.isfinite(self._model.largest_sum()):
+            raise ValueError("its model overflows")
+        self._residual = functools.lru_cache(_KEPT_BLOCKS)(functools.partial(_residual, contents))
+
+    @classmethod
+    def from_bytes(cls, stream: bytes, *, device: torch.device | str = "cpu") -> Encoded:
+        """The inverse of `to_bytes`. Anything else raises `ValueError`.
+
+        Parameters
+        ----------
+        stream
+            Bytes, or any other buffer.
+        device
+            Where `ring` is put.
+        """
+        return opened(bytes(memoryview(stream)), "the encoded data", device)
+
+    def to_bytes(self) -> bytes:
+        """What `save` writes."""
+        own = self._contents.description  # the residual cannot be read with other missing cells
+        description = replace(self.description, dtype=own.dtype, missing=own.missing)
+        return file_format.to_bytes(self._contents._replace(description=description))
+
+    def save(self, path: PathLike) -> None:
+        """Write a file, atomically, that `torchtr.load` reads."""
+        with replacing(path) as scratch:
+            scratch.write_bytes(self.to_bytes())
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the file."""
+        return len(self.to_bytes())
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The data's; but a float for bfloat16, and for integers with missing cells."""
+        dtype = self._contents.range.array_dtype
+        needs_nan = self._contents.description.missing and dtype.kind not in "fc"
+        return np.promote_types(dtype, np.float32) if needs_nan else dtype
+
+    @functools.cached_property
+    def ring(self) -> TensorRing:
+        """The rounded ring, in floating point. It lacks the residual, if there is one, and where
+        the residual alone was smallest it is constant."""
+        bounds, model = self._contents.range, self._model
+        if model is None:
+            cores = [torch.ones(1, n, 1, dtype=torch.float64, device="cpu") for n in self.shape]
+            value = cells.predicted(None, bounds, [slice(0, 1)])
+            model = Chain([core * as_tensor(value) ** (n == 0) for n, core in enumerate(cores)])
+        ring = model.ring()
+        small = ring.core if isinstance(ring, FactoredRing) else ring
+        # Each core takes a share of the scale, so that none leaves the range of its dtype.
+        small.cores = [core * 2.0 ** (bounds.exponent / self.ndim) for core in small.cores]
+        ring.description = self.description
+        dtype = compute_dtype(as_tensor(np.empty(0, bounds.array_dtype)).dtype)
+        check_precision(dtype, self._device, "load it on the CPU, and use ring.to(device, {})")
+        return ring.to(self._device, dtype, copy=True)
+
+    def __getitem__(self, key: Any) -> Any:
+        wanted, rest = split(key, self.shape)
+        return self._gathered(wanted, marks_missing=True)[rest]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("encoded data must be decoded, so it cannot be had without a copy")
+        return np.asarray(self[...], dtype)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return opened, (self.to_bytes(), "the encoded data", self._device)
+
+    def __repr__(self) -> str:
+        return (
+            f"Encoded(shape={self.shape}, dtype={self.dtype}, nbytes={self.nbytes}, "
+            f"error={self.error:.4g}, max_abs_error={self.max_abs_error:.4g})"
+        )
+
+    def _block(self, box: Box) -> np.ndarray:
+        return self._gathered([np.arange(it.start, it.stop) for it in box], marks_missing=False)
+
+    def _gathered(self, wanted: list[np.ndarray], *, marks_missing: bool) -> np.ndarray:
+        """The cells at every combination of some rising indices."""
+        bounds, residual = self._contents.range, self._contents.residual
+        missing = self._contents.description.missing if marks_missing else None
+        shape, dtype = tuple(map(len, wanted)), self.dtype if missing else bounds.array_dtype
+        what, mend = f"decoding the shape {shape}", "index a smaller part"
+        _memory.require(math.prod(shape) * dtype.itemsize, torch.device("cpu"), what, mend)
+        result = np.empty(shape, dtype)
+        if not result.size:
+            return result
+        # Tiles are of about equal size in the result, and do not cut a block of the residual.
+        sides = residual.sides if residual else (1,) * self.ndim
+        blocks = [
+            np.unique(it // side, return_inverse=True)[1]
+            for it, side in zip(wanted, sides, strict=True)
+        ]
+        counts = [int(each[-1]) + 1 for each in blocks]
+        tile = box_shape(counts, max(1, _TILE * math.prod(counts) // result.size))
+        for place in itertools.product(*map(runs, blocks, tile)):
+            index = [indices[run] for indices, run in zip(wanted, place, strict=True)]
+            values = cells.predicted(self._model, bounds, list(map(as_slice, index)))
+            if residual:
+                self._correct(values, index, residual)
+            result[place] = bounds.rounded(bounds.clipped(values) if residual else values)
+            if missing:
+                box = tuple(slice(int(it[0]), int(it[-1]) + 1) for it in index)
+                gaps = np.broadcast_to(missing.within(box), [it.stop - it.start for it in box])
+                np.copyto(result[place], np.nan, where=picked(gaps, (it - it[0] for it in index)))
+        return result
+
+    def _correct(self, values: np.ndarray, index: list[np.ndarray], residual: Residual) -> None:
+        for place in itertools.product(*map(runs, index, residual.sides)):
+            own = [indices[run] for indices, run in zip(index, place, strict=True)]
+            blocks, within = zip(*map(np.divmod, own, residual.sides), strict=True)
+            if (multiples := self._residual(tuple(int(it[0]) for it in blocks))) is not None:
+                values[place] += residual.step * picked(multiples, within)
+
+
+def opened(stream: bytes, name: PathLike, device: torch.device | str) -> Encoded:
+    device = torch.device(device)
+    file_format.check(stream, name)
+    with interpreting(name):
+        return Encoded(file_format.from_bytes(stream), device)
+
+
+def _residual(contents: Contents, block: tuple[int, ...]) -> np.ndarray | None:
+    assert contents.residual
+    (_, sides, streams), missing = contents.residual, contents.description.missing
+    number, box = 0, []
+    for place, side, size in zip(block, sides, contents.description.shape, strict=True):
+        number = number * -(-size // side) + place
+        box.append(slice(place * side, min((place + 1) * side, size)))
+    if not streams[number]:
+        return None
+    shape = tuple(part.stop - part.start for part in box)
+    gaps = np.broadcast_to(missing.within(tuple(box)), shape) if missing else None
+    with interpreting("the encoded data"):
+        return cells.read_block(streams[number], shape, gaps, contents.range.is_complex)

@@ -1,0 +1,253 @@
+"""Choosing among a Tucker model, a plain ring and a residual, by bytes.
+
+The Tucker model comes first, since it takes no iterations. Its size then says how many parameters a
+plain ring could have and still win, which cuts that search short on data that is no ring. Steps are
+tuned on estimates, which take no pass over the data; only what is likely to win is measured.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from torchtr._checks import warn
+from torchtr._memory import format_bytes
+from torchtr.encoding.candidates import Candidates
+from torchtr.encoding.coding.tables import LARGEST
+from torchtr.encoding.models.rings import Ring
+from torchtr.encoding.models.rounding import Family, Rounded
+from torchtr.encoding.models.spectrum import Spectrum
+from torchtr.encoding.models.tucker import Tucker
+from torchtr.encoding.target import Target
+from torchtr.encoding.trials import TOLERANCE, Make, Trial, cheapest, just_within
+
+_RING_SHARES = 0.98, 0.85  # of the error, to which rings are fitted; rounding spends the rest
+_RING_BITS = 2, 6  # a parameter of a ring that wins takes 1 + log₂(1 / error), held to this range
+_ABOVE_NOISE = 1.1  # a predictor with a large core has fitted a little noise, which no ring will
+_MODEL_SLOPE = 0.5  # of the error against the step, in logarithms; from 0.2 to 0.9 on real data
+_HOPE = 1.5  # a first size can be this far above the tuned one
+_RUNG = 1.6  # between the steps of predictors; the size is flat near the best
+_NOTABLE_LOSS = 0.5  # of the squared error, past which what a cramped core lacks costs many bytes
+_STREAMED_TOLERANCE = 0.01  # of the error; coming closer is not worth a pass over a disk
+_FINEST_ESTIMATE = 1e-6  # below this error, a difference of two energies is mostly rounding
+_ERROR_MARGIN = 1e-6  # of `max_error`, for sums in another order or precision
+# Another machine adds a model's terms in another order. Its sums differ by a few times 2⁻⁵³ of the
+# terms' magnitudes; the residual's own arithmetic is the same everywhere.
+_MODEL_MARGIN, _RESIDUAL_MARGIN = 2.0**-46, 2.0**-50
+
+
+class _Dial(NamedTuple):
+    """Trials that differ in one step."""
+
+    make: Make
+    least: float
+    slope: float
+    """A guess at that of the error against the step, in logarithms."""
+
+    def to_error(self, share: Callable[[Trial], float], start: Trial) -> Trial | None:
+        return just_within(self.make, share, start, slope=self.slope, least=self.least)
+
+    def to_size(self, share: Callable[[Trial], float], start: Trial) -> Trial | None:
+        return just_within(self.make, share, start, slope=-1, least=self.least)
+
+
+class Search:
+    def __init__(self, target: Target, seed: int, report: Callable[[str], object]) -> None:
+        self._target, self._report = target, report
+        self._candidates, self._lost = Candidates(target, seed, report), target.energy
+        bounds, self._norm = target.range, math.sqrt(target.energy)
+        low, high = bounds.ends
+        self._finest = max(2 * (high - low) / LARGEST, 8 * _RESIDUAL_MARGIN * bounds.peak)
+        # Below these steps a model gains nothing, and a residual of integers is exact.
+        self._least_step = max(self._norm / LARGEST, bounds.resolution / 16)
+        self._least_spacing = max(
+            self._finest, bounds.resolution / (1 if bounds.is_integer else 256)
+        )
+
+    def by_error(self, asked: float) -> Trial:
+        target, limit = self._target, asked * (1 - _ERROR_MARGIN)
+        energy, spacing = limit**2 * target.energy, self._spacing(limit)
+        found: list[tuple[_Dial, Trial]] = []
+
+        def share(trial: Trial) -> float:
+            return (trial.likely_error if limit > _FINEST_ESTIMATE else trial.error) / limit
+
+        def consider(dial: _Dial, step: float) -> Trial | None:
+            if trial := dial.to_error(share, dial.make(step)):
+                found.append((dial, trial))
+                found.sort(key=lambda pair: pair[1].likely_bytes)
+                del found[2:]
+            return trial
+
+        def size() -> float:
+            return found[0][1].likely_bytes if found else math.inf
+
+        def predicting(family: Family) -> Make:
+            def make(step: float) -> Trial:
+                dial = self._residuals(self._rounded(family, step))
+                return consider(dial, spacing) or dial.make(dial.least)
+
+            return make
+
+        if tucker := self._tucker(lambda spectrum: spectrum.step_for_energy(energy, spacing)):
+            if tucker.lost < energy:
+                consider(self._models(tucker), tucker.step)
+            if not found or tucker.lost > _NOTABLE_LOSS * energy:
+                cheapest(predicting(tucker), max(tucker.step, spacing / 4), _RUNG)
+        del tucker
+        if (bare := self._residuals(None)).make(spacing).likely_bytes < _HOPE**2 * size():
+            consider(bare, spacing)
+        for ring in self._rings(limit, size):
+            trial = consider(self._models(ring), ring.step)
+            if trial and trial.likely_bytes > _HOPE * size():
+                break
+        best = None
+        for dial, trial in found or [(bare, bare.make(spacing))]:
+            if not best or (trial.likely_bytes < best.likely_bytes and not target.is_streamed):
+                best = min(
+                    filter(None, [best, self._met(dial, trial, limit)]), key=_bytes, default=None
+                )
+        if not best:
+            raise ValueError(f"max_error={asked:.3g} is finer than this data can be encoded to")
+        return self._checked(best)
+
+    def _met(self, dial: _Dial, trial: Trial, limit: float) -> Trial | None:
+        """From a trial that is likely to meet the limit, one that is measured to."""
+        if self._target.is_streamed and trial.error and trial.likely_error:
+            if 1 - _STREAMED_TOLERANCE <= trial.error / limit <= 1:
+                return trial
+            # So that one more pass is enough, it aims lower, the more the first has missed.
+            bias = trial.error / trial.likely_error
+            aim = limit / bias / (1 + TOLERANCE + abs(math.log(bias)) / 8)
+            second = dial.to_error(lambda it: it.likely_error / aim, trial) or trial
+            if met := [it for it in (trial, second) if it.error <= limit]:
+                return min(met, key=_bytes)
+            trial = second
+        return dial.to_error(lambda it: it.error / limit, trial)
+
+    def by_size(self, limit: int) -> Trial:
+        target, found = self._target, [Trial(self._target, None)]
+        if (room := limit - found[0].nbytes) < 0:
+            raise ValueError(
+                f"max_bytes={limit} is too few: the header, labels and missing cells alone take "
+                f"{found[0].nbytes}"
+            )
+        if target.range.low == target.range.high:
+            return found[0]
+
+        def fitting(dial: _Dial, step: float) -> list[Trial]:
+            trial = dial.to_size(lambda it: it.likely_bytes / limit, dial.make(step))
+            return [trial] if trial else []
+
+        if tucker := self._tucker(lambda spectrum: spectrum.step_for_bytes(room)):
+            found += fitting(self._models(tucker), tucker.step)
+        del tucker
+        error = min(min(map(_likely_error, found)), _RING_SHARES[0])
+        for ring in self._rings(error, lambda: room):
+            found += fitting(self._models(ring), ring.step)
+        best = min(found, key=_likely_error)
+        spacing = self._spacing(best.likely_error)
+        # A model that memory or the dtype has kept small leaves bytes over for its residual.
+        has_spare = best.rounded and (self._candidates.is_cramped or _HOPE * best.nbytes < limit)
+        for rounded in [None, best.rounded] if has_spare else [None]:
+            if (dial := self._residuals(rounded)).make(spacing).likely_bytes < _HOPE**2 * limit:
+                found += fitting(dial, spacing)
+        best = min(found, key=lambda trial: (trial.likely_error, trial.likely_bytes))
+        if best.nbytes > limit or (best.spacing and not target.is_streamed):
+            dial = self._residuals(best.rounded)
+            fits = dial.to_size(lambda it: it.nbytes / limit, best)
+            best = fits or min((it for it in found if not it.spacing), key=_likely_error)
+        if best.error >= 1:
+            raise ValueError(f"max_bytes={limit} is too few to hold anything of this data")
+        return self._checked(best)
+
+    def by_cell(self, limit: float) -> Trial:
+        target, bounds = self._target, self._target.range
+        spacing = 2 * (bounds.allowance(limit) - _RESIDUAL_MARGIN * bounds.peak)
+        if spacing < self._finest:
+            raise ValueError(
+                f"a bound of {limit:.3g} on each cell is too fine for {bounds.dtype} values from "
+                f"{bounds.low:.3g} to {bounds.high:.3g}; use a lossless codec"
+            )
+
+        def predicting(family: Family) -> Make:
+            def make(step: float) -> Trial:
+                rounded = self._rounded(family, step)
+                margin = _MODEL_MARGIN * rounded.model.expanded().largest_sum()
+                return (
+                    Trial(target, rounded, spacing - 2 * margin) if 8 * margin < spacing else bare
+                )
+
+            return make
+
+        best = bare = Trial(target, None, spacing)
+        error = spacing * math.sqrt(target.numbers / 12) / self._norm
+        if tucker := self._tucker(lambda spectrum: spectrum.step_for_residual(spacing)):
+            best = min(best, cheapest(predicting(tucker), tucker.step, _RUNG), key=_bytes)
+        del tucker
+        size, alone = best.likely_bytes, Trial(target, best.rounded)
+        if _ABOVE_NOISE * size < bare.likely_bytes:  # a ring could only replace the model
+            size, error = alone.nbytes, _ABOVE_NOISE * alone.likely_error
+        if ring := next(self._rings(error, lambda: size), None):
+            best = min(best, cheapest(predicting(ring), ring.step, _RUNG), key=_bytes)
+        self._report("the residual")
+        if not best.contents().max_abs_error <= limit:
+            raise ValueError(f"max_abs_error={limit:.3g} cannot be met in {bounds.dtype}")
+        return best
+
+    def _spacing(self, error: float) -> float:
+        """Of a residual that would leave this error, if its values were large."""
+        return max(self._least_spacing, error * self._norm * math.sqrt(12 / self._target.numbers))
+
+    def _tucker(self, first_step: Callable[[Spectrum], float]) -> Tucker | None:
+        tucker = self._candidates.tucker(lambda it: max(first_step(it), self._least_step))
+        self._lost = tucker.lost if tucker else self._lost
+        return tucker
+
+    def _rings(self, error: float, size: Callable[[], float]) -> Iterator[Ring]:
+        """Ever closer rings, while they have so few parameters that they could beat `size`."""
+        bits = min(max(1 - math.log2(error or 1), _RING_BITS[0]), _RING_BITS[1])
+        most = 8 * size() / bits / (1 + self._target.is_complex)
+        reached = math.inf
+        for share in _RING_SHARES:
+            if reached > share * error:
+                if not (ring := self._candidates.ring(error, share * error, most / share**4)):
+                    return
+                reached = math.sqrt(ring.lost) / self._norm
+                yield ring
+
+    def _rounded(self, family: Family, step: float) -> Rounded:
+        self._report("rounding")
+        return family(max(step, self._least_step))
+
+    def _models(self, family: Family) -> _Dial:
+        def make(step: float) -> Trial:
+            return Trial(self._target, self._rounded(family, step))
+
+        return _Dial(make, self._least_step, _MODEL_SLOPE)
+
+    def _residuals(self, rounded: Rounded | None) -> _Dial:
+        def make(spacing: float) -> Trial:
+            self._report("the residual")
+            return Trial(self._target, rounded, spacing)
+
+        return _Dial(make, self._least_spacing, 1)
+
+    def _checked(self, best: Trial) -> Trial:
+        is_ring = best.model and best.model.layout.is_ring
+        lacks_much = self._lost > _NOTABLE_LOSS * best.error**2 * self._target.energy
+        if self._candidates.is_cramped and lacks_much and not is_ring:
+            warn(
+                f"a memory_limit of {format_bytes(self._target.memory_limit)} kept the model "
+                "small; with more, the file may be smaller for its error"
+            )
+        return best
+
+
+def _bytes(trial: Trial) -> float:
+    return trial.likely_bytes
+
+
+def _likely_error(trial: Trial) -> float:
+    return trial.likely_error

@@ -1,0 +1,132 @@
+"""The data that is to be encoded, and what one pass over it tells."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from torchtr._arrays import as_tensor
+from torchtr.encoding.blocks import Block, Blocks
+from torchtr.encoding.cells import Range, block_sides
+from torchtr.encoding.gaps import GapRecord, fill_smoothly
+from torchtr.encoding.models.moments import Moments
+from torchtr.sources.adoption import Given
+from torchtr.sources.kernels.boxes import Box, boxes
+from torchtr.sources.opening import Placement
+from torchtr.sources.storages import fills
+
+_EXACT_INTEGERS = 2**53
+_SAMPLED_BLOCKS, _SAMPLED_CELLS = 12, 2**15
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread a sample evenly, and fall into no period
+
+
+class Target(Blocks):
+    """Values are in units of two to the `range.exponent`, and NaN counts as missing."""
+
+    def __init__(self, given: Given, placement: Placement) -> None:
+        super().__init__(given, placement)
+        self.moments = Moments(self)
+        self.sample = _Sample(self)
+        self.range, self.count, self.energy = Range(self.dtype, 0, 0), 0, 0.0
+        self._total: complex = 0.0
+        gaps = GapRecord(self.shape, self.memory_limit)
+        for box in self.boxes():
+            values, missing = self.read(box)
+            gaps.note(box, missing)
+            self.sample.note(box, values, missing)
+            self._survey(box, values, missing)
+        self.missing = gaps.cells()
+        self.description = replace(given.description, dtype=self.dtype, missing=self.missing)
+        self.numbers = self.count * (1 + self.is_complex)
+
+    @property
+    def mean(self) -> complex:
+        return self._total / max(self.count, 1)
+
+    def scaled(self, box: Box) -> Block:
+        values, missing = self.read(box, looks_for_nan=self.missing is not None)
+        return self.range.scaled(values), missing
+
+    def _survey(self, box: Box, values: np.ndarray, missing: np.ndarray | None) -> None:
+        observed = (values.ravel() if missing is None else values[~missing]).view(float)
+        if len(observed):
+            self._widen_range(float(observed.min()), float(observed.max()))
+            self.count += len(observed) // (1 + self.is_complex)
+        values = self.range.scaled(values)
+        self._total += values.sum()
+        self.energy += float(np.vdot(values, values).real)
+        if missing is not None:
+            fill_smoothly(values, missing, self.mean)
+        self.moments.add(box, values)
+
+    def _widen_range(self, low: float, high: float) -> None:
+        if math.isinf(low) or math.isinf(high):
+            raise ValueError(
+                "data contains infinity, which cannot be encoded; replace it, or hide it with "
+                "mask=, after which it is read back as missing"
+            )
+        if self.range.is_integer and max(-low, high) >= _EXACT_INTEGERS:
+            raise ValueError("integers of 2**53 or more cannot be encoded; convert them to float64")
+        old = self.range
+        if self.count:
+            low, high = min(low, old.low), max(high, old.high)
+        self.range = Range(self.dtype, low, high)
+        # The unit shrinks only while all values so far are zero.
+        if (share := 2.0 ** min(0, old.exponent - self.range.exponent)) < 1:
+            self._total, self.energy = self._total * share, self.energy * share**2
+            self.moments.scale(share)
+
+    def warn_of_fills(self) -> None:
+        _, low, high = self.range
+        seen = np.concatenate([_observed(*block).real for _, block in self.sample])
+        seen = seen[(low < seen) & (seen < high)]
+        # A fill lies further from the other values than they do from each other.
+        if not len(seen) or max(high - seen.max(), seen.min() - low) > seen.max() - seen.min():
+            blocks = (as_tensor(_observed(*self.read(box))) for box in self.boxes())
+            ends = as_tensor(np.array([low, high], float))
+            fills.check_blocks(ends, lambda: filter(Tensor.numel, blocks))
+
+
+def _observed(values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
+    return values.ravel() if missing is None else values[~missing]
+
+
+class _Sample(list[tuple[Box, Block]]):
+    """Some blocks that are kept from the first pass, on which residuals are tried."""
+
+    def __init__(self, data: Blocks) -> None:
+        sides = block_sides(data.shape, min(_SAMPLED_CELLS, max(1, data.room // _SAMPLED_BLOCKS)))
+        counts = [-(-size // side) for size, side in zip(data.shape, sides, strict=True)]
+        if (count := math.prod(counts)) <= _SAMPLED_BLOCKS:
+            chosen = list(boxes(data.shape, sides))
+        else:
+            numbers = {int((n + 0.5) * _GOLDEN % 1 * count) for n in range(_SAMPLED_BLOCKS)}
+            starts = np.transpose(np.unravel_index(sorted(numbers), counts)) * sides
+            stops = np.minimum(starts + sides, data.shape)
+            chosen = [
+                tuple(map(slice, *ends))
+                for ends in zip(starts.tolist(), stops.tolist(), strict=True)
+            ]
+        for box in chosen:
+            shape = [part.stop - part.start for part in box]
+            values = np.empty(shape, complex if data.is_complex else float)
+            self.append((box, (values, np.zeros(shape, bool))))
+        self.share = sum(values.size for _, (values, _) in self) / data.cells
+
+    def note(self, box: Box, values: np.ndarray, missing: np.ndarray | None) -> None:
+        for own, (kept, gaps) in self:
+            here, there = _overlap(own, box), _overlap(box, own)
+            kept[here] = values[there]
+            if missing is not None and gaps is not None:
+                gaps[here] = missing[there]
+
+
+def _overlap(box: Box, other: Box) -> Box:
+    """The part of a box that lies in another, counted from its own corner."""
+    return tuple(
+        slice(max(b.start - a.start, 0), max(b.stop - a.start, 0))
+        for a, b in zip(box, other, strict=True)
+    )

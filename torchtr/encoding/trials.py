@@ -1,0 +1,209 @@
+"""One way to encode the data, with its errors and its size; and the search for its step."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from torchtr.encoding import cells, file_format
+from torchtr.encoding.file_format import Contents, Residual
+from torchtr.encoding.models.rounding import DRIFT, Rounded
+from torchtr.encoding.target import Target
+from torchtr.sources.kernels.boxes import box_shape, boxes
+
+TOLERANCE = 0.003  # how far below its limit a trial may stay
+_MOST_TRIALS = 14
+_LONGEST_MOVE = math.log(8)
+_BEND = 2  # the most that one secant changes the slope by
+_MOST_PREPARATIONS, _NEAR = 4, 0.05  # a step this far from the one prepared for costs under 1%
+
+
+class Trial:
+    """A model or none, and a residual whose values are `spacing` apart, or none.
+
+    `errors` and a residual's `nbytes` take a pass over the data. The likely ones take none.
+    """
+
+    def __init__(self, target: Target, rounded: Rounded | None, spacing: float = 0) -> None:
+        self.target, self.rounded, self.spacing = target, rounded, spacing
+        self.model = rounded.model if rounded else None
+        self.step = spacing or (rounded.step if rounded else 0)
+        self._errors: tuple[float, float] | None = None
+        self._residual: Residual | None = None
+
+    @property
+    def errors(self) -> tuple[float, float]:
+        """The relative error and the largest one, of the cells as they will be read."""
+        return self._errors or self._measure(codes=self.target.is_streamed)
+
+    @property
+    def error(self) -> float:
+        return self.errors[0]
+
+    @functools.cached_property
+    def nbytes(self) -> int:
+        return self._size(self._coded())
+
+    @functools.cached_property
+    def likely_error(self) -> float:
+        if not self.spacing:
+            return self._relative(self.rounded.energy if self.rounded else self.target.energy)
+        energy = sum(self._compare(*block)[1] for block in self._sampled())
+        return self._relative(energy / self.target.sample.share)
+
+    @functools.cached_property
+    def likely_bytes(self) -> float:
+        if not self.spacing:
+            return self.nbytes
+        blocks = ((self._compare(*block)[0], block[2]) for block in self._sampled())
+        size = sum(map(len, itertools.starmap(cells.write_block, blocks)))
+        return self._size(None) + size / self.target.sample.share
+
+    def contents(self) -> Contents:
+        target, residual = self.target, self._coded()
+        return Contents(target.description, target.range, *self.errors, self.model, residual)
+
+    def _size(self, residual: Residual | None) -> int:
+        contents = Contents(self.target.description, self.target.range, 0, 0, self.model, residual)
+        return len(file_format.to_bytes(contents))
+
+    def _relative(self, energy: float) -> float:
+        return math.sqrt(energy / self.target.energy) if energy else 0.0
+
+    def _coded(self) -> Residual | None:
+        if self.spacing and not self._residual:
+            self._measure(codes=True)
+        return self._residual
+
+    def _sampled(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
+        bounds, model = self.target.range, self.model.expanded() if self.model else None
+        return [
+            (bounds.scaled(data), cells.predicted(model, bounds, box), missing)
+            for box, (data, missing) in self.target.sample
+        ]
+
+    def _compare(
+        self, data: np.ndarray, values: np.ndarray, missing: np.ndarray | None
+    ) -> tuple[np.ndarray, float, float]:
+        """For a block and its prediction: the residual, the squared error and the largest."""
+        bounds, multiples = self.target.range, np.empty(0)
+        if self.spacing:
+            multiples = cells.rounded(data - values, self.spacing, missing)
+            values += self.spacing * multiples
+            bounds.clipped(values)
+        errors = data - bounds.scaled(bounds.cast(values).astype(data.dtype, copy=False))
+        if missing is not None:
+            np.copyto(errors, 0, where=missing)
+        return multiples, float(np.vdot(errors, errors).real), float(np.abs(errors).max())
+
+    def _measure(self, *, codes: bool) -> tuple[float, float]:
+        target, model = self.target, self.model.expanded() if self.model else None
+        codes, energy, largest, streams = codes and bool(self.spacing), 0.0, 0.0, {}
+        outer = sides = target.sides
+        if codes:  # each box of the pass holds whole blocks
+            sides = cells.block_sides(outer, target.room // cells.CODING_SHARE + 1)
+            outer = box_shape(
+                target.shape, math.prod(outer), fortran=target.is_fortran, chunks=sides
+            )
+        for box in target.boxes(outer):
+            data, missing = target.scaled(box)
+            values = cells.predicted(model, target.range, box)
+            multiples, squares, most = self._compare(data, values, missing)
+            energy, largest = energy + squares, max(largest, most)
+            for block in boxes(data.shape, sides) if codes else ():
+                corner = tuple(a.start + b.start for a, b in zip(box, block, strict=True))
+                gaps = None if missing is None else missing[block]
+                streams[corner] = cells.write_block(multiples[block], gaps)
+        if codes:
+            self._residual = Residual(self.spacing, sides, [streams[it] for it in sorted(streams)])
+        with np.errstate(over="ignore"):
+            self._errors = self._relative(energy), float(np.ldexp(largest, target.range.exponent))
+        return self._errors
+
+
+Make = Callable[[float], Trial]
+"""Gives the trial for a step."""
+
+
+def just_within(
+    make: Make, share: Callable[[Trial], float], trial: Trial, *, slope: float, least: float
+) -> Trial | None:
+    """The trial whose `share` of a limit is nearest to 1 from below, by the secant method.
+
+    It starts from `trial`. `slope` is a guess at that of the share against the step, in logarithms.
+    No step is below `least`.
+    """
+    trial = (
+        _near(make, share, trial, slope, least) if trial.rounded and not trial.spacing else trial
+    )
+    make = functools.partial(_nearby, make, trial)
+    sign, place, bottom = math.copysign(1, slope), math.log(trial.step), math.log(least)
+    best, last, below, above = None, None, -math.inf, math.inf
+    for count in range(_MOST_TRIALS):
+        if (found := share(trial)) <= 1 and (not best or sign * (trial.step - best.step) > 0):
+            best = trial
+        if 1 - TOLERANCE <= found <= 1:
+            break
+        # Rounding makes the share jump about, so a search that keeps missing aims lower.
+        aim = TOLERANCE / 2 * (1 if best else 2 ** max(0, count - 4))
+        miss = math.log(max(found, 1e-9)) + aim
+        below, above = (place, above) if (found <= 1) == (sign > 0) else (below, place)
+        if last and abs(place - last[0]) > 10 * TOLERANCE:
+            slope = _believed((miss - last[1]) / (place - last[0]), slope)
+        last = place, miss
+        place = max(bottom, place - _move(miss, slope))
+        if not below < place < above:
+            place = (below + above) / 2
+        if not math.isfinite(place) or above - below < TOLERANCE:
+            break
+        trial = make(math.exp(place))
+    return best
+
+
+def _near(
+    make: Make, share: Callable[[Trial], float], trial: Trial, slope: float, least: float
+) -> Trial:
+    """A model that is near the limit with all its parts made for one step, as is best."""
+    best, miss = trial, math.log(max(share(trial), 1e-9))
+    nearest = abs(miss)
+    for _ in range(_MOST_PREPARATIONS):
+        step = max(least, trial.step * math.exp(-_move(miss, slope)))
+        if abs(move := math.log(step / trial.step)) < _NEAR:
+            break
+        last, miss = miss, math.log(max(share(trial := make(step)), 1e-9))
+        slope = _believed((miss - last) / move, slope)
+        if abs(miss) < nearest:
+            best, nearest = trial, abs(miss)
+    return best
+
+
+def _nearby(make: Make, trial: Trial, step: float) -> Trial:
+    if trial.rounded and not trial.spacing and 1 / DRIFT < step / trial.step < DRIFT:
+        return Trial(trial.target, trial.rounded.nearby(step))
+    return make(step)
+
+
+def _move(miss: float, slope: float) -> float:
+    return min(max(miss / slope, -_LONGEST_MOVE), _LONGEST_MOVE)
+
+
+def _believed(secant: float, slope: float) -> float:
+    """A secant that rounding has flattened would send the search far astray."""
+    return slope * min(max(secant / slope, 1 / _BEND), _BEND)
+
+
+def cheapest(make: Make, step: float, ratio: float) -> Trial:
+    """The smallest trial on a ladder of steps, found by walking up or down it."""
+    best, has_moved = make(step), False
+    for direction in (1, -1):
+        for rung in range(direction, direction * _MOST_TRIALS, direction):
+            if (trial := make(step * ratio**rung)).likely_bytes >= best.likely_bytes:
+                break
+            best, has_moved = trial, True
+        if has_moved:
+            break
+    return best
