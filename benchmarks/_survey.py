@@ -6,7 +6,7 @@ import itertools
 import math
 import random
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -34,6 +34,16 @@ def requests(tensors: dict[str, Tensor], seed: int = 0) -> Iterator[Request]:
             if tensor.any() and count_parameters(tensor.shape, ranks) < tensor.numel():
                 break
         yield Request(name, tensor.contiguous(), ranks, draw.randrange(1000))
+
+
+def target_for(request: Request) -> dict[str, Any]:
+    """A compression from 4 to 200, or an error from 2% to 50% of the data's spread."""
+    draw, tensor = random.Random(request.seed), request.tensor
+    spread = float(tensor.std() / tensor.square().mean().sqrt())
+    error, ratio = spread * _log_uniform(0.02, 0.5, draw), _log_uniform(4, 200, draw)
+    ratio = min(ratio, tensor.numel() / sum(tensor.shape) / 2)
+    target = {"max_error": error} if draw.random() < 0.5 else {"compression": ratio}
+    return {**target, "factored": draw.random() < 0.3}
 
 
 def _cropped(tensor: Tensor, draw: random.Random) -> Tensor:

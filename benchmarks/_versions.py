@@ -25,6 +25,7 @@ class Outcome(NamedTuple):
     error: float
     seconds: float
     method: str
+    parameters: int
     trace: list[tuple[float, float]]
     """The time and the error after each sweep."""
 
@@ -67,7 +68,8 @@ def _serve() -> None:
         fit = torchtr.decompose(tensor, progress=False, **options)
         seconds = time.perf_counter() - began
         trace = [(record.elapsed, record.error) for record in fit.history]
-        pickle.dump((fit.error, seconds, fit.method, trace), sys.stdout.buffer)
+        size = fit.ring.num_parameters
+        pickle.dump((fit.error, seconds, fit.method, size, trace), sys.stdout.buffer)
         sys.stdout.flush()
 
 

@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import math
-from statistics import geometric_mean, median
+from statistics import geometric_mean, mean, median
 
 import torch
 
-from benchmarks import _data
+from benchmarks import _data, _survey
 from benchmarks._harness import describe_machine, header, parser, row
 from benchmarks._versions import Outcome, Version, version
 
 RECOVERED = 1e-6
+TIGHT = {
+    "CT": {"compression": 10},
+    "video": {"compression": 10},
+    "Indian Pines": {"max_error": 0.013},
+    "SalinasA": {"compression": 10, "factored": True},
+}
 
 # Each statement switches one heuristic off. They reach into private names, as only a benchmark may.
 _ALS, _STRATEGY = "torchtr.fitting.als", "torchtr.fitting.strategy"
@@ -22,7 +29,8 @@ WITHOUT = {
     "ridge annealing": f"{_ALS}.annealing._WEIGHT = 0",
     "balancing": f"{_ALS}.loop._FIRST_BALANCE = -1",
     "Tucker compression": f"{_STRATEGY}.plan.should_compress = lambda *_: False",
-    "the polish": f"{_STRATEGY}.auto._Route.polish = lambda *_: []",
+    "the polish": f"{_STRATEGY}.auto._is_whole = lambda _: True",
+    "the start from TR-SVD": "torchtr.sources.profile.Profile.can_be_copied = False",
     "restarts": f"{_STRATEGY}.multistart._MOST_STARTS = 1",
     "whitening": f"{_STRATEGY}.multistart.can_whiten = lambda _: False",
 }
@@ -55,6 +63,59 @@ def real(ours: Version, theirs: Version, arguments: argparse.Namespace) -> None:
     reached = [lead for lead in leads if lead]
     lead = f"{geometric_mean(reached):.3g}, on the {len(reached)} that reach it"
     row("geometric mean", "", "", f"{geometric_mean(errors):.3f}", "", geometric_mean(times), lead)
+
+
+def survey(ours: Version, theirs: Version, arguments: argparse.Namespace) -> None:
+    """The default's error over the lesser of plain ALS's from a random start and from TR-SVD."""
+    header("version", "mean error ÷ plain ALS's", "worst", "above 1.05", "seconds ÷ the other's")
+    fits = []
+    for _, tensor, ranks, seed in _requests(arguments, arguments.fits):
+        options = {"rank": ranks, "seed": seed, "device": arguments.device}
+        plain = [ours.decompose(tensor, method="als", init=i, **options) for i in ("auto", "svd")]
+        least = min(fit.error for fit in plain)
+        fits.append((least, *(side.decompose(tensor, **options) for side in (ours, theirs))))
+    for side, name in enumerate(("this", arguments.against), 1):
+        errors = [case[side].error / case[0] for case in fits]
+        slower = geometric_mean(case[side].seconds / case[2].seconds for case in fits)
+        above = f"{sum(error > 1.05 for error in errors)} of {len(fits)}"
+        row(name, f"{mean(errors):.3f}", f"{max(errors):.3f}", above, slower)
+
+
+def searches(ours: Version, theirs: Version, arguments: argparse.Namespace) -> None:
+    """Random requests for an error or a size, on the survey's tensors."""
+    header("asked for", "searches", "size or error ÷ the other's", "worst", "seconds ÷ its")
+    ratios = {"max_error": [], "compression": []}
+    for request in _requests(arguments, arguments.fits // 4):
+        options = {**_survey.target_for(request), "seed": request.seed, "device": arguments.device}
+        new, old = (side.decompose(request.tensor, **options) for side in (ours, theirs))
+        ratios[next(iter(options))].append((_loss(new, old, options), new.seconds / old.seconds))
+    for name, pairs in ratios.items():
+        losses, times = zip(*pairs, strict=True)
+        worst = f"{max(losses):.3f}"
+        row(name, len(pairs), f"{geometric_mean(losses):.3f}", worst, geometric_mean(times))
+
+
+def tight(ours: Version, theirs: Version, arguments: argparse.Namespace) -> None:
+    """Searches that choose large ranks."""
+    header("data", "request", "size or error ÷ the other's", "seconds", "the other's", "faster by")
+    corpus, leads = _data.corpus(arguments.data), []
+    for name in filter(corpus.__contains__, TIGHT):
+        options = {**TIGHT[name], "seed": 0, "device": arguments.device}
+        new, old = (side.decompose(corpus[name], **options) for side in (ours, theirs))
+        leads.append(old.seconds / new.seconds)
+        loss = f"{_loss(new, old, options):.3f}"
+        row(name, str(TIGHT[name]), loss, new.seconds, old.seconds, leads[-1])
+    row("geometric mean", "", "", "", "", geometric_mean(leads))
+
+
+def _requests(arguments: argparse.Namespace, count: int) -> list[_survey.Request]:
+    drawn = _survey.requests(_data.corpus(arguments.data), arguments.draw)
+    return list(itertools.islice(drawn, count))
+
+
+def _loss(new: Outcome, old: Outcome, options: dict) -> float:
+    """The ratio of whichever of size and error the request leaves free."""
+    return new.parameters / old.parameters if "max_error" in options else new.error / old.error
 
 
 def planted(ours: Version, theirs: Version, arguments: argparse.Namespace) -> None:
@@ -116,11 +177,13 @@ def seconds_to(fit: Outcome, error: float) -> float:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (real, planted, precision, heuristics)}
+    parts = {part.__name__: part for part in (real, survey, searches, tight, planted, precision, heuristics)}
     options = parser(__doc__, tuple(parts))
     options.add_argument("--against", default="HEAD", help="the commit to compare with")
     options.add_argument("--seeds", type=int, default=5)
     options.add_argument("--rings", type=int, default=100, help="planted rings of each shape")
+    options.add_argument("--fits", type=int, default=240, help="in the survey")
+    options.add_argument("--draw", type=int, default=0, help="seeds the survey's requests")
     arguments = options.parse_args()
     describe_machine(arguments.device)
     with version() as ours, version(arguments.against) as theirs:

@@ -13,6 +13,7 @@ from torchtr import _lapack, _tf32
 
 _ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 _AVERAGED, _COHERENT = 30, 1000  # times ε; see `least_visible`
+_DOMINANT = 30  # times the other eigenvalues' sum: power steps then find the first vector
 _POWER_STEPS = 6  # a direction that dominates enough to matter is found to rounding by then
 _ONEDNN_FROM = 2**22  # multiply-adds; below this its set-up costs more than it saves
 
@@ -94,7 +95,8 @@ def leading_eigenpairs(gram: Tensor, basis: Tensor | None, count: int) -> tuple[
     """So many leading vectors and values of a Gram matrix in a `basis`, in its own precision.
 
     An eigensolver's errors scale with the largest value, which a mean makes far larger than the
-    rest. So the leading vector is found first, and a Householder reflection splits it off.
+    rest. So the leading vector is found first, and a Householder reflection splits it off,
+    and its value is capped while the solver runs.
     """
     wide = widen(gram)
     top = wide.index_select(1, wide.diagonal().real.argmax()[None])[:, 0]
@@ -108,9 +110,11 @@ def leading_eigenpairs(gram: Tensor, basis: Tensor | None, count: int) -> tuple[
         return matrix - 2 * torch.outer(normal, normal.conj() @ matrix)
 
     split = reflected(reflected(wide).mH)
-    values, vectors = _lapack.eigh(split[1:, 1:].to(gram.dtype))
-    values, order = torch.cat([split[0, :1].real, widen(values)]).sort(descending=True, stable=True)
-    vectors = reflected(torch.block_diag(split.new_ones(1, 1), widen(vectors))[:, order[:count]])
+    first, rest = split[0, 0].real.clone(), split.diagonal()[1:].abs().sum()
+    split[0, 0] = capped = first.minimum(_DOMINANT * rest + epsilon(wide.dtype) ** 0.5 * first)
+    values, vectors = _lapack.eigh(split.to(gram.dtype))
+    values, vectors = widen(values.flip(0)), reflected(widen(vectors.flip(1)[:, :count]))
+    values[0] += first - capped
     if basis is not None:
         vectors = widen(basis @ vectors.to(basis.dtype))
     # Errors are found by Pythagoras, so lengths must be right to the last digit.

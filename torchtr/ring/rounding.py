@@ -67,8 +67,7 @@ def to_ranks(cores: Cores, ranks: Sequence[int]) -> list[Tensor]:
     target[-1] = target[-1] / norms.norm(target)
     starts = (_truncate_all(target, ranks, cut) for cut in range(min(len(cores), _MOST_CUTS)))
     error, best = min(((_distance(start, target), start) for start in starts), key=lambda s: s[0])
-    best = refined(best, error, target)
-    return _like([core * size ** (1 / len(cores)) for core in best], cores)
+    return _like([core * size ** (1 / len(cores)) for core in refined(best, error, target)], cores)
 
 
 def _widened(cores: Cores) -> tuple[list[Tensor], float]:

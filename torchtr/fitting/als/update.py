@@ -15,8 +15,6 @@ from torchtr._linalg import energy, real_dot, widen
 from torchtr.fitting.als.reduced_rank import reduced_rank
 from torchtr.sources.equations import Equations, Gram, Sweep, diagonal, formed, times
 
-X = dict(a=1)
-
 
 class Stride(NamedTuple):
     """How each core of a sweep is to move."""
@@ -109,11 +107,7 @@ class LeastSquares(Update):
         elif not equations.of_residual:
             gradient = gradient - times(gram, old)
         damping, typical = damping_of(gram, stride)
-        ridge = (
-            stride.ridge * typical ** X["a"] * diagonal(gram).clamp(min=0) ** (1 - X["a"])
-            + stride.damping * self.least_norm * typical
-            + self.ridge
-        )
+        ridge = (stride.ridge + stride.damping * self.least_norm) * typical + self.ridge
         if stride.ridge or self.least_norm or self.ridge:
             gradient = gradient - ridge * old
         change, failed = self.solve(gram, gradient, ridge + damping)
