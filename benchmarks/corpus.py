@@ -177,7 +177,10 @@ def seconds_to(fit: Outcome, error: float) -> float:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (real, survey, searches, tight, planted, precision, heuristics)}
+    parts = {
+        part.__name__: part
+        for part in (real, survey, searches, tight, planted, precision, heuristics)
+    }
     options = parser(__doc__, tuple(parts))
     options.add_argument("--against", default="HEAD", help="the commit to compare with")
     options.add_argument("--seeds", type=int, default=5)

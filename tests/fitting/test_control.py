@@ -13,7 +13,8 @@ DATA = planted((14, 15, 16), (2, 3, 2), torch.float32, 0.05)
 @pytest.mark.parametrize("method", ITERATIVE)
 def test_seeds(method):
     def fit(seed):
-        return decompose(DATA, 2, method=method, seed=seed, max_sweeps=3).ring.cores[0]
+        options = {"init": "random", "seed": seed, "max_sweeps": 3}
+        return decompose(DATA, 2, method=method, **options).ring.cores[0]
 
     state = torch.get_rng_state()
     assert torch.equal(fit(1), fit(1))

@@ -8,7 +8,6 @@ from reference import dense, least_squares, planted, randn, random_cores
 from torch.testing import assert_close
 
 from torchtr import _chain
-from torchtr.fitting import gauge
 from torchtr.fitting.als.annealing import Annealing
 from torchtr.fitting.als.cholesky import Cholesky
 from torchtr.fitting.als.extrapolation import Extrapolation
@@ -18,6 +17,7 @@ from torchtr.fitting.als.reduced_rank import reduced_rank
 from torchtr.fitting.als.state import Iterate
 from torchtr.fitting.als.stopping import LEFT_TO_GAIN, Stopping
 from torchtr.fitting.als.update import Stride
+from torchtr.ring import gauge
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.equations import Equations, Sweep
 from torchtr.sources.storages.dense import DenseSource

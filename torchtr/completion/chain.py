@@ -10,12 +10,13 @@ from torchtr import _random
 from torchtr._chain import Cores
 from torchtr.completion.noise import Noise
 from torchtr.completion.posterior import Model, Posterior
-from torchtr.fitting import gauge, starts
+from torchtr.fitting import starts
 from torchtr.fitting.als.annealing import Annealing
 from torchtr.fitting.als.cholesky import Cholesky
 from torchtr.fitting.als.loop import Loop
 from torchtr.fitting.als.state import Iterate
 from torchtr.fitting.als.stopping import Stopping
+from torchtr.ring import gauge
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.storages.masked import ObservedCells
 

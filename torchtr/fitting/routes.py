@@ -17,7 +17,7 @@ from torchtr.fitting.runtime.session import AllZero, Session
 from torchtr.fitting.strategy import plan
 from torchtr.fitting.strategy.auto import fit_auto
 from torchtr.fitting.strategy.named import fit_named
-from torchtr.fitting.svd import ring_svd, ring_svd_to_error, ring_svd_to_size
+from torchtr.ring.svd import ring_svd, ring_svd_to_error, ring_svd_to_size
 from torchtr.sketches.exact import ExactProblem
 
 _NARROW_TARGET = 10 * plan.HANDOVER  # a search for a smaller error is made in the data's precision

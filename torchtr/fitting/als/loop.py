@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchtr import _random
 from torchtr._linalg import least_visible, widen
-from torchtr.fitting import gauge
 from torchtr.fitting.als.annealing import Annealing
 from torchtr.fitting.als.precision import Precision
 from torchtr.fitting.als.state import Iterate, State
 from torchtr.fitting.als.stopping import Stopping
 from torchtr.fitting.als.update import Stride, Update
+from torchtr.ring import gauge
 from torchtr.sketches.problem import Problem
 from torchtr.sources.equations import Sweep
 

@@ -93,8 +93,6 @@ class Family:
     tails: Tails
     is_factored: bool = False
     opening: int | None = None
-    shrinkage: float = 1
-    """A factored ring has factors only where they make a mode so many times shorter."""
 
     def predict(self, layout: Dimensions) -> float:
         tails, ranks, order = self.tails, layout.ranks, len(layout.ranks)
@@ -151,8 +149,7 @@ class Family:
         """The largest layout of about these proportions within a size."""
         shape = self.tails.shape
         order, has_core = len(shape), self.is_factored and self.opening is None
-        core = self.tails.tucker_sizes(_SLACK * size) if has_core else []
-        fixed = [k if self.shrinkage * k <= n else n for k, n in zip(core, shape, strict=False)]
+        fixed = self.tails.tucker_sizes(_SLACK * size) if has_core else []
         caps = [*[math.inf] * order, *shape]
 
         def at(scale: float) -> list[int]:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import operator
 from dataclasses import replace
 
 from torchtr._chain import Cores, ranks_of
@@ -31,16 +30,15 @@ _THOROUGHNESS = 2.5  # a search's fits leave this many times less to gain than a
 _USEFUL_RANK = 20  # that a ring of data with few entries in long modes may still need
 _LARGEST_SIZE = 10**15  # beyond any memory, and still exact as a float
 
-_GUESSES, _SECOND_TRIES = 12, 2  # at a true ring's ranks
+_GUESSES = 12  # at a true ring's ranks
 _GUESS_SHARE = 2 / 3  # of the train's size; a true ring is far smaller than its train
 
 _RING_SCALE = 0.5  # a ring's error over its prediction, typically
 _PILOT_SHARE, _PILOT_SWEEPS = 0.4, 20  # a first fit of this share of the size calibrates cheaply
 _UNCONVERGED = 0.85  # and its error is this much lower once it is larger and has converged
 _PILOT_RANKS = (2, 4, 8)  # of the fits that supply spectra where the data has none
-_HALF_STEPS = (2**0.5, 2**0.25, 2**0.125)  # a bisection between a size and its double
-_STRONG_SHRINKAGE = 4
-_RACE_SWEEPS = 12  # after which the better of two factored rings is taken further...
+_SIZE_STEP = 0.8  # between the sizes that are tried when one is too dear to fit
+_FIRST_SWEEPS = 12  # of a factored ring, which is then taken further...
 _HOPELESS = 1.2  # ...unless its error is still this many times the plain ring's
 
 
@@ -107,18 +105,12 @@ def _guess_true_ring(trials: Trials, shares: dict[Arc, list[float]], limit: floa
     is_certain = found and goal.error and len(shares) == data.order * (data.order - 1) // 2
     resolved = spectra.resolution(data.dtype, wide=not found or found.is_wide)
     guesses = likely_ranks(data.shape, shares, error, resolved, most, is_ring=is_ring)
-    missed: list[Candidate] = []
     for ranks in itertools.islice(guesses, _GUESSES if is_certain else 1):
         layout = Dimensions.of(data.shape, ranks)
         if not trials.can_fit(layout):
             break
-        if goal.is_met((fit := trials.fit(layout)).error):
-            # A smaller guess that this one contains may have been right, and its fit stuck.
-            contained = [miss for miss in missed if all(map(operator.le, miss.ranks, ranks))]
-            for miss in sorted(contained, key=lambda miss: miss.error)[:_SECOND_TRIES]:
-                trials.fit(trials.layout_of(miss))
+        if goal.is_met(trials.fit(layout).error):
             return True
-        missed.append(fit)
     return False
 
 
@@ -151,9 +143,7 @@ def _search_plain(trials: Trials, tails: Tails, last: Candidate | None, limit: f
 
 
 def _search_factored(trials: Trials, tails: Tails) -> None:
-    """Equal ranks suit data whose every mode can shrink. Where only some can, as the bands of a
-    hyperspectral cube, the plain ring's proportions do."""
-    plain, entrants = trials.best, []
+    plain = trials.best
     assert plain
     if trials.goal.error:  # directions that the plain ring hardly uses are given up at no cost
         data = trials.session.data
@@ -161,27 +151,19 @@ def _search_factored(trials: Trials, tails: Tails) -> None:
         layout = Dimensions.of(data.shape, plain.ranks, data.peers.gather(sizes)[0])
         if layout.parameters < trials.size_of(plain):
             trials.fit(layout, plain.cores)
-    for shrinkage in (1, _STRONG_SHRINKAGE):
-        family = Family(tails, is_factored=True, shrinkage=shrinkage)
-        size = _affordable_size(trials, family, trials.ceiling)
-        layout = family.scaled(family.even(size) if shrinkage == 1 else plain.ranks, size)
-        if layout.sizes != layout.shape and trials.can_fit(layout):
-            entrants.append((trials.fit(layout, most=_RACE_SWEEPS), family, size))
-    if not entrants:
+    family = Family(tails, is_factored=True)
+    size = _affordable_size(trials, family, trials.ceiling)
+    layout = family.scaled(family.even(size), size)
+    if layout.sizes == layout.shape or not trials.can_fit(layout):
         return
-    fit, family, size = min(entrants, key=lambda entrant: entrant[0].error)
-    if fit.error < _HOPELESS * plain.error:
+    if (fit := trials.fit(layout, most=_FIRST_SWEEPS)).error < _HOPELESS * plain.error:
         fit = trials.refit(trials.layout_of(fit), fit)
         if trials.goal.error:
             close_in(trials, family, trials.refit, fit, size, proportions=fit.ranks)
 
 
 def _affordable_size(trials: Trials, family: Family, size: float) -> float:
-    """The largest size up to this one that can be fitted, to within a tenth."""
-    wanted = size
+    """The largest size up to this one that can be fitted, to within a step."""
     while size > sum(family.tails.shape) and not trials.can_fit(family.within(size)[0]):
-        size /= 2
-    for step in _HALF_STEPS if size < wanted else ():
-        if trials.can_fit(family.within(step * size)[0]):
-            size *= step
+        size *= _SIZE_STEP
     return size

@@ -19,7 +19,7 @@ from torchtr.fitting.ranks.dimensions import Dimensions, Target
 from torchtr.fitting.ranks.prediction import Family, Tails
 from torchtr.fitting.ranks.trials import Trials
 from torchtr.fitting.runtime.candidate import Candidate
-from torchtr.fitting.svd import ring_svd_to_error, ring_svd_to_size, train_svd
+from torchtr.ring.svd import ring_svd_to_error, ring_svd_to_size, train_svd
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
 

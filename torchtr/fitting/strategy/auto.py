@@ -11,7 +11,7 @@ from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon
 from torchtr.fitting import starts
-from torchtr.fitting.als.stopping import PLATEAU, Stopping
+from torchtr.fitting.als.stopping import PLATEAU, TYPICAL_SWEEPS, Stopping
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage
@@ -29,7 +29,6 @@ _RESOLVED = 100  # times ε: a smaller share of the energy is lost in the roundi
 _WINDOW = 3  # sweeps; a fit that crosses a saddle gains little for one or two
 _FEWEST_SWEEPS = 3  # with fewer, a detour cannot pay
 _SAMPLED_TOL = 0.03  # sampled errors wander by about this much
-_SAMPLED_WORK = 4  # exact sweeps that a sampled start may cost
 _SOFTNESS = 1e-4  # see `SampledProblem`
 
 
@@ -87,12 +86,10 @@ def _tucker_core(
 def _sampled_start(session: Session, problem: Problem, ranks: tuple[int, ...]) -> Cores | None:
     """Exact sweeps then measure what these could only estimate, and mend it."""
     session, costs = session.fork("sampled"), Costs(problem.data.profile)
-    if not (rows := plan.sample_sizes(costs, ranks)):
+    most = min(TYPICAL_SWEEPS, session.allowance.sweeps_left / 2)
+    if most < _FEWEST_SWEEPS or not (rows := plan.sample_sizes(costs, ranks)):
         return None
     work = costs.sampled_sweep(ranks, rows)
-    most = min(_SAMPLED_WORK * costs.exact_sweep(ranks) / work, session.allowance.sweeps_left / 2)
-    if most < _FEWEST_SWEEPS:
-        return None
     stage = Stage("sampled", _Sampled(problem, rows, session.seed), costs.seconds(work))
     cores = problem.enter(starts.random_cores(session.data, ranks, session.generator("start")))
     stopping = Stopping(_SAMPLED_TOL, max_sweeps=int(most))

@@ -14,7 +14,7 @@ from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon, widen
 from torchtr.fitting import spectra
-from torchtr.fitting.svd import singular_pairs
+from torchtr.ring.svd import singular_pairs
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sketches.problem import Problem
 from torchtr.sources.base import Source, map_core

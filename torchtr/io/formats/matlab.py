@@ -16,7 +16,8 @@ from torchtr import _memory
 from torchtr._extras import import_optional
 from torchtr.io import compression
 from torchtr.io.catalog import Catalog, Entry
-from torchtr.io.formats import hdf5, matlab_v5, matlab_v73
+from torchtr.io.formats import hdf5
+from torchtr.io.formats.mat import v5, v73
 from torchtr.io.output import DEFAULT_NAME, Output
 from torchtr.io.packing import Packing
 from torchtr.sources.labelled.attributes import as_text
@@ -34,7 +35,7 @@ _HEADER_73 = b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + 
 def list_arrays(path: Path) -> Catalog:
     start = compression.first_bytes(path)
     is_hdf5 = any(start.startswith(hdf5.SIGNATURE, offset) for offset in (0, _HEADER_BYTES))
-    catalog = (matlab_v73 if is_hdf5 else matlab_v5).list_arrays(path)
+    catalog = (v73 if is_hdf5 else v5).list_arrays(path)
     # The Tensor Toolbox saves an sptensor as three fields.
     for name in [key.removesuffix(".subs") for key in catalog if key.endswith(".subs")]:
         keys = [f"{name}.{field}" for field in _SPTENSOR_FIELDS]

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtr.fitting.gauge import balanced
 from torchtr.nn.weight_fit.objective import Objective
 from torchtr.nn.weight_fit.whitening import Whitening
+from torchtr.ring.gauge import balanced
 
 # The steps that L-BFGS remembers: the usual choice, and each costs two copies of the cores.
 _HISTORY = 10

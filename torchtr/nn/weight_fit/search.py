@@ -14,7 +14,6 @@ from torchtr._chain import ranks_of
 from torchtr._linalg import energy
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.decompose import decompose
-from torchtr.fitting.gauge import balanced
 from torchtr.nn.ring_weight.contraction import factored_cost, width
 from torchtr.nn.ring_weight.layout import Layout, Ranks, Splits
 from torchtr.nn.weight_fit.candidates import (
@@ -28,6 +27,7 @@ from torchtr.nn.weight_fit.objective import Objective
 from torchtr.nn.weight_fit.refine import refine
 from torchtr.nn.weight_fit.whitening import Whitening
 from torchtr.ring import TensorRing
+from torchtr.ring.gauge import balanced
 from torchtr.sources.profile import Profile
 
 Shape = tuple[Layout, Ranks]

@@ -13,7 +13,7 @@ from torchtr import _limits
 from torchtr.io import storage
 from torchtr.io.catalog import Catalog, Entry
 from torchtr.io.formats import hdf5
-from torchtr.io.formats.matlab_v5 import NUMERIC_CLASSES
+from torchtr.io.formats.mat.v5 import NUMERIC_CLASSES
 from torchtr.io.nesting import arrays_in
 from torchtr.sources.sparse_checks import check_pointers
 from torchtr.sources.sparse_tensor import SparseTensor

@@ -13,7 +13,7 @@ import numpy as np
 from torchtr._extras import import_optional
 from torchtr.io import storage
 from torchtr.io.catalog import Catalog, Entry
-from torchtr.io.formats import matlab_v5_layout
+from torchtr.io.formats.mat import v5_layout
 from torchtr.sources.sparse_tensor import adopt_sparse
 
 NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {
@@ -22,7 +22,7 @@ NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {
 
 
 def list_arrays(path: Path) -> Catalog:
-    matlab_v5_layout.check(path)
+    v5_layout.check(path)
     catalog: Catalog = {}
     for name, shape, matlab_class in _variables(path):
         if name.startswith("__"):  # the header, and the workspace of functions and objects
