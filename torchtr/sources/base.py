@@ -46,8 +46,6 @@ class Data(ABC):
         self.description = Description(self.shape)
         self.scale = 1.0
         self.peers = Peers()
-        self.passes: int | None = None
-        """How often the data has been read, if it is not kept."""
         self._transfers = {wide: _chain.PerCore[Tensor]() for wide in (False, True)}
 
     @property
@@ -58,6 +56,11 @@ class Data(ABC):
     def entries(self) -> int:
         """The number of entries that a pass visits."""
         return math.prod(self.shape)
+
+    @property
+    def passes(self) -> int | None:
+        """How often the data has been read, if it is not kept."""
+        return None
 
     @property
     def room(self) -> int:
@@ -229,6 +232,10 @@ def _ring_rhs(cores: Cores, mode: int) -> Tensor:
 
 
 def digest(*tensors: Tensor) -> str:
+    return digest_of(tensors)
+
+
+def digest_of(tensors: Iterable[Tensor]) -> str:
     state = hashlib.sha256()
     for tensor in tensors:
         for part in tensor.reshape(-1).split(2**22):

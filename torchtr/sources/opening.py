@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,11 +18,16 @@ from torchtr._checks import check_real
 from torchtr._linalg import wide_dtype
 from torchtr.sources.adoption import Given, is_stored
 from torchtr.sources.base import Data, Source
-from torchtr.sources.kernels.boxes import Box, whole
+from torchtr.sources.disk_array import layout_of
+from torchtr.sources.gaps.data import GappedData
+from torchtr.sources.gaps.mask import count_observed, unrepeated, within
+from torchtr.sources.kernels.boxes import Box, box_shape, boxes, whole
 from torchtr.sources.labelled.description import joined
 from torchtr.sources.labelled.missing_cells import MissingCells
 from torchtr.sources.missing import as_mask, missing_cells, split_missing
+from torchtr.sources.profile import room_within
 from torchtr.sources.sparse_tensor import SparseTensor
+from torchtr.sources.storages import fills
 from torchtr.sources.storages.dense import DenseSource
 from torchtr.sources.storages.magnitude import check_narrowing
 from torchtr.sources.storages.masked import MaskedData, ObservedCells, listed_bytes
@@ -32,6 +37,7 @@ from torchtr.sources.storages.streamed import StreamedSource
 from torchtr.sources.storages.upload import to_device
 
 _EXACT_INTEGERS = 2**24  # float32 holds every integer up to this
+_LIST_SIZE = 2  # times the data's bytes: the most that a list of its observed cells may take
 _SHARES = 3  # of the memory limit, of which data that must be copied may take one
 
 
@@ -97,17 +103,62 @@ def open_data(given: Given, placement: Placement) -> Data:
         opened = open_sharded(shard, peers_of(shard, placement.device), open_local)
         opened.description = joined(opened.peers.gather(given.description), opened.shape)
         return opened
-    found, mask = _with_own_mask(outline(given.array, placement), given.mask)
+    found = outline(given.array, placement)
+    if found.storage == "streamed" and not is_stored(given.mask):
+        return settled(_open_streamed(found, given))
+    found, mask = _with_own_mask(found, given.mask)
     if mask is None:
         opened, missing = _open_source(found), None
     elif is_stored(mask):
         opened = _open_stored(found)
         missing = MissingCells.all_but(list(opened.cells.cpu().numpy()), found.shape)
     else:
-        mask = as_mask(mask, found.shape)
-        opened, missing = _open_masked(found, mask), missing_cells(mask)
+        mask = unrepeated(as_mask(mask, found.shape).to(found.device))
+        opened = open_dense(_load(found), mask, found.memory_limit)
+        missing = missing_cells(mask)
     opened.description = replace(given.description, missing=missing)
     return opened
+
+
+def settled(source: StreamedSource) -> Data:
+    """The data with its mask, if it turns out to have one. Few observed cells are listed."""
+    if source.may_have_gaps:
+        source.energy  # noqa: B018 (the first pass finds the mask)
+    if source.mask is None:
+        return source
+    data = GappedData(source, source.mask)
+    if source.passes >= source.max_passes or not _lists(data.entries, data, source.memory_limit):
+        return data
+    blocks = ((box, block, within(data.mask, box)) for box, block in source.blocks())
+    listed = _listed(blocks, data, source.memory_limit)
+    listed.scale, listed.description = listed.scale * source.scale, source.description
+    return listed
+
+
+def open_dense(values: Tensor, mask: Tensor | None, memory_limit: int) -> Data:
+    """For a tensor in memory, and a mask that is `unrepeated`."""
+    if mask is None or bool(mask.all()):
+        return DenseSource.checked(values, memory_limit)
+    if _lists(count_observed(mask, values.shape), values, math.inf):
+        mask = mask.expand_as(values)
+        fills.check(observed := values[mask])
+        return ObservedCells(mask.nonzero().T, observed, values.shape, memory_limit)
+    _memory.require(2 * values.nbytes, values.device, "fitting with a mask", "pass memory_limit")
+    return GappedData(DenseSource.checked(values.where(mask, 0), memory_limit), mask)
+
+
+def load_whole(given: Given, placement: Placement) -> tuple[Tensor, Tensor | None]:
+    """The values as a dense tensor, and an `unrepeated` mask if there is one."""
+    found = outline(given.array, placement)
+    size = math.prod(found.shape) * found.dtype.itemsize
+    _memory.require(size, found.device, f"data of shape {found.shape}", "pass it in parts")
+    found, mask = _with_own_mask(found, given.mask)
+    if is_stored(mask):
+        cells = _open_stored(found).cells
+        mask = torch.zeros(found.shape, dtype=torch.bool, device=found.device)
+        mask[tuple(cells)] = True
+    mask = None if mask is None else unrepeated(as_mask(mask, found.shape).to(found.device))
+    return _load(found), mask
 
 
 def open_observed(given: Given, placement: Placement) -> ObservedCells:
@@ -115,7 +166,6 @@ def open_observed(given: Given, placement: Placement) -> ObservedCells:
     found, mask = outline(given.whole("completed"), placement), given.mask
     stored = _stored_dtype(found.array)
     is_rounded = not (placement.dtype or stored.is_floating_point or stored.is_complex)
-    found, mask = _with_own_mask(found, mask)
     observed = _observed(found, mask)
     if is_rounded and float(observed.values.abs().max()) * observed.scale >= _EXACT_INTEGERS:
         return _observed(replace(found, dtype=wide_dtype(found.dtype, found.device)), mask)
@@ -123,8 +173,14 @@ def open_observed(given: Given, placement: Placement) -> ObservedCells:
 
 
 def _observed(found: Outline, mask: Any) -> ObservedCells:
+    if found.storage == "streamed" and not is_stored(mask):
+        _check_size(found)
+        return _listed(_known_blocks(found, mask), found, found.memory_limit)
+    found, mask = _with_own_mask(found, mask)
     if found.storage != "sparse" or not (mask is None or is_stored(mask)):
-        return _listed(found, as_mask(True if mask is None else mask, found.shape), skips_nan=True)
+        values, mask = _load(found), as_mask(True if mask is None else mask, found.shape)
+        block = whole(found.shape), values, mask.to(found.device) & ~values.isnan()
+        return _listed([block], found, _memory.capacity(found.device))
     cells, values = _entries(found)
     is_kept = ~values.isnan()
     return MaskedData.from_entries(
@@ -140,8 +196,7 @@ def _stored_dtype(array: Any) -> torch.dtype:
 
 def _with_own_mask(found: Outline, mask: Any) -> tuple[Outline, Any]:
     _check_size(found)
-    is_streamed = found.storage == "streamed"
-    array, observed = split_missing(found.array, found.memory_limit if is_streamed else None)
+    array, observed = split_missing(found.array)
     if observed is not None:
         mask = observed if mask is None else observed & as_mask(mask, found.shape).to(observed)
     return replace(found, array=array), mask
@@ -171,38 +226,53 @@ def _open_stored(found: Outline) -> ObservedCells:
     return MaskedData.from_entries(*_entries(found), found.shape, found.memory_limit)
 
 
-def _open_masked(found: Outline, mask: Tensor) -> Data:
-    if found.storage == "streamed":
-        return _listed(found, mask, skips_nan=False)
-    mask, data = mask.to(found.device), _load(found)
-    if bool(mask.all()):
-        return DenseSource.checked(data, found.memory_limit)
-    return MaskedData.from_dense(data, mask, found.memory_limit)
+def _open_streamed(found: Outline, given: Given) -> StreamedSource:
+    _check_size(found)
+    mask = None if given.mask is None else as_mask(given.mask, found.shape)
+    source = StreamedSource(found.array, found.dtype, found.device, found.memory_limit, mask)
+    source.description = replace(given.description, missing=None)
+    return source
 
 
-def _listed(found: Outline, mask: Tensor, skips_nan: bool) -> ObservedCells:
-    blocks: Iterable[tuple[Box, Tensor]]
-    if found.storage == "streamed":
-        blocks = StreamedSource(found.array, found.dtype, found.device, found.memory_limit).blocks()
-        limit = found.memory_limit
-    else:
-        blocks, limit = [(whole(found.shape), _load(found))], _memory.capacity(found.device)
+def _lists(count: int, data: Data | Tensor, limit: float) -> bool:
+    """Whether so many observed cells are few enough to be held as a list."""
+    size = math.prod(data.shape) * data.dtype.itemsize
+    return listed_bytes(count, len(data.shape)) <= min(_LIST_SIZE * size, limit)
+
+
+def _known_blocks(found: Outline, mask: Any) -> Iterator[tuple[Box, Tensor, Tensor]]:
+    """Each box of an array on disk, with its values and where they are observed and not NaN."""
+    mask, (chunks, order) = (
+        as_mask(True if mask is None else mask, found.shape),
+        layout_of(found.array),
+    )
+    entries = min(room_within(found.memory_limit, found.dtype), _memory.tile(found.device))
+    sizes = box_shape(found.shape, entries, fortran=order == "F", chunks=chunks)
+    for box in boxes(found.shape, sizes, fortran=order == "F"):
+        values, observed = split_missing(found.array[box])
+        values = as_tensor(values).detach().to(found.device, found.dtype)
+        known = mask[box].to(found.device) & ~values.isnan()
+        yield box, values, known if observed is None else known & observed.to(found.device)
+
+
+def _listed(
+    blocks: Iterable[tuple[Box, Tensor, Tensor]], data: Data | Outline, limit: int
+) -> ObservedCells:
     indices, values, count = [], [], 0
-    for box, block in blocks:
-        observed = mask[box].to(found.device)
-        observed = observed & ~block.isnan() if skips_nan else observed
+    for box, block, observed in blocks:
+        observed = observed.to(data.device).expand_as(block)
         count += int(observed.sum())
-        if (size := listed_bytes(count, len(found.shape))) > limit:
+        if (size := listed_bytes(count, len(data.shape))) > limit:
             raise _memory.TooLargeError(
                 f"with a mask the observed entries are held in memory, which would need at least "
                 f"{_memory.format_bytes(size)}; fit part of the tensor, or raise memory_limit, now "
-                f"{_memory.format_bytes(found.memory_limit)}"
+                f"{_memory.format_bytes(data.memory_limit)}"
             )
         local = observed.nonzero()
         indices.append(local + local.new_tensor([part.start for part in box]))
         values.append(block[observed])
     cells = torch.cat(indices).T
-    return MaskedData.from_entries(cells, torch.cat(values), found.shape, found.memory_limit)
+    return MaskedData.from_entries(cells, torch.cat(values), data.shape, data.memory_limit)
 
 
 def _resolve(device: torch.device | str) -> torch.device:

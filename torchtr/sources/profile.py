@@ -18,7 +18,8 @@ from torchtr.sources.kernels import contraction
 # Measured on a CPU, as the multiply-adds that take as long as...
 _READ_COST = 150  # ...streaming one entry from disk,
 _SLICE_COST = 20  # ...fetching one number of a slice for a nonzero,
-_ROW_COST = 100  # ...and forming one number of an observed entry's row of the subchain.
+_ROW_COST = 100  # ...forming one number of an observed entry's row of the subchain,
+_MATRIX_COST = 400  # ...and moving one number of a slice's own Gram matrix to its solve.
 _COPIES = 4  # of an intermediate that are alive at once
 _LEAST_SHRINKAGE = 8  # a Tucker core of data that is not in memory is at least this much smaller
 
@@ -124,6 +125,25 @@ class MaskedProfile(_ListedProfile):
             2 * listed * count * (count + _ROW_COST) + size * count**3
             for size, count in zip(self.shape, _chain.unknowns(ranks), strict=True)
         )
+
+
+@dataclass(frozen=True)
+class GappedProfile(MaskedProfile):
+    zeroed: Profile
+    """Of the data with zeros in its gaps."""
+    mask_shape: tuple[int, ...]
+
+    def sweep_work(self, ranks: Sequence[int]) -> float:
+        if self.mask_shape == self.shape:
+            return self.zeroed.sweep_work(ranks) + super().sweep_work(ranks)
+        cells = math.prod(self.mask_shape)
+        return self.zeroed.sweep_work(ranks) + sum(
+            count**2 * (cells + size * (2 * count + _MATRIX_COST))
+            for size, count in zip(self.mask_shape, _chain.unknowns(ranks), strict=True)
+        )
+
+    def sweep_entries(self, ranks: Sequence[int]) -> int:
+        return self.zeroed.sweep_entries(ranks)
 
 
 PROFILES: dict[str, type[Profile]] = {

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,9 @@ import numpy as np
 import torch
 
 from torchtr import _memory
-from torchtr.sources.kernels.boxes import Box
+from torchtr.sources.kernels.boxes import Box, box_shape, boxes
+
+_BLOCK_CELLS = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,17 +38,39 @@ class MissingCells:
             first = missing[(slice(None),) * mode + (slice(0, 1),)]
             if missing.strides[mode] == 0 or (missing == first).all():
                 missing = first
-        if not (count := np.count_nonzero(missing)):
+        return cls.from_blocks(missing.shape, missing.__getitem__)
+
+    @classmethod
+    def from_blocks(
+        cls, shape: Sequence[int], read: Callable[[Box], np.ndarray]
+    ) -> MissingCells | None:
+        """The same for an array that is read a box at a time, and so need not fit in memory."""
+        sizes, cells = box_shape(shape, _BLOCK_CELLS), math.prod(shape)
+
+        def marks(flipped: bool, modes: Sequence[int]) -> Iterator[np.ndarray]:
+            for box in boxes(shape, sizes):
+                before = [int(n in modes and part.start > 0) for n, part in enumerate(box)]
+                wider = (slice(s.start - more, s.stop) for s, more in zip(box, before, strict=True))
+                block = read(tuple(wider)) ^ flipped
+                for mode in modes:
+                    block = np.diff(
+                        block, axis=mode, **({} if before[mode] else {"prepend": False})
+                    )
+                yield block
+
+        if not (count := sum(map(np.count_nonzero, marks(False, ())))):
             return None
-        marks_observed = bool(2 * count > missing.size)
-        marks, count = missing ^ marks_observed, min(count, missing.size - count)
-        differenced = []
-        for mode in range(marks.ndim):
-            edges = np.diff(marks, axis=mode, prepend=False)
-            if (fewer := np.count_nonzero(edges)) < count:
-                marks, count = edges, fewer
-                differenced.append(mode)
-        return cls(marks.shape, _gaps(np.flatnonzero(marks)), tuple(differenced), marks_observed)
+        flipped, count, modes = bool(2 * count > cells), min(count, cells - count), []
+        for mode in (n for n, size in enumerate(shape) if size > 1):
+            if (fewer := sum(map(np.count_nonzero, marks(flipped, [*modes, mode])))) < count:
+                count = fewer
+                modes.append(mode)
+        gaps, start, last = [], 0, 0
+        for block in marks(flipped, modes):
+            positions = start + np.flatnonzero(block)
+            gaps.append(_gaps(positions - last))
+            start, last = start + block.size, positions[-1] if len(positions) else last
+        return cls(tuple(shape), np.concatenate(gaps), tuple(modes), flipped)
 
     @classmethod
     def all_but(cls, observed: Sequence[np.ndarray], shape: Sequence[int]) -> MissingCells | None:

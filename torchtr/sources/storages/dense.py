@@ -119,6 +119,9 @@ class DenseSource(ProbedSource):
     def tiles(self) -> Iterator[Box]:
         return boxes(self.shape, box_shape(self.shape, min(_memory.tile(self.device), self.room)))
 
+    def blocks(self) -> Iterator[tuple[Box, Tensor]]:
+        return ((box, self.data[box]) for box in self.tiles())
+
     def _environment(self, cores: Cores, span: Arc) -> Tensor:
         # One buffer serves every pass: mapping fresh pages would take a fifth of the time.
         size = contraction.environment_entries(self.shape, _chain.ranks_of(cores), span)

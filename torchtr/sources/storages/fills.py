@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections import Counter
 
 import torch
 from torch import Tensor
@@ -22,39 +22,52 @@ _CUSTOMARY = re.compile(r"-?9{3,}(\.9+)?|-3276[78]|32767|65535")
 _HUGE, _FAR_IF_HUGE = 1e9, 1000
 
 
-def extremes(values: Tensor) -> Tensor:
-    return torch.stack(torch.aminmax(_real(values)))
+class FillWatch:
+    """It is shown each block once."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[float] = Counter()
+        self._others = [math.inf, -math.inf]
+        """The range of the values that are not counted."""
+
+    def see(self, block: Tensor) -> None:
+        block = _real(block)
+        ends = torch.stack(torch.aminmax(block)).tolist()
+        if suspects := sorted({end for end in ends if _least_distance(end)}):
+            counts, ranges = [], []
+            for part in block.reshape(-1).split(tile(block.device)):
+                is_each = torch.stack([part == suspect for suspect in suspects])
+                counts.append(is_each.sum(1))
+                low, high = (part.masked_fill(is_each.any(0), end) for end in (math.inf, -math.inf))
+                ranges.append(torch.stack([low.amin(), -high.amax()]))
+            totals = torch.stack(counts).sum(0).tolist()
+            self._counts.update(dict(zip(suspects, totals, strict=True)))
+            least, negated = torch.stack(ranges).amin(0).tolist()
+            ends = [least, -negated]
+        self._others = [min(self._others[0], ends[0]), max(self._others[1], ends[1])]
+
+    def report(self) -> None:
+        (least, most), counts = self._others, self._counts
+        extremes = {min([least, *counts]), max([most, *counts])}
+        inner = counts.keys() - extremes
+        least, most = min([least, *inner]), max([most, *inner])
+        for fill in sorted(extremes & counts.keys()):
+            distance = max(fill - most, least - fill)
+            if counts[fill] > 1 and 0 < (most - least) * _least_distance(fill) < distance:
+                test = f"data {'<' if fill > most else '>'} {_between(fill, least, most):.3g}"
+                warn(
+                    f"{counts[fill]:,} cells are {fill:.7g}, far from the others, which run from "
+                    f"{least:.4g} to {most:.4g}; if that marks missing cells, hide them with a "
+                    f"mask such as `{test}`, or declare it as the file's _FillValue or no-data "
+                    "value"
+                )
 
 
 def check(values: Tensor) -> None:
     if values.numel():
-        check_blocks(extremes(values), lambda: [values])
-
-
-def check_blocks(ends: Tensor, blocks: Callable[[], Iterable[Tensor]], scale: float = 1) -> None:
-    """`ends` are the `extremes` of the blocks, which are read only if one could be a fill."""
-    candidates = [end for end in extremes(ends).tolist() if _least_distance(end * scale)]
-    if not candidates:
-        return
-    counts, ranges = [], []
-    for block in blocks():
-        for part in _real(block).reshape(-1).split(tile(block.device)):
-            is_each = torch.stack([part == candidate for candidate in candidates])
-            counts.append(is_each.sum(1))
-            low, high = (part.masked_fill(is_each.any(0), end) for end in (math.inf, -math.inf))
-            ranges.append(torch.stack([low.amin(), -high.amax()]))
-    least, negated = torch.stack(ranges).amin(0).tolist()
-    least, most = least * scale, -negated * scale
-    for candidate, count in zip(candidates, torch.stack(counts).sum(0).tolist(), strict=True):
-        fill = candidate * scale
-        distance = max(fill - most, least - fill)
-        if count > 1 and 0 < (most - least) * _least_distance(fill) < distance:
-            test = f"data {'<' if fill > most else '>'} {_between(fill, least, most):.3g}"
-            warn(
-                f"{count:,} cells are {fill:.7g}, far from the others, which run from {least:.4g} "
-                f"to {most:.4g}; if that marks missing cells, hide them with a mask such as "
-                f"`{test}`, or declare it as the file's _FillValue or no-data value"
-            )
+        watch = FillWatch()
+        watch.see(values)
+        watch.report()
 
 
 def could_be_fill(value: float) -> bool:

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchtr._linalg import energy
 
-_SAFE_MAGNITUDE = 2.0**30
+SAFE = 2.0**30  # a magnitude, whose reciprocal is safe too
+TINY = 1e-32  # below this, single precision loses digits
 
 
 def is_safe(total_energy: float, entries: int) -> bool:
     """Whether products of the data and its cores are far from overflow and underflow."""
-    return _SAFE_MAGNITUDE**-2 < total_energy / max(entries, 1) < _SAFE_MAGNITUDE**2
+    return SAFE**-2 < total_energy / max(entries, 1) < SAFE**2
 
 
 def peak_of(values: Tensor) -> float:
@@ -39,7 +40,7 @@ def peak_of(values: Tensor) -> float:
 def check_narrowing(stored: Tensor, dtype: torch.dtype) -> None:
     """Refuse double-precision values that single precision would turn into zeros."""
     is_narrowed = stored.dtype in (torch.float64, torch.complex128) and dtype.to_real().itemsize < 8
-    if is_narrowed and stored.numel() and 0 < (peak := float(stored.abs().max())) < 1e-32:
+    if is_narrowed and stored.numel() and 0 < (peak := float(stored.abs().max())) < TINY:
         raise ValueError(
             f"data of magnitude {peak:.0e} is too small for dtype={dtype}; scale it up, or leave "
             "dtype out"

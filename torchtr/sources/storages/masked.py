@@ -1,4 +1,4 @@
-"""Data with missing entries, held as a list of the observed cells or of the hidden ones."""
+"""Data with missing entries, held as a list of the observed cells."""
 
 from __future__ import annotations
 
@@ -9,21 +9,19 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchtr import _chain, _memory
+from torchtr import _chain
 from torchtr._chain import Cores
-from torchtr._linalg import energy, epsilon, narrow_dtype, widen
+from torchtr._linalg import energy, narrow_dtype, widen
 from torchtr.sources import base
 from torchtr.sources.base import Data, Source
 from torchtr.sources.equations import Equations, Sweep, times
-from torchtr.sources.kernels.boxes import crop_all
 from torchtr.sources.kernels.cell_grams import CellGrams
 from torchtr.sources.storages import fills, magnitude
-from torchtr.sources.storages.dense import DenseSource
 from torchtr.sources.storages.sparse import coalesce
 
 _GATHER_COST = 20  # cells of the dense ring that can be had for the price of one listed entry
 _BYTES_PER_INDEX, _BYTES_PER_CELL = 24, 48
-_MARGIN = 30  # times the rounding in a difference of Gram matrices, which could be negative
+NOTHING_OBSERVED = "mask hides every entry; it is True where the data is observed"
 
 
 class MaskedData(Data):
@@ -35,18 +33,6 @@ class MaskedData(Data):
     ) -> ObservedCells:
         fills.check(values)
         return ObservedCells(*coalesce(indices, values, shape), shape, memory_limit)
-
-    @staticmethod
-    def from_dense(data: Tensor, mask: Tensor, memory_limit: int) -> MaskedData:
-        """Whichever form lists fewer cells."""
-        observed = int(mask.sum())
-        listed = min(observed, mask.numel() - observed)
-        size = listed_bytes(listed, data.ndim) + 2 * data.nbytes * (listed < observed)
-        _memory.require(size, data.device, "fitting with this mask", "fit part of the tensor")
-        if listed == observed:
-            fills.check(values := data[mask])
-            return ObservedCells(mask.nonzero().T, values, data.shape, memory_limit)
-        return HiddenCells(data, mask, memory_limit)
 
     def as_source(self, purpose: str) -> Source:
         raise ValueError(
@@ -68,7 +54,7 @@ class ObservedCells(MaskedData):
     ) -> None:
         super().__init__(shape, values.dtype, values.device, memory_limit)
         if not len(values):
-            raise ValueError("mask hides every entry; it is True where the data is observed")
+            raise ValueError(NOTHING_OBSERVED)
         self.values, self.scale, self._energy = magnitude.survey(values)
         self.cells = cells.contiguous()
         self._grams = CellGrams(self.cells, self.shape, self.room)
@@ -118,58 +104,6 @@ class ObservedCells(MaskedData):
 
     def fingerprint(self) -> str:
         return base.digest(self.cells, widen(self.values)) + base.digest(self.cells)
-
-
-class HiddenCells(MaskedData):
-    """Zeros in the gaps give the right-hand sides. The hidden cells' Gram matrices are taken from
-    the Gram matrix of all cells."""
-
-    def __init__(self, data: Tensor, mask: Tensor, memory_limit: int) -> None:
-        super().__init__(data.shape, data.dtype, data.device, memory_limit)
-        self._filled = DenseSource.checked(torch.where(mask, data, 0), memory_limit)
-        self._wide_filled: DenseSource | None = None
-        self._mask, self.scale = mask, self._filled.scale
-        self._grams = CellGrams((~mask).nonzero().T.contiguous(), self.shape, self.room)
-        self._widened: _chain.PerCore[Tensor] = _chain.PerCore()
-
-    @property
-    def entries(self) -> int:
-        return self._mask.numel() - self._grams.cells.shape[1]
-
-    @property
-    def energy(self) -> float:
-        return self._filled.energy
-
-    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterator[Equations]:
-        filled = self._filled
-        if sweep.wide:
-            cores = [self._widened.get(cores, n, lambda _, c: widen(c)) for n in range(self.order)]
-            filled = self._wide_filled or DenseSource.derived(filled, widen(filled.data))
-            self._wide_filled = filled
-        rhs = _chain.as_rows(filled.rhs(cores, mode))
-        complete = self.complete_gram(cores, mode, wide=sweep.wide).formed()
-        complete = complete + torch.diag(_MARGIN * epsilon(complete.dtype) * complete.diagonal())
-        is_seen = self._grams.groups[mode].counts < math.prod(self.shape) // self.shape[mode]
-        for part, hidden, _ in self._grams.sums(cores, mode):
-            yield Equations((complete - hidden).mul_(is_seen[part, None, None]), rhs[part])
-
-    def residual_energy(self, cores: Cores) -> Tensor:
-        data, mask = self._filled.data, self._mask
-        parts = [
-            energy((data[box] - _chain.to_dense(crop_all(cores, box))) * mask[box])
-            for box in self._filled.tiles()
-        ]
-        return torch.stack(parts).sum()
-
-    def narrowed(self) -> HiddenCells | None:
-        if (filled := self._filled.narrowed()) is None:
-            return None
-        twin = copy.copy(self)
-        twin.dtype, twin._filled, twin._wide_filled = filled.dtype, filled, self._filled
-        return twin
-
-    def fingerprint(self) -> str:
-        return base.digest(widen(self._filled.data)) + base.digest(self._grams.cells)
 
 
 def entries_of(cores: Cores, cells: Tensor, room: int) -> Tensor:

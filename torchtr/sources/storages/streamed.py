@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import mmap
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -17,9 +19,11 @@ from torchtr._chain import Cores
 from torchtr._linalg import energy
 from torchtr.sources import base
 from torchtr.sources.base import Source
+from torchtr.sources.gaps.mask import PackedMask, unrepeated
 from torchtr.sources.kernels import contraction
 from torchtr.sources.kernels.boxes import Box, box_shape, boxes, crop_all
 from torchtr.sources.kernels.contraction import Arc
+from torchtr.sources.missing import carries_mask, missing_cells, split_missing
 from torchtr.sources.storages import fills, magnitude
 from torchtr.sources.storages.dense import DenseSource
 from torchtr.sources.storages.piecewise import (
@@ -31,22 +35,48 @@ from torchtr.sources.storages.piecewise import (
 )
 from torchtr.sources.storages.upload import uploads
 
+Piece = tuple[Box, Tensor, Tensor | None]
+"""A box; its values, which are 0 where missing; and where they are observed, if not everywhere."""
+
+Result = TypeVar("Result")
+
+_WITHOUT_WHERE = (torch.uint16, torch.uint32, torch.uint64)
+
+
+class _Rescaled(Exception):
+    """A block was too large for the scale, which has been raised."""
+
 
 class StreamedSource(PiecewiseSource):
-    """The norm, the check for NaN and the error probe ride on passes that are made anyway."""
+    """The norm, the mask, the checks and the error probe ride on passes that are made anyway.
+
+    Cells that are missing, by `mask` or by the array's own, are read as zeros.
+    """
 
     storage = "streamed"
 
     def __init__(
-        self, array: Any, dtype: torch.dtype, device: torch.device, memory_limit: int
+        self,
+        array: Any,
+        dtype: torch.dtype,
+        device: torch.device,
+        memory_limit: int,
+        mask: Tensor | None = None,
     ) -> None:
         super().__init__(array.shape, dtype, device, memory_limit)
-        self.passes: int = getattr(array, "passes_made", 0)
-        self._array = array
+        self.may_have_gaps = mask is not None or carries_mask(array)
+        self.mask: PackedMask | None = None
+        """After the first pass, if any cell is missing."""
+        self.max_passes = math.inf
+        self._array, self._given_mask, self._passes = array, mask, 0
         self._fortran = _is_fortran(array)
         self._block_entries = max(1, min(self.room // 2, 4 * _memory.tile(device)))
         self._energy: float | None = None
         self._tree = contraction.EnvironmentTree()
+
+    @property
+    def passes(self) -> int:
+        return self._passes
 
     @property
     def energy(self) -> float:
@@ -87,64 +117,99 @@ class StreamedSource(PiecewiseSource):
     def release(self) -> None:
         self._tree.clear()
 
-    def blocks(self, entries: int | None = None) -> Iterator[tuple[Box, Tensor]]:
-        """One pass. Each block is contiguous, on the device, and valid until the next."""
-        self.passes += 1
-        sizes = self._block_shape(entries or self._block_entries)
+    def blocks(self) -> Iterator[tuple[Box, Tensor]]:
+        """One pass, after the first."""
+        assert self._energy is not None
+        return ((box, block) for box, block, _ in self._pieces(self._block_entries))
+
+    def read(self, use: Callable[[Iterator[Piece]], Result], entries: int | None = None) -> Result:
+        """Make one pass. `use` is called anew if the first has to start again in other units.
+
+        Each block is contiguous, on the device, not to be written to, and valid until the next.
+        """
+        while True:
+            with contextlib.suppress(_Rescaled):
+                return use(self._pieces(entries or self._block_entries))
+
+    def _pieces(self, entries: int) -> Iterator[Piece]:
+        if self._passes >= self.max_passes:
+            raise ValueError(
+                f"max_passes={self.max_passes} is too few for this call, which has to read the "
+                "data again; raise it, or raise memory_limit"
+            )
+        self._passes += 1
+        sizes, energies = self._block_shape(entries), []
         buffer = torch.empty(math.prod(sizes), dtype=self.dtype, device=self.device)
-        for box, read in uploads(self._reads(sizes), self.device, self.dtype):
+        reads = self._reads(sizes) if self._energy is not None else self._checked(sizes)
+        for (box, observed), read in uploads(reads, self.device, self.dtype):
             if read.is_contiguous() and read.dtype == self.dtype:
                 block = read.resolve_conj()
             else:
                 block = buffer[: read.numel()].view(read.shape).copy_(read)
-            yield box, magnitude.divided(block, self.scale)
+            block = magnitude.divided(block, self.scale)
+            if self._energy is None:
+                energies.append(energy(block))
+            yield box, block, None if observed is None else observed.to(self.device)
+        if self._energy is None:
+            self._energy = sum(torch.stack(energies).tolist()) if energies else 0.0
 
-    def _reads(self, sizes: tuple[int, ...]) -> Iterator[tuple[Box, Tensor]]:
+    def _reads(self, sizes: tuple[int, ...]) -> Iterator[tuple[tuple[Box, Tensor | None], Tensor]]:
         for box in boxes(self.shape, sizes, fortran=self._fortran):
-            yield box, as_tensor(self._array[box]).detach()
+            values, observed = split_missing(self._array[box])
+            values = as_tensor(values).detach()
+            if self._given_mask is not None:
+                given = self._given_mask[box].to(values.device)
+                observed = given if observed is None else observed & given
+            if observed is not None:
+                observed = unrepeated(observed)
+                values = values.to(self.dtype) if values.dtype in _WITHOUT_WHERE else values
+                values = values.where(observed, values.new_zeros(()))
+            yield (box, observed), values
             drop_pages(self._array)
+
+    def _checked(
+        self, sizes: tuple[int, ...]
+    ) -> Iterator[tuple[tuple[Box, Tensor | None], Tensor]]:
+        """The first pass looks at each block before it is sent, so that no device has to wait."""
+        watch, mask, peak, stored_peak = fills.FillWatch(), PackedMask(self.shape), 0.0, 0.0
+        for (box, observed), read in self._reads(sizes):
+            values = read.to(self.dtype)
+            earlier, peak = peak, max(peak, magnitude.peak_of(values))
+            is_tiny = not earlier and self.scale == 1 and 0 < peak < 1 / magnitude.SAFE
+            if is_tiny or peak > magnitude.SAFE * self.scale:
+                self.scale = magnitude.scale_for(peak)
+                if earlier:
+                    raise _Rescaled
+            if peak < magnitude.TINY and read.dtype.itemsize > self.dtype.itemsize:
+                stored_peak = max(stored_peak, magnitude.peak_of(read))
+            watch.see(values)
+            mask.record(box, None if observed is None else observed.cpu())
+            yield (box, observed), read
+        if peak < magnitude.TINY:
+            magnitude.check_narrowing(torch.tensor(stored_peak, dtype=torch.float64), self.dtype)
+        watch.report()
+        if self.may_have_gaps and (missing := missing_cells(mask)):
+            self.mask, self.description = mask, replace(self.description, missing=missing)
 
     def _accumulate(
         self, totals: list[Tensor], places: Places, visit: Visit, entries: int | None = None
     ) -> list[Tensor]:
         probe = self._probe if self._probe and self._probe.projected is None else None
         probed = [self._zeros(base.mapped_shape(self.shape, probe.maps))] if probe else []
-        energies, ends = [], []
-        for box, block in self.blocks(entries):
-            piece = DenseSource(block, self.memory_limit // 2)
-            if self._energy is None:
-                energies.append(energy(block))
-                ends.append(fills.extremes(block))
-                # On an accelerator, looking would keep the host from reading the next block.
-                if self.device.type == "cpu" and not energies[-1].isfinite():
-                    magnitude.peak_of(block)  # raises now, and not at the end of a long pass
-            add_shares(totals, places, visit, box, piece)
-            if probe:
-                add_shares(probed, *projection([probe.maps]), box, piece)
-        if self._energy is None:
-            total = sum(torch.stack(energies).tolist()) if energies else 0.0
-            if self.scale == 1 and not magnitude.is_safe(total, self.entries):
-                self.scale = magnitude.scale_for(self._peak())
-                if self.scale != 1:
-                    return self._accumulate([t.zero_() for t in totals], places, visit, entries)
-            self._energy = total
-            if ends:
-                fills.check_blocks(
-                    torch.cat(ends), lambda: (b for _, b in self.blocks()), self.scale
-                )
+
+        def add(pieces: Iterator[Piece]) -> None:
+            for total in totals + probed:
+                total.zero_()
+            for box, block, _ in pieces:
+                piece = DenseSource(block, self.memory_limit // 2)
+                add_shares(totals, places, visit, box, piece)
+                if probe:
+                    add_shares(probed, *projection([probe.maps]), box, piece)
+
+        self.read(add, entries)
         if probe:
             probe.projected = DenseSource.derived(self, probed[0])
         return totals
-
-    def _peak(self) -> float:
-        peak = max(magnitude.peak_of(block) for _, block in self.blocks())
-        if peak < 1e-32 and self.dtype.to_real().itemsize < 8:
-            wide = StreamedSource(
-                self._array, torch.complex128, torch.device("cpu"), self.memory_limit
-            )
-            peaks = [block.abs().max() for _, block in wide.blocks()]
-            magnitude.check_narrowing(torch.stack(peaks), self.dtype)
-        return peak
 
     def _environment(self, cores: Cores, span: Arc) -> Tensor:
         ranks = _chain.ranks_of(cores)

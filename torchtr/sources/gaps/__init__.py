@@ -1,0 +1,1 @@
+"""Dense data with missing cells: its mask, and the Gram matrices that follow from a mask."""

@@ -1,0 +1,102 @@
+"""Dense data with missing cells, in memory or streamed."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchtr import _chain
+from torchtr._chain import Cores
+from torchtr._linalg import energy, widen
+from torchtr.sources import base
+from torchtr.sources.equations import Equations, Sweep
+from torchtr.sources.gaps.grams import slice_grams
+from torchtr.sources.gaps.mask import Mask, count_observed, tiles, within
+from torchtr.sources.kernels import contraction
+from torchtr.sources.kernels.boxes import Box, crop_all
+from torchtr.sources.kernels.contraction import Arc
+from torchtr.sources.profile import GappedProfile, Profile
+from torchtr.sources.storages.dense import DenseSource
+from torchtr.sources.storages.masked import NOTHING_OBSERVED, MaskedData
+from torchtr.sources.storages.streamed import StreamedSource
+
+
+class GappedData(MaskedData):
+    """Zeros in the gaps give the right-hand sides, and the mask alone gives the Gram matrices."""
+
+    def __init__(self, zeroed: DenseSource | StreamedSource, mask: Mask) -> None:
+        super().__init__(zeroed.shape, zeroed.dtype, zeroed.device, zeroed.memory_limit)
+        self.zeroed, self.mask, self.scale = zeroed, mask, zeroed.scale
+        self.description = zeroed.description
+        self._observed = count_observed(mask, self.shape)
+        if not self._observed:
+            raise ValueError(NOTHING_OBSERVED)
+
+    @property
+    def entries(self) -> int:
+        return self._observed
+
+    @property
+    def energy(self) -> float:
+        return self.zeroed.energy
+
+    @property
+    def passes(self) -> int | None:
+        return self.zeroed.passes
+
+    @property
+    def profile(self) -> Profile:
+        fields = self.shape, self.dtype, self.device, self.entries, self.room
+        return GappedProfile(*fields, self.zeroed.profile, tuple(self.mask.shape))
+
+    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterator[Equations]:
+        rhs = (self.residual_rhs if sweep.refine else self.zeroed.rhs)(cores, mode)
+        rows, cores = _chain.as_rows(rhs), [widen(core) for core in cores] if sweep.wide else cores
+        for part, grams in slice_grams(self.mask, cores, mode, self.room):
+            yield Equations(grams, rows[part], sweep.refine)
+
+    def residual_energy(self, cores: Cores) -> Tensor:
+        return torch.stack([energy(residual) for *_, residual in self._residuals(cores)]).sum()
+
+    def residual_rhs(self, cores: Cores, mode: int) -> Tensor:
+        total = torch.zeros_like(cores[mode])
+        for box, cropped, residual in self._residuals(cores):
+            total[:, box[mode]] += contraction.contract_once(residual, cropped, Arc(mode, 1))
+        return total
+
+    def narrowed(self) -> GappedData | None:
+        narrow = self.zeroed.narrowed()
+        return GappedData(narrow, self.mask) if isinstance(narrow, DenseSource) else None
+
+    def release(self) -> None:
+        self.zeroed.release()
+
+    def fingerprint(self) -> str:
+        """In memory it is a digest of whichever cells are fewer, as checkpoints have it."""
+        if isinstance(self.zeroed, StreamedSource):
+            return self.zeroed.fingerprint() + base.digest_of(tiles(self.mask))
+        is_hidden = 2 * self.entries > self.zeroed.entries
+
+        def listed() -> Iterator[tuple[Box, Tensor, Tensor]]:
+            for box, block in self.zeroed.blocks():
+                yield box, block, (within(self.mask, box) ^ is_hidden).expand_as(block)
+
+        def indices() -> Iterator[Tensor]:
+            for mode in range(self.order):
+                yield from (
+                    cells.nonzero()[:, mode] + box[mode].start for box, _, cells in listed()
+                )
+
+        values = (widen(block if is_hidden else block[cells]) for _, block, cells in listed())
+        first = base.digest_of(values if is_hidden else itertools.chain(indices(), values))
+        return first + base.digest_of(indices())
+
+    def _residuals(self, cores: Cores) -> Iterator[tuple[Box, list[Tensor], Tensor]]:
+        for box, block in self.zeroed.blocks():
+            cropped = crop_all(cores, box)
+            model = _chain.to_dense(cropped).contiguous()
+            hidden = ~within(self.mask, box).to(self.device)
+            yield box, cropped, torch.sub(block, model, out=model).masked_fill_(hidden, 0)

@@ -1,0 +1,95 @@
+"""A mask that has size 1 along the modes where nothing changes, so that a map of land is small."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtr import _memory
+from torchtr.sources.kernels.boxes import Box, box_shape, boxes
+
+
+class PackedMask:
+    """Eight cells to a byte, on the host. It is recorded from boxes in the order of `boxes`."""
+
+    def __init__(self, whole: Sequence[int]) -> None:
+        self._whole = tuple(whole)
+        self.shape = (1,) * len(whole)
+        self._bits = np.full(self.shape, 255, np.uint8)
+
+    def __getitem__(self, box: Box) -> Tensor:
+        place, inside = _bytes_of(box)
+        return torch.from_numpy(np.unpackbits(self._bits[place], axis=-1)[..., inside].view(bool))
+
+    def record(self, box: Box, observed: Tensor | None) -> None:
+        """`observed` broadcasts to the box; `None` says that all of it is."""
+        flags = np.ones((1,) * len(box), bool) if observed is None else unrepeated(observed).numpy()
+        for mode, size in enumerate(flags.shape):
+            if size > 1:
+                self._spread(mode)
+        # Along a mode of size 1, an earlier box has said what this one should hold.
+        repeated = [n for n, part in enumerate(box) if part.start and self.shape[n] == 1]
+        if repeated and (within(self, box).numpy() == flags).all():
+            return
+        for mode in repeated:
+            self._spread(mode)
+        place, inside = _bytes_of(_narrowed(box, self.shape))
+        cells = np.unpackbits(self._bits[place], axis=-1)
+        cells[..., inside] = flags
+        self._bits[place] = np.packbits(cells, axis=-1)
+
+    def _spread(self, mode: int) -> None:
+        if self.shape[mode] == self._whole[mode]:
+            return
+        shape = (*self.shape[:mode], self._whole[mode], *self.shape[mode + 1 :])
+        stored = (*shape[:-1], math.ceil(shape[-1] / 8))
+        what = "the mask of the missing cells"
+        _memory.require(math.prod(stored), torch.device("cpu"), what, "fit part of the data")
+        bits = (self._bits >> 7) * np.uint8(255) if mode == len(shape) - 1 else self._bits
+        self.shape, self._bits = shape, np.broadcast_to(bits, stored).copy()
+
+
+Mask = Tensor | PackedMask
+"""True where a cell is observed."""
+
+
+def unrepeated(mask: Tensor) -> Tensor:
+    """A view with size 1 along each mode whose slices are all alike."""
+    mask = mask[tuple(slice(None if step else 1) for step in mask.stride())]
+    for mode, size in enumerate(mask.shape):
+        first = mask.narrow(mode, 0, 1)
+        # The middle slice settles it for most modes, at little cost.
+        is_alike = size > 1 and torch.equal(first, mask.narrow(mode, size // 2, 1))
+        if is_alike and torch.equal(first.expand_as(mask), mask):
+            mask = first
+    return mask
+
+
+def within(mask: Mask, box: Box) -> Tensor:
+    """The part that broadcasts to a box of the data."""
+    return mask[_narrowed(box, mask.shape)]
+
+
+def tiles(mask: Mask) -> Iterator[Tensor]:
+    sizes = box_shape(mask.shape, _memory.tile(torch.device("cpu")))
+    return (mask[box] for box in boxes(mask.shape, sizes))
+
+
+def count_observed(mask: Mask, shape: Sequence[int]) -> int:
+    repeats = math.prod(shape) // math.prod(mask.shape)
+    return repeats * sum(int(tile.count_nonzero()) for tile in tiles(mask))
+
+
+def _narrowed(box: Box, shape: Sequence[int]) -> Box:
+    return tuple(slice(0, 1) if size == 1 else part for part, size in zip(box, shape, strict=True))
+
+
+def _bytes_of(box: Box) -> tuple[Box, slice]:
+    """The bytes that hold a box, and its place among their bits."""
+    start, stop = box[-1].start, box[-1].stop
+    place = slice(start // 8, math.ceil(stop / 8))
+    return (*box[:-1], place), slice(start % 8, start % 8 + stop - start)
