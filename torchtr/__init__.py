@@ -1,6 +1,7 @@
 """Fast tensor-ring decomposition and tensor-ring layers for PyTorch."""
 
 from torchtr import codecs, nn, plot, products, sketches
+from torchtr._loading import load
 from torchtr._memory import TooLargeError
 from torchtr.completion.complete import complete
 from torchtr.completion.result import Completion
@@ -10,9 +11,10 @@ from torchtr.fitting.decompose import decompose
 from torchtr.fitting.planner import Plan, plan
 from torchtr.fitting.result import Decomposition, Interrupted, SweepRecord, SweepState
 from torchtr.io import read_tensor, write_tensor
-from torchtr.ring import FactoredRing, TensorRing, load
+from torchtr.ring import FactoredRing, TensorRing
 from torchtr.sources.shard import Shard
 from torchtr.sources.sparse_tensor import SparseTensor
+from torchtr.streaming.stream import Stream
 
 __version__ = "0.1.0"
 
@@ -25,6 +27,7 @@ __all__ = [
     "Plan",
     "Shard",
     "SparseTensor",
+    "Stream",
     "SweepRecord",
     "SweepState",
     "TensorRing",

@@ -1,0 +1,35 @@
+"""`load`, which opens any result that torchtr saved."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from torchtr._files import PathLike, format_of
+from torchtr.ring import loading
+from torchtr.streaming import file_format
+from torchtr.streaming.stream import Stream
+
+
+def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
+    """Read what `save` wrote, or the best ring in a checkpoint.
+
+    A truncated or foreign file, or one from a newer torchtr, raises `ValueError`.
+
+    Parameters
+    ----------
+    path
+        The file.
+    device
+        Where to put its numbers.
+
+    Returns
+    -------
+    TensorRing or Stream
+        Whichever was saved.
+    """
+    found = format_of(path)
+    if found and found[0] == file_format.KIND:
+        return Stream._load(path, torch.device(device))
+    return loading.load(path, device=device)

@@ -1,0 +1,1 @@
+"""`Stream`: a ring of data that keeps arriving."""
