@@ -78,7 +78,7 @@ def test_a_streamed_array_with_nothing_masked_stays_streamed():
         decompose(each, init=RING, method="als", max_sweeps=1, memory_limit=150_000)
         for each in (data, dask.array.from_array(VALUES, chunks=11))
     )
-    assert (fit.error, fit.passes) == (pytest.approx(plain.error), plain.passes + 1)
+    assert (fit.error, fit.passes) == (pytest.approx(plain.error), plain.passes)
 
 
 def test_a_mask_made_from_masked_data():

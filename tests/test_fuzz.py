@@ -63,6 +63,14 @@ def ring(write):
     )
 
 
+def stream(path):
+    found = torchtr.load(path)
+    with usable():
+        assert found.ring.full().shape == found.ring.shape and found.error >= 0
+        found.save(path)
+    found.append(np.ones(found.ring.shape))
+
+
 def checkpoint(options, fixture=None, is_finished=False):
     def run(path, callback):
         return torchtr.decompose(SMALL, seed=0, checkpoint=path, callback=callback, **options)
@@ -170,6 +178,11 @@ FORMATS = {
     "sptensor.mat": matlab({"x": {"subs": [[1, 2], [2, 1]], "vals": [[3], [4]], "size": [2, 2]}}),
     **{f"ring {n}": ring(f"ring_v{n}.safetensors") for n in (1, 2, 3)},
     "complex ring": ring(torchtr.TensorRing.random((2, 3, 4), 2, seed=0).to(torch.cfloat).save),
+    "stream": (
+        partial(shutil.copy, FIXTURES / "stream_v1.safetensors"),
+        mutations.of_own_file,
+        stream,
+    ),
     "description": described(),
     **{f"encoded {name}": encoded(name) for name in ("tucker", "ring", "residual")},
     "checkpoint as a ring": ring("checkpoint_v2.safetensors"),

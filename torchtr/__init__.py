@@ -1,7 +1,6 @@
 """Fast tensor-ring decomposition and tensor-ring layers for PyTorch."""
 
 from torchtr import codecs, nn, plot, products, sketches
-from torchtr._loading import load
 from torchtr._memory import TooLargeError
 from torchtr.completion.complete import complete
 from torchtr.completion.result import Completion
@@ -11,6 +10,7 @@ from torchtr.fitting.decompose import decompose
 from torchtr.fitting.planner import Plan, plan
 from torchtr.fitting.result import Decomposition, Interrupted, SweepRecord, SweepState
 from torchtr.io import read_tensor, write_tensor
+from torchtr.io.results import load
 from torchtr.ring import FactoredRing, TensorRing
 from torchtr.sources.shard import Shard
 from torchtr.sources.sparse_tensor import SparseTensor

@@ -37,20 +37,20 @@ class Saved(NamedTuple):
 def write(path: PathLike, saved: Saved) -> None:
     rank, mode, seed, dtype, state, description = saved
     dtype = state.dtype if state else dtype
-    metadata = {"rank": rank, "mode": mode, "seed": seed, "dtype": dtype and dtype_name(dtype)}
+    metadata: dict[str, Any] = {"rank": rank, "mode": mode, "seed": seed}
+    metadata["dtype"] = dtype and dtype_name(dtype)
     tensors: dict[str, Tensor] = {}
     if state and description:
         metadata |= {"zeros": state.zeros, "scale": state.scale}
         text = torch.frombuffer(bytearray(serial.to_bytes(description)), dtype=torch.uint8)
         tensors |= {"held": state.held, "description": text}
     if state and (summary := state.summary):
-        metadata |= {"energy": summary.energy, "lost": summary.lost, "counted": summary.counted}
+        metadata |= {"energy": summary.energy, "lost": summary.lost, "observed": summary.observed}
         like = summary.cores[0]
         unturned = torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
         tensors["basis"] = summary.basis.times(unturned)
         tensors |= {f"summary.{n}": core for n, core in enumerate(summary.cores)}
         tensors |= {f"first.{n}": core for n, core in enumerate(summary.first_fit, 1)}
-        tensors |= {} if summary.absences is None else {"absences": summary.absences}
     write_tensors(path, tensors, kind=KIND, version=_VERSION, metadata=metadata)
 
 
@@ -72,7 +72,7 @@ def _restored(
     mode, text, dtype = saved.mode, tensors.pop("description"), saved.dtype
     if dtype is None or not isinstance(mode, int) or not 0 <= mode < tensors["held"].ndim > 1:
         raise ValueError("its mode or its dtype does not fit its slices")
-    size, absences = sum(each.nbytes for each in tensors.values()), tensors.pop("absences", None)
+    size = sum(each.nbytes for each in tensors.values())
     if any(each.is_complex() != dtype.is_complex for each in tensors.values()):
         raise ValueError("it mixes real and complex numbers")
     tensors = {name: each.to(device, wide_dtype(dtype, device)) for name, each in tensors.items()}
@@ -80,9 +80,9 @@ def _restored(
     ranks = tuple(_chain.arc(check_ranks(saved.rank, held.ndim), mode, held.ndim))
     zeros, summary = check_int(metadata["zeros"], "its zeros", 0), None
     if tensors:
-        summary = _summary(tensors, metadata, absences, ranks, held)
-    shape = (len(summary.basis) if summary else zeros + len(held), *held.shape[1:])
-    if 0 in shape or held.isinf().any() or (len(held) and not held.nan_to_num().any()):
+        summary = _summary(tensors, metadata, ranks, held)
+    shape = ((len(summary.basis) if summary else zeros) + len(held), *held.shape[1:])
+    if 0 in shape or held.isinf().any() or (len(held) and not (summary or held.nan_to_num().any())):
         raise ValueError("its slices are empty or infinite")
     _limits.check_growth(_chain.count_parameters(shape, ranks), size, "its ring")
     scale = check_real(metadata["scale"], "its scale", positive=True)
@@ -94,7 +94,6 @@ def _restored(
 def _summary(
     tensors: dict[str, Tensor],
     metadata: dict[str, Any],
-    absences: Tensor | None,
     ranks: tuple[int, ...],
     held: Tensor,
 ) -> Summary:
@@ -102,24 +101,17 @@ def _summary(
         raise ValueError("it holds NaN or infinity")
     cores = TensorRing(tensors[f"summary.{n}"] for n in range(held.ndim)).cores
     first, basis = [tensors[f"first.{n}"] for n in range(1, held.ndim)], tensors["basis"]
-    shape, counted = (1, *held.shape[1:]), check_int(metadata["counted"], "its count")
+    shape, observed = (1, *held.shape[1:]), check_int(metadata["observed"], "its count")
     first_shapes = list(zip(ranks, shape, _chain.arc(ranks, 1, len(ranks)), strict=True))[1:]
     fits = (
         _chain.shape_of(cores) == (basis.shape[-1], *shape[1:])
-        and (basis.ndim, len(held)) == (2, 0)
+        and basis.ndim == 2
         and [tuple(core.shape) for core in first] == first_shapes
         and all(bool(core.any()) for core in cores)
-        and counted <= len(basis)
+        and observed <= len(basis) * math.prod(shape)
     )
-    if absences is not None:
-        fits &= absences.dtype == torch.int64 and absences.ndim == held.ndim
-        fits &= all(size in (1, whole) for size, whole in zip(absences.shape, shape, strict=False))
-        fits = fits and 0 <= int(absences.min()) < counted >= int(absences.max())
-        absences = absences.to(held.device)
     energy = check_real(metadata["energy"], "its energy", positive=True)
     lost = check_real(metadata["lost"], "what it has lost")
     if not fits or not math.isfinite(energy + lost):
         raise ValueError("the parts of its summary do not fit together")
-    return Summary(
-        cores, GrowingBasis().extended(basis, basis), first, energy, lost, counted, absences
-    )
+    return Summary(cores, GrowingBasis().extended(basis, basis), first, energy, lost, observed)

@@ -66,7 +66,7 @@ class Stream:
         self._seed, self._placement = _random.resolve_seed(seed), Placement(device, dtype)
         self._state: StreamState | None = None
         self._labels: GrowingDescription | None = None
-        self._answer: tuple[list[torch.Tensor], float] | None = None
+        self._answer: tuple[TensorRing, float] | None = None
 
     def append(self, batch: Any, *, mask: Any = None) -> None:
         """Add slices. A batch that is refused leaves the stream as it was.
@@ -91,7 +91,7 @@ class Stream:
             missing = None if observed is None else missing_cells(observed)
             turned = _chain.arc(range(order), mode, order)
             values = values.permute(turned)
-            state = state or self._first_state(values, mode)
+            state = self._first_state(values, mode) if state is None else state
             state = state.with_batch(values, None if observed is None else observed.permute(turned))
         description = replace(description, missing=missing)
         if self._labels:
@@ -104,10 +104,9 @@ class Stream:
     def ring(self) -> TensorRing:
         """The ring of all slices so far, with their labels. The first look after an `append` fits
         it, which takes as long as some tens of appends and changes nothing that follows."""
-        cores, _ = self._fitted()
-        assert self._labels and isinstance(self._mode, int)
-        ring = TensorRing(core.clone() for core in _chain.arc(cores, -self._mode, len(cores)))
-        ring.description = self._labels.whole()
+        kept = self._fitted()[0]
+        ring = TensorRing(core.clone() for core in kept.cores)
+        ring.description = kept.description
         return ring
 
     @property
@@ -117,10 +116,7 @@ class Stream:
 
     def __len__(self) -> int:
         """The number of slices so far."""
-        state = self._state
-        if state is None:
-            return 0
-        return len(state.summary.basis) if state.summary else state.zeros + len(state.held)
+        return len(self._state or ())
 
     def __repr__(self) -> str:
         return f"Stream(rank={self._rank}, mode={self._mode!r}, slices={len(self)})"
@@ -169,10 +165,16 @@ class Stream:
         _memory.require(size, values.device, f"a stream of rank {self._rank}", "lower the rank")
         return StreamState(ranks, self._seed, values.dtype, held)
 
-    def _fitted(self) -> tuple[list[torch.Tensor], float]:
-        if self._state is None:
+    def _fitted(self) -> tuple[TensorRing, float]:
+        if self._state is None or self._labels is None:
             raise ValueError("the stream is empty; append a batch first")
         if self._answer is None:
+            description, mode = self._labels.whole(), int(self._mode)
+            order, missing = len(description.shape), description.missing
+            missing = missing and missing.of_modes(_chain.arc(range(order), mode, order))
             with torch.inference_mode(False), full_precision():
-                self._answer = self._state.ring()
+                cores, error = self._state.ring(missing)
+            ring = TensorRing(core.contiguous() for core in _chain.arc(cores, -mode, order))
+            ring.description = description
+            self._answer = ring, error
         return self._answer

@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -28,30 +28,33 @@ from torchtr.fitting import gauge, starts
 from torchtr.fitting.als.annealing import Annealing
 from torchtr.fitting.als.cholesky import Cholesky
 from torchtr.fitting.als.loop import Loop
+from torchtr.fitting.als.precision import Precision
 from torchtr.fitting.als.state import Iterate
 from torchtr.fitting.als.stopping import Stopping
+from torchtr.fitting.als.update import Stride
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
+from torchtr.sources.equations import Sweep
 from torchtr.sources.gaps.data import GappedData
+from torchtr.sources.gaps.filling import plainly_filled
 from torchtr.sources.storages.dense import DenseSource
 from torchtr.streaming.basis import GrowingBasis
-from torchtr.streaming.joined import JoinedData, Past
+from torchtr.streaming.joined import JoinedData
 
-SLACK = 1.5
-"""The summary's ranks over those asked for. Less forgets more, and time goes as its 6th power."""
-
-_ABSORBING = Stopping(2e-3, window=1, max_sweeps=30, patience=1)
-_ROUTINE = 1.02  # a batch that raises the error by less than this leaves little for a second sweep
+# The summary's ranks exceed those asked for by a share. Less forgets more, but time goes as the
+# 6th power of a rank; so past a few more directions, which is enough on real data, it is smaller.
+_SLACK, _FEW, _LEAST_SLACK = 3 / 4, 6, 1 / 3
+_ABSORBING = Stopping(4e-3, window=1, max_sweeps=30, patience=1)
+_ROUTINE = 1.05  # a batch that raises the error by less than this leaves little for a second sweep
 _CUTTING = Stopping(1e-3, window=4, max_sweeps=300)
-_EVEN = 0.25  # cells that were all seen at least this share of the mean may count alike
-_STUCK, _STARTS = 2.0, 6  # a cut with so many times the summary's error gets up to so many starts
-_VISIBLE = 10  # times ε
-_WORKING_MEMORY = 2**30  # bytes; it only sizes tiles
+_STARTS = 6  # of a cut, at most
+_VISIBLE = 10  # times ε is the least share of the energy that a difference can show
 _GENTLE = 0.1  # annealing of a start that is not random
+_WORKING_MEMORY = 2**30  # bytes; it only sizes tiles
 
 
-def summary_ranks(ranks: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(math.ceil(SLACK * rank) for rank in ranks)
+def summary_ranks(ranks: Sequence[int]) -> tuple[int, ...]:
+    return tuple(r + math.ceil(min(_SLACK * r, max(_FEW, _LEAST_SLACK * r))) for r in ranks)
 
 
 @dataclass(frozen=True)
@@ -65,10 +68,8 @@ class Summary:
     energy: float = 0.0
     lost: float = 0.0
     """The squared distance from the ring to the data."""
-    counted: int = 0
-    """The slices that had any observed cell."""
-    absences: Tensor | None = None
-    """In how many of those each cell was missing, if any ever was."""
+    observed: int = 0
+    """The number of cells that were."""
 
     @classmethod
     def around(cls, fit: Cores, zeros: int, generator: torch.Generator) -> Summary:
@@ -81,75 +82,93 @@ class Summary:
     def with_batch(self, values: Tensor, observed: Tensor | None) -> Summary:
         """`values` are 0 where they are missing, and `observed` broadcasts to them."""
         like, old = self.cores[0], self.cores[0].shape[1]
+        batch: Data = DenseSource(values, _WORKING_MEMORY)
+        slices = like.new_zeros(len(like), len(values), like.shape[2])
         if observed is not None and not observed.any():
             same = torch.eye(old, dtype=like.dtype, device=like.device)
             return replace(self, basis=self.basis.extended(same, like.new_zeros(len(values), old)))
-        source = DenseSource(values, _WORKING_MEMORY)
-        data, root = self._joined(source if observed is None else GappedData(source, observed))
+        if observed is not None:
+            batch = GappedData(DenseSource(values, _WORKING_MEMORY), observed)
+            slices = _solved([slices, *self.cores[1:]], plainly_filled(values, observed))
+        data = JoinedData(self.cores, batch)
         stopping = replace(_ABSORBING, target=_ROUTINE * self._error_within(data))
-        fit = self._fit(data, self.cores[1:], stopping)
+        fit = self._fit(data, [torch.cat([like, slices], 1), *self.cores[1:]], stopping)
         cores = gauge.balanced(fit.cores)
-        rows = _chain.as_rows(cores[0])
-        turn, rows = _lapack.qr(torch.cat([rows[:old] / root, rows[old:]]))
+        turn, rows = _lapack.qr(_chain.as_rows(cores[0]))
         return replace(
-            self._counting(observed, len(values)),
+            self,
             cores=[_chain.from_rows(rows, len(cores[0])), *cores[1:]],
             basis=self.basis.extended(turn[:old], turn[old:]),
-            energy=self.energy + source.energy,
-            lost=fit.error**2 * (data.energy + self.lost),
+            energy=self.energy + batch.energy,
+            lost=self.lost + self._loss(data, batch, fit),
+            observed=self.observed + batch.entries,
         )
 
-    def cut(self, generator: torch.Generator) -> tuple[list[Tensor], float]:
-        """The ring of the ranks that were asked for, and its relative error on the data."""
-        data, root = self._joined(None)
-        ranks = (self.first_fit[-1].shape[2], *_chain.ranks_of(self.first_fit))
-        good_enough = _STUCK * self._error_within(data)
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """Those that were asked for."""
+        return (self.first_fit[-1].shape[2], *_chain.ranks_of(self.first_fit))
+
+    def cut(self, generator: torch.Generator) -> tuple[Cores, float]:
+        """The nearest ring of the ranks asked for, and its squared distance from the summary."""
+        data = JoinedData(self.cores, None)
+        first = self.cores[0].new_zeros(self.ranks[0], data.shape[0], self.ranks[1])
 
         def fits() -> Iterator[Iterate]:
-            for start in (starts.resized(self.cores, ranks, generator)[1:], self.first_fit):
-                yield self._fit(data, start, _CUTTING, _GENTLE)
+            yield self._fit(
+                data, starts.resized(self.cores, self.ranks, generator), _CUTTING, _GENTLE
+            )
+            yield self._fit(data, [first, *self.first_fit], _CUTTING, _GENTLE)
             while True:
-                yield self._fit(data, starts.random_cores(data, ranks, generator)[1:], _CUTTING, 1)
+                yield self._fit(data, starts.random_cores(data, self.ranks, generator), _CUTTING, 1)
 
         found: list[Iterate] = []
         for fit in itertools.islice(fits(), _STARTS):
             found.append(fit)
-            if fit.error <= good_enough:
+            # The farther a fit is from the summary's own error, the likelier it is stuck.
+            if min(it.error for it in found) <= (1 + len(found)) * self._error_within(data):
                 break
-        cores, error, *_ = min(found, key=lambda fit: fit.error)
-        first = _chain.from_rows(self.basis.times(_chain.as_rows(cores[0]) / root), ranks[0])
-        return [first, *cores[1:]], error * math.sqrt((data.energy + self.lost) / self.energy)
+        cores = min(found, key=lambda fit: fit.error).cores
+        return cores, float(data.residual_energy(cores))
 
-    def _joined(self, batch: Data | None) -> tuple[JoinedData, float]:
-        """The past counts as much as it was observed: by a factor, or by a weight for each cell."""
-        weights, root = None, 1.0
-        if self.absences is not None:
-            weights = 1 - self.absences.to(self.cores[0].dtype.to_real()) / self.counted
-            least, mean = torch.stack([weights.min(), weights.mean()]).tolist()
-            if least > _EVEN * mean:
-                weights, root = None, math.sqrt(mean)
-        return JoinedData(Past([self.cores[0] * root, *self.cores[1:]], weights), batch), root
+    def lifted(self, cores: Cores) -> list[Tensor]:
+        """A ring in the summary's basis, with a slice for each of the data's."""
+        rows = self.basis.times(_chain.as_rows(cores[0]))
+        return [_chain.from_rows(rows, len(cores[0])), *cores[1:]]
+
+    def _loss(self, data: JoinedData, batch: Data, fit: Iterate) -> float:
+        """The squared error on the batch, and on the cells of the past that were observed."""
+        loss = fit.error**2 * (data.energy + self.lost) - self.lost
+        share = (
+            self.observed / (len(self.basis) * math.prod(data.shape[1:])) if self.observed else 1
+        )
+        if share == 1 and loss > _VISIBLE * epsilon(data.dtype) * data.energy:
+            return loss
+        own = float(batch.residual_energy(data.parted(fit.cores)[1]))
+        return own + share * (loss - own) * (
+            loss - own > _VISIBLE * epsilon(data.dtype) * data.energy
+        )
 
     def _error_within(self, data: Data) -> float:
-        """The summary's own, or the least that a difference of energies can show."""
+        """The summary's own, or the least that can be seen."""
         return math.sqrt(max(self.lost / (data.energy + self.lost), _VISIBLE * epsilon(data.dtype)))
 
-    def _fit(self, data: Data, start: Cores, stopping: Stopping, anneal: float = 0.0) -> Iterate:
-        """From all cores but the first, which is solved for first."""
+    def _fit(
+        self, data: JoinedData, start: Cores, stopping: Stopping, anneal: float = 0
+    ) -> Iterate:
         problem = ExactProblem(data)
         problem.discarded = self.lost
         loop = Loop(problem, [Cholesky()] * data.order, seed=0)
-        first = start[0].new_zeros(start[-1].shape[2], data.shape[0], len(start[0]))
         error = math.inf if anneal == 1 else self._error_within(data)
-        state = loop.init(Iterate([first, *start], error), Annealing(anneal), widens=True)
+        state = loop.init(Iterate(start, error), Annealing(anneal))
+        state = replace(state, precision=Precision(measures=data.has_gaps, widens=True))
         for state in loop.run(state, stopping):  # noqa: B007, B020 (the last one is wanted)
             pass
         return state.best
 
-    def _counting(self, observed: Tensor | None, length: int) -> Summary:
-        if observed is None:
-            return replace(self, counted=self.counted + length)
-        repeats, observed = length // len(observed), observed[observed.flatten(1).any(1)]
-        absences = repeats * (~observed).sum(0, keepdim=True)
-        absences = absences if self.absences is None else self.absences + absences
-        return replace(self, counted=self.counted + repeats * len(observed), absences=absences)
+
+def _solved(cores: Cores, values: Tensor) -> Tensor:
+    """The first core that fits the values best."""
+    sweep, stride = Sweep(0, values.device), Stride(math.sqrt(epsilon(values.dtype)))
+    equations = DenseSource(values, _WORKING_MEMORY).equations(cores, 0, sweep)
+    return Cholesky().move(cores[0], equations, sweep, stride).core

@@ -36,35 +36,30 @@ Grams = Iterator[tuple[slice, Tensor]]
 def slice_grams(mask: Mask, cores: Cores, mode: int, room: int) -> Grams:
     if tuple(mask.shape) == _chain.shape_of(cores):
         return _listed_grams(mask, cores, mode, room)
-    return mixed_grams(mask, cores, cores, mode)
+    return _contracted_grams(mask, cores, mode)
 
 
-def mixed_grams(mask: Mask, cores: Cores, others: Cores, mode: int) -> Grams:
-    """The sums of conj(a)·bᵀ, where b is the cell's row of the subchain of `others`."""
+def _contracted_grams(mask: Mask, cores: Cores, mode: int) -> Grams:
     like, span = cores[mode], Arc(mode, 1)
-    (a, size, b), (c, _, d) = like.shape, others[mode].shape
-    ranks = tuple(len(core) * len(other) for core, other in zip(cores, others, strict=True))
+    (a, size, b), ranks = like.shape, tuple(len(core) ** 2 for core in cores)
     sizes = _tile_shape(tuple(mask.shape), ranks, span, 4 * _memory.tile(like.device))
 
     def paired(n: int, part: slice) -> Tensor:
         """Conjugated, as the contraction conjugates it again."""
         if n == mode:
-            return like.new_empty(a * c, 0, b * d)
+            return like.new_empty(a * a, 0, b * b)
         if mask.shape[n] == 1:
-            core, other = cores[n], others[n]
-            sums = _chain.as_rows(core).T @ _chain.as_rows(other).conj()
-            sums = sums.view(len(core), -1, len(other), other.shape[2]).transpose(1, 2)
-            return sums.reshape(ranks[n], 1, -1)
-        products = cores[n][:, None, part, :, None] * others[n][None, :, part, None].conj()
-        return products.flatten(3).flatten(0, 1)
+            return _chain.transfer(cores[n].conj(), wide=False)[:, None]
+        core = cores[n][:, part]
+        return (core[:, None, :, :, None] * core[None, :, :, None].conj()).flatten(3).flatten(0, 1)
 
     for part, run in _runs(mask, sizes, mode):
-        total = like.new_zeros(part.stop - part.start, a, b, c, d)
+        total = like.new_zeros(part.stop - part.start, a, b, a, b)
         for box in run:
             weights = mask[box].to(like.device).to(like.dtype).contiguous()
             sums = contraction.contract_once(weights, [paired(*it) for it in enumerate(box)], span)
-            total += sums.reshape(a, c, -1, b, d).permute(2, 0, 3, 1, 4)
-        grams = total.view(-1, a * b, c * d)
+            total += sums.reshape(a, a, -1, b, b).permute(2, 0, 3, 1, 4)
+        grams = total.view(-1, a * b, a * b)
         yield (slice(0, size), grams[0]) if mask.shape[mode] == 1 else (part, grams)
 
 

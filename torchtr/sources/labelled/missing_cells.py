@@ -60,7 +60,8 @@ class MissingCells:
 
         if not (count := sum(map(np.count_nonzero, marks(False, ())))):
             return None
-        flipped, count, modes = bool(2 * count > cells), min(count, cells - count), []
+        flipped, count = bool(2 * count > cells), min(count, cells - count)
+        modes: list[int] = []
         for mode in (n for n, size in enumerate(shape) if size > 1):
             if (fewer := sum(map(np.count_nonzero, marks(flipped, [*modes, mode])))) < count:
                 count = fewer
