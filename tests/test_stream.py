@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 import torchtr
 from torchtr import Stream, decompose
+from torchtr.cli import main
 from torchtr.streaming import stream as module
 
 FIXTURE = Path(__file__).with_name("fixtures") / "stream_v1.safetensors"
@@ -160,6 +161,11 @@ def test_version_1_of_the_file_is_continued():
     data, stream = field(), torchtr.load(FIXTURE)
     stream.append(data[23:])
     xarray.testing.assert_allclose(stream.ring.to_xarray(), data, rtol=5e-3)
+
+
+def test_the_command_line_expands_a_stream(tmp_path):
+    assert main(["reconstruct", str(FIXTURE), "-o", str(tmp_path / "field.npy"), "--quiet"]) == 0
+    np.testing.assert_allclose(np.load(tmp_path / "field.npy"), field()[:23], rtol=5e-3)
 
 
 def test_the_example_runs():

@@ -22,6 +22,7 @@ from torchtr.cli.console import (
 from torchtr.encoding.file_format import is_encoded
 from torchtr.io.catalog import UNNAMED, default_key
 from torchtr.io.formats.arrays.safetensors_file import holds_ring
+from torchtr.io.results import load_tensor
 from torchtr.sources.labelled.carriers import description_of, dtype_name
 
 
@@ -46,7 +47,7 @@ def _describe_saved_ring(args: argparse.Namespace) -> Facts:
     for name in ("key", *arguments.TEXT_OPTIONS, "no_decode", "rank"):
         if getattr(args, name) is not None:
             raise ValueError(f"{name}= is for data files, but {args.input} holds a ring")
-    ring = torchtr.load(args.input)
+    ring = load_tensor(args.input)
     if isinstance(ring, torchtr.Encoded):
         return {"format": "encoded", **describe_encoded(ring)}
     return {"format": "ring", **describe_ring(ring), "norm": float(ring.norm())}

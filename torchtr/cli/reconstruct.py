@@ -7,7 +7,7 @@ import math
 
 from torchtr.cli import arguments, outputs
 from torchtr.cli.console import Console, Status
-from torchtr.ring import load
+from torchtr.io.results import load_tensor
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, console: Console) -> Status:
     outputs.check_tensor(args.output, force=args.force, others=[args.ring])
-    ring = load(args.ring)
+    ring = load_tensor(args.ring)
     dtype = outputs.write_tensor(
         args.output, ring, args, fill=args.fill, stored_type=args.stored_type
     )

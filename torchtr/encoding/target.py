@@ -6,7 +6,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from torch import Tensor
 
 from torchtr._arrays import as_tensor
 from torchtr.encoding.blocks import Block, Blocks
@@ -32,6 +31,7 @@ class Target(Blocks):
         self.sample = _Sample(self)
         self.range, self.count, self.energy = Range(self.dtype, 0, 0), 0, 0.0
         self._total: complex = 0.0
+        self._fills = fills.FillWatch()
         gaps = GapRecord(self.shape, self.memory_limit)
         for box in self.boxes():
             values, missing = self.read(box)
@@ -54,6 +54,7 @@ class Target(Blocks):
         observed = (values.ravel() if missing is None else values[~missing]).view(float)
         if len(observed):
             self._widen_range(float(observed.min()), float(observed.max()))
+            self._fills.see(as_tensor(observed[:: 1 + self.is_complex]))
             self.count += len(observed) // (1 + self.is_complex)
         values = self.range.scaled(values)
         self._total += values.sum()
@@ -80,18 +81,7 @@ class Target(Blocks):
             self.moments.scale(share)
 
     def warn_of_fills(self) -> None:
-        _, low, high = self.range
-        seen = np.concatenate([_observed(*block).real for _, block in self.sample])
-        seen = seen[(low < seen) & (seen < high)]
-        # A fill lies further from the other values than they do from each other.
-        if not len(seen) or max(high - seen.max(), seen.min() - low) > seen.max() - seen.min():
-            blocks = (as_tensor(_observed(*self.read(box))) for box in self.boxes())
-            ends = as_tensor(np.array([low, high], float))
-            fills.check_blocks(ends, lambda: filter(Tensor.numel, blocks))
-
-
-def _observed(values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
-    return values.ravel() if missing is None else values[~missing]
+        self._fills.report()
 
 
 class _Sample(list[tuple[Box, Block]]):

@@ -26,10 +26,16 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
 
     Returns
     -------
-    TensorRing or Stream
+    TensorRing, Encoded or Stream
         Whichever was saved.
     """
     found = format_of(path)
     if found and found[0] == file_format.KIND:
         return Stream._load(path, torch.device(device))
     return loading.load(path, device=device)
+
+
+def load_tensor(path: PathLike) -> Any:
+    """As `load`, but a stream gives its ring."""
+    found = load(path)
+    return found.ring if isinstance(found, Stream) else found
