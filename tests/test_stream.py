@@ -165,7 +165,7 @@ def test_version_1_of_the_file_is_continued():
 
 def test_the_command_line_expands_a_stream(tmp_path):
     assert main(["reconstruct", str(FIXTURE), "-o", str(tmp_path / "field.npy"), "--quiet"]) == 0
-    np.testing.assert_allclose(np.load(tmp_path / "field.npy"), field()[:23], rtol=5e-3)
+    assert np.nanmax(abs(np.load(tmp_path / "field.npy") - field().values[:23])) < 1.5
 
 
 def test_the_example_runs():

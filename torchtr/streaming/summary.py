@@ -24,7 +24,7 @@ from torch import Tensor
 from torchtr import _chain, _lapack
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon
-from torchtr.fitting import gauge, starts
+from torchtr.fitting import starts
 from torchtr.fitting.als.annealing import Annealing
 from torchtr.fitting.als.cholesky import Cholesky
 from torchtr.fitting.als.loop import Loop
@@ -32,6 +32,7 @@ from torchtr.fitting.als.precision import Precision
 from torchtr.fitting.als.state import Iterate
 from torchtr.fitting.als.stopping import Stopping
 from torchtr.fitting.als.update import Stride
+from torchtr.ring import gauge
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
 from torchtr.sources.equations import Sweep
