@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -94,12 +93,6 @@ def telling_length(rank: int) -> int:
     return _ROWS * rank + _MORE_ROWS
 
 
-class Attainable(NamedTuple):
-    share: float
-    """Of the energy, that a perfect fit would leave."""
-    is_certain: bool
-
-
 def is_summary(shape: Sequence[int], ranks: Sequence[int]) -> bool:
     """Whether a ring is small enough that fitting it well says something about the data."""
     return 2 * _chain.count_parameters(shape, ranks) <= math.prod(shape)
@@ -110,15 +103,14 @@ def attainable_share(
     ranks: Sequence[int],
     left: float,
     generator: torch.Generator,
-    passes: int,
     discarded: float = 0.0,
-) -> Attainable | None:
-    """What a perfect fit would leave, if the data looks like a ring.
+) -> float | None:
+    """The share that a perfect fit would leave, if the data looks like a ring.
 
     A sure sign is a spectrum that drops at just the ring's rank there. A weaker one: a fit which
     leaves the share `left` explains even the weakest direction of every unfolding. Real data, whose
     spectra decay far below any fit's error, shows neither. Each cut takes a pass; more than
-    `passes` are made only while the second sign holds. If the source is a Tucker core,
+    one is made only while the second sign holds. If the source is a Tucker core,
     `discarded` is the share that lies outside it.
     """
 
@@ -135,7 +127,7 @@ def attainable_share(
     is_in_doubt = left >= _NOISE_LEFT or discarded > _TRUNCATED * left
     without_drop = _EXPLAINED_IN_DOUBT if is_in_doubt else _EXPLAINED
     for number, cut in enumerate(sorted(cuts(source.order), key=promise)[::-1][:_CUTS_JUDGED]):
-        if not is_explained and (number >= passes or promise(cut)[0] <= 1):
+        if not is_explained and (number or promise(cut)[0] <= 1):
             break
         sizes = _sketch_sizes(source.shape, cut, product(cut))
         if not source.profile.is_resident and math.prod(sizes) > 2 * source.room:
@@ -147,13 +139,13 @@ def attainable_share(
         # The tail holds only the noise that is orthogonal to the signal on both sides.
         floor = math.fsum(shares[rank:]) / ((1 - rank / rows) * (1 - rank / columns) or 1)
         if 1 < rank == product(cut) < len(shares):
-            return Attainable(floor, is_certain=True)
+            return floor
         if rank > product(cut) or floor > left * _DROP:  # that drop is to more signal
             rank, floor = len(shares), 0.0
         noise = max(noise, floor)
         factor = without_drop if rank == len(shares) else _EXPLAINED_ABOVE_DROP
         is_explained &= rank <= product(cut) and left - floor < factor * rank * shares[rank - 1]
-    return Attainable(noise, is_certain=False) if is_explained else None
+    return noise if is_explained else None
 
 
 def _sketch_sizes(shape: Sequence[int], cut: Arc, rank: int) -> list[int]:

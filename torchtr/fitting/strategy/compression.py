@@ -23,7 +23,6 @@ from torchtr.sources.storages.dense import DenseSource
 SLACK = 3.5
 _TAILS = [3e-3 / 1.2**step for step in range(120)]  # shares of the energy, down to 1e-12
 _SPARE = 2  # directions more than are needed, so that a drop in the spectrum can still be seen
-_WORTH_CUTTING = 0.85  # a mode that would keep more than this share is left whole
 _EQUATIONS_PER_UNKNOWN = 4
 
 
@@ -40,11 +39,10 @@ class Compression:
 
     def sizes_for(self, tail: float, least: Sequence[int] = ()) -> tuple[int, ...]:
         """Sizes at which each mode loses at most the share `tail` of the energy, if it can."""
-        sizes = []
-        for kept, length, floor in itertools.zip_longest(self._kept, self._source.shape, least):
-            size = min(len(kept), max(1 + bisect.bisect_left(kept, 1 - tail) + _SPARE, floor or 0))
-            sizes.append(length if size > _WORTH_CUTTING * length and len(kept) == length else size)
-        return tuple(sizes)
+        return tuple(
+            min(len(kept), max(1 + bisect.bisect_left(kept, 1 - tail) + _SPARE, floor))
+            for kept, floor in zip(self._kept, least or [0] * len(self._kept), strict=True)
+        )
 
     def tail_for(self, entries: Callable[[Sequence[int]], float]) -> float:
         """The largest tail at which a core has the `entries` that are wanted of its sizes."""

@@ -10,21 +10,19 @@ from typing import Any
 from torchtr._chain import Cores
 from torchtr.fitting import factoring, spectra, starts
 from torchtr.fitting.als.stopping import Stopping
-from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage
 from torchtr.fitting.strategy.whitening import WhitenedProblem, can_whiten
 
-_MOST_STARTS, _UNCERTAIN_STARTS = 20, 6  # the second if the data only may be a ring
+_MOST_STARTS = 20
 _AGREEING, _AGREEMENT = 4, 1.01  # so many starts within this factor of the best: it is the optimum
 # Seconds by the cost model for more starts...
 _STUCK_SECONDS = 10.0  # ...if the data is known to be a ring,
 _DOUBTFUL_SECONDS = 1.0  # ...and if no spectrum can be had, while the error is above `_POOR`.
 _STUCK_STARTS = 4  # that are made of a known ring even if they take longer
 _POOR = 0.1
-_CHECK_SHARE = 0.3  # of the first start's work that may go into looking at spectra
 # How far above the attainable error a fit may stop: that is an estimate, and a sketch adds error.
-_EXACT_MARGIN, _SKETCH_MARGIN, _DISCARDED_MARGIN = 1.2, 1.6, 1.05
+_EXACT_MARGIN, _SKETCH_MARGIN = 1.2, 1.6
 _NEAR_FLOOR, _RECOVERED = 10, 1e-11  # errors that no other start could improve on
 _GENTLE = 0.1  # annealing of a start from TR-SVD, which a full ridge would wipe out
 _PLAIN_EVERY = 3  # of the starts; the others are whitened
@@ -105,27 +103,25 @@ class _Race:
                 self.enter(None, is_plain=len(self._finished) % _PLAIN_EVERY == 2)
             if not profile.visits_every_cell or self._is_settled(2 * _POOR):
                 return
-        if (found := self._attainable_share(first)) is None:
+        if (noise := self._attainable_share()) is None:
             return
-        noise, most = found.share, _MOST_STARTS if found.is_certain else _UNCERTAIN_STARTS
         margin = _EXACT_MARGIN if problem.is_exact else _SKETCH_MARGIN
-        attainable = margin**2 * noise * problem.data.energy + _DISCARDED_MARGIN * problem.discarded
+        attainable = margin**2 * (noise * problem.data.energy + problem.discarded)
         goal = max(goal, math.sqrt(attainable / session.data.energy))
         whitened = functools.cache(functools.partial(self._whitened, noise))
         seconds = max(_STUCK_SECONDS, _STUCK_STARTS * first)
-        while self._seconds < seconds and len(self._finished) < most and not self._is_settled(goal):
+        while self._seconds < seconds and not self._is_settled(goal):
             if can_whiten(problem) and len(self._finished) % _PLAIN_EVERY:
                 self.enter(self._whitened_start(whitened()))
             else:
                 self.enter(None, is_plain=True)
 
-    def _attainable_share(self, first: float) -> spectra.Attainable | None:
+    def _attainable_share(self) -> float | None:
         problem = self._stage.problem
-        source, costs = problem.data.as_source("a spectrum"), Costs(problem.data.profile)
-        passes = 1 + int(_CHECK_SHARE * first / costs.seconds(costs.narrow_pass()))
+        source = problem.data.as_source("a spectrum")
         generator, left = self._session.generator("spectra"), self.best.error**2
         discarded = problem.discarded / self._session.data.energy
-        return spectra.attainable_share(source, self._ranks, left, generator, passes, discarded)
+        return spectra.attainable_share(source, self._ranks, left, generator, discarded)
 
     def _whitened(self, noise: float) -> Stage:
         source = self._stage.problem.data.as_source("whitening")
