@@ -13,6 +13,7 @@ from benchmarks import _data
 from benchmarks._harness import header, parser, row
 
 METHODS = "auto", "als", "sampled", "ksrft", "ksrft-premix", "tensorsketch", "countsketch", "tucker"
+SEARCH = 50  # the compression that searches ask for
 SWEEPS = 12  # of each method but "auto"
 # Multiply-adds for each entry of a factorised matrix, times its shorter side.
 _FACTORISING = {"linalg_cholesky_ex": 1 / 6, "linalg_qr": 2, "_linalg_eigh": 4, "_linalg_svd": 10}
@@ -42,7 +43,7 @@ def _multiply_adds(name: str, args: Any) -> float:
     return 0
 
 
-def share(tensor: torch.Tensor, rank: int, **options: Any) -> str:
+def share(tensor: torch.Tensor, rank: int | None = None, **options: Any) -> str:
     with Products() as products:
         torchtr.decompose(tensor, rank, seed=0, progress=False, **options)
     return f"{products.counts[True] / products.counts.total():.2%}"
@@ -56,10 +57,17 @@ def shares(tensor: torch.Tensor, rank: int) -> list[str]:
 
 def main() -> None:
     arguments = parser(__doc__).parse_args()
+    corpus = {name: x.to(arguments.device) for name, x in _data.corpus(arguments.data).items()}
     header("data", "rank", *METHODS, "90% observed")
-    for name, tensor in _data.corpus(arguments.data).items():
+    for name, tensor in corpus.items():
         for rank in _data.CORPUS_RANKS[name]:
-            row(name, rank, *shares(tensor.to(arguments.device), rank))
+            row(name, rank, *shares(tensor, rank))
+    header("data", "svd", "compression", "factored", "max_error")
+    for name, tensor in corpus.items():
+        error = torchtr.decompose(tensor, compression=SEARCH, seed=0, progress=False).error
+        sized = [share(tensor, compression=SEARCH, factored=flag) for flag in (False, True)]
+        direct = share(tensor, max_error=error, method="svd")
+        row(name, direct, *sized, share(tensor, max_error=error))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 
 import torchtr
 from torchtr.cli import main
-from torchtr.io import output
 
 ROOT = Path(__file__).parents[1]
 FIT = "decompose x.npy --rank 2 --max-sweeps 3 --seed 0"
@@ -233,20 +232,25 @@ def test_an_output_taken_during_the_fit_loses_neither(error, during_the_fit, mon
     assert Path("ring").read_text() == "precious"
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128, torch.bfloat16])
-@pytest.mark.parametrize("limit", [3, 11, 45, 1000])
-def test_reconstruct_streams_small_blocks(run, monkeypatch, limit, dtype):
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [
+        ((3, 1, 2100, 2000), torch.float32),
+        ((70, 1, 310, 400), torch.complex128),
+        ((2, 1, 1, 4_300_000), torch.bfloat16),
+    ],
+)
+def test_reconstruct_never_holds_the_whole_tensor(run, monkeypatch, shape, dtype):
     wide = torch.promote_types(dtype, torch.float32)
-    ring = torchtr.TensorRing.random((3, 1, 4, 5), (2, 1, 3, 2), seed=0, dtype=wide).to(dtype)
+    ring = torchtr.TensorRing.random(shape, (1, 2, 3, 1), seed=0, dtype=wide).to(dtype)
     ring.save("ring")
-    monkeypatch.setattr(output, "_BLOCK_ENTRIES", limit)
     blocks, real = [], torchtr.TensorRing._block
     monkeypatch.setattr(
         torchtr.TensorRing, "_block", lambda *args: blocks.append(real(*args)) or blocks[-1]
     )
     run("reconstruct ring -o y.npy")
-    assert max(block.size for block in blocks) <= limit
-    torch.testing.assert_close(torch.tensor(np.load("y.npy")), ring.to(wide).full())
+    assert 2 * max(block.size for block in blocks) <= np.prod(shape)
+    assert ring.to(wide).relative_error(np.load("y.npy")) < 1e-6
 
 
 def test_reconstruct_refuses_what_the_disk_cannot_hold(error):

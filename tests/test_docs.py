@@ -1,5 +1,7 @@
 """The examples in the manual run, its links lead somewhere, and it lists every public name."""
 
+import doctest
+import inspect
 import re
 from pathlib import Path
 
@@ -10,6 +12,13 @@ import torchtr
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [torchtr, torchtr.codecs, torchtr.nn, torchtr.plot, torchtr.products, torchtr.sketches]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in MODULES
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
 
 
 def blocks(page):
@@ -31,10 +40,16 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize(
-    "module",
-    [torchtr, torchtr.codecs, torchtr.nn, torchtr.plot, torchtr.products, torchtr.sketches],
-)
+@pytest.mark.parametrize("module", MODULES)
 def test_the_reference_lists_every_public_name(module):
     reference = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring_examples_run(name, tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    examples = doctest.DocTestFinder().find(PUBLIC[name], name, globs={})
+    assert sum(runner.run(example).failed for example in examples) == 0

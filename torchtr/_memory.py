@@ -17,7 +17,7 @@ _LEAST_DEFAULT = 2**26  # bytes; a host that seems full can still find this much
 
 
 class TooLargeError(ValueError, MemoryError):
-    """A request needs more memory than its device has."""
+    """A request needs more memory than its device has. The message gives both sizes."""
 
 
 def capacity(device: torch.device) -> int:

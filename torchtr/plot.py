@@ -55,6 +55,13 @@ def convergence(
     Returns
     -------
     matplotlib.figure.Figure
+        Call its ``savefig``, or `matplotlib.pyplot.show`.
+
+    Examples
+    --------
+    >>> import torch, torchtr
+    >>> data = torch.rand(20, 21, 22)
+    >>> torchtr.plot.convergence(torchtr.decompose(data, rank=2)).savefig("error.png")
     """
     if x not in ("seconds", "sweeps"):
         raise ValueError(f"x must be 'seconds' or 'sweeps', not {x!r}")
@@ -96,6 +103,13 @@ def reconstruction(data: Any, fit: Decomposition | TensorRing, index: Any = None
     Returns
     -------
     matplotlib.figure.Figure
+        Call its ``savefig``, or `matplotlib.pyplot.show`.
+
+    Examples
+    --------
+    >>> import torch, torchtr
+    >>> data = torch.rand(20, 21, 22)
+    >>> torchtr.plot.reconstruction(data, torchtr.decompose(data, rank=2)).savefig("slice.png")
     """
     ring = getattr(fit, "ring", fit)
     if not isinstance(ring, TensorRing):

@@ -24,8 +24,21 @@ __all__ = ["mode_product", "sampled_subchain", "slices_hadamard", "subchain_prod
 def subchain_product(*cores: Tensor) -> Tensor:
     """The mode-2 subchain product: every slice of one tensor times every slice of the next.
 
-    For A of size R × J × S and B of size S × K × T the result is R × JK × T, and its slice
-    ``j + J * k`` is ``A[:, j] @ B[:, k]``. More factors associate.
+    Parameters
+    ----------
+    *cores
+        A of size R × J × S, B of size S × K × T, and so on.
+
+    Returns
+    -------
+    Tensor
+        Of size R × JK × T, whose slice ``j + J * k`` is ``A[:, j] @ B[:, k]``.
+
+    Examples
+    --------
+    >>> import torch, torchtr
+    >>> torchtr.products.subchain_product(torch.rand(2, 5, 3), torch.rand(3, 6, 4)).shape
+    torch.Size([2, 30, 4])
     """
     _check_chain(cores)
     # Reversing a chain and transposing its slices turns row-major order into little-endian.
@@ -33,7 +46,18 @@ def subchain_product(*cores: Tensor) -> Tensor:
 
 
 def slices_hadamard(*cores: Tensor) -> Tensor:
-    """The mode-2 slices-Hadamard product: slice ``j`` is ``A[:, j] @ B[:, j]``."""
+    """The mode-2 slices-Hadamard product: matching slices multiplied.
+
+    Parameters
+    ----------
+    *cores
+        A of size R × J × S, B of size S × J × T, and so on.
+
+    Returns
+    -------
+    Tensor
+        Of size R × J × T, whose slice ``j`` is ``A[:, j] @ B[:, j]``.
+    """
     _check_chain(cores)
     if len(set(_chain.shape_of(cores))) > 1:
         raise ValueError(f"the factors must have equally many slices, not {_chain.shape_of(cores)}")
@@ -75,7 +99,18 @@ def sampled_subchain(cores: Sequence[Tensor], indices: Tensor, mode: int | None 
 
 
 def mode_product(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
-    """The mode product: `matrix`, of size J × I, is applied to every fibre along `mode`."""
+    """The mode product: a matrix applied to every fibre along one mode.
+
+    Parameters
+    ----------
+    tensor, matrix, mode
+        The matrix is J × ``tensor.shape[mode]``.
+
+    Returns
+    -------
+    Tensor
+        With J slices along `mode`.
+    """
     mode = check_mode(mode, tensor.ndim)
     if matrix.ndim != 2 or matrix.shape[1] != tensor.shape[mode]:
         raise ValueError(
@@ -87,10 +122,20 @@ def mode_product(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
 
 
 def unfold(tensor: Tensor, mode: int, *, classical: bool = False) -> Tensor:
-    """The matrix whose columns are the fibres along `mode`.
+    """The matrix whose columns are the fibres along one mode.
 
-    Columns run over the modes ``mode + 1, ..., N - 1, 0, ..., mode - 1``, the first fastest: the
-    paper's X_[n]. With `classical` they run over the other modes in rising order: X_(n).
+    Parameters
+    ----------
+    tensor, mode
+        Columns run over the modes ``mode + 1, ..., N - 1, 0, ..., mode - 1``, the first
+        fastest. That is the paper's ``X_[n]``.
+    classical
+        Run over the other modes in rising order: ``X_(n)``.
+
+    Returns
+    -------
+    Tensor
+        With ``tensor.shape[mode]`` rows.
     """
     mode = check_mode(mode, tensor.ndim)
     rest = _chain.others(range(tensor.ndim), mode)

@@ -8,6 +8,7 @@ import pytest
 import tensorly.datasets
 import torch
 from reference import dense, error, planted, randn, random_cores
+from stages import sampled_start
 
 import torchtr
 from torchtr import decompose
@@ -55,14 +56,16 @@ def test_coherent_data_does_not_fool_it():
 
 
 @pytest.mark.parametrize("data", [coherent(), planted((90, 80, 70), 3, torch.float32, 0.01)])
-@pytest.mark.parametrize("compress", [False, True])
-def test_a_sampled_stage_is_checked_by_exact_sweeps(monkeypatch, data, compress):
-    monkeypatch.setattr(planner, "should_compress", lambda *_: compress)
-    monkeypatch.setattr(planner, "sample_sizes", lambda *_: (200,) * 3)
-    fit = decompose(data, 3, seed=0)
-    assert fit.method.startswith("sampled+")
-    sampled = min(record.error for record in fit.history if record.stage == "sampled")
-    assert error(fit.ring, data) < min(1.02 * sampled, 0.015)
+@pytest.mark.parametrize("core", [None, (20, 20, 20)])
+def test_exact_sweeps_mend_a_sampled_start(data, core):
+    start = sampled_start(data, (3, 3, 3), 200, core=core)
+    assert error(decompose(data, init=start).ring, data) < min(error(start, data), 0.015)
+
+
+def test_many_nonzeros_are_sampled_first():
+    data = planted((40, 36, 32, 12), 4, torch.float32, 0.01)
+    fit = decompose(data.to_sparse(), 4, seed=0)
+    assert fit.method == "sampled+als" and error(fit.ring, data) < 0.0105
 
 
 def test_plan_reads_no_data_and_follows_the_costs():
@@ -151,7 +154,7 @@ def test_a_ring_larger_than_the_data_is_warned_of_before_any_sweep():
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_double_precision_is_used_only_where_the_error_needs_it(noise, storage, monkeypatch):
     data, used, equations = (
-        planted((50, 60, 55), (3, 2, 4), noise=noise),
+        planted((80, 90, 85), (3, 2, 4), noise=noise),
         set(),
         ExactProblem.equations,
     )
@@ -163,7 +166,6 @@ def test_double_precision_is_used_only_where_the_error_needs_it(noise, storage, 
         return equations(self, cores, mode, sweep)
 
     monkeypatch.setattr(ExactProblem, "equations", watched)
-    monkeypatch.setattr(planner, "should_narrow", lambda *_: True)
     given = data.to_sparse() if storage == "sparse" else data
     fit = decompose(given, (3, 2, 4), mask=None if share == 1 else mask, seed=0)
     true = float((fit.ring.full() - data)[mask].norm() / data[mask].norm())

@@ -120,8 +120,7 @@ def test_other_files_and_bad_paths_are_refused_before_any_sweep(tmp_path):
         decompose(DATA, 2, checkpoint=tmp_path / "no" / "run", callback=killed_at(1))
 
 
-def test_streamed_data_resumes_where_less_memory_is_free(tmp_path, monkeypatch):
-    monkeypatch.setattr(torchtr._memory, "tile", lambda _: 2**14)  # so that blocks are alike
+def test_streamed_data_resumes_where_less_memory_is_free(tmp_path):
     data, seen = LARGE.numpy().T, []
     options = {"rank": 3, "method": "als", "max_sweeps": 4, "checkpoint": tmp_path / "run"}
     with pytest.raises(Killed):

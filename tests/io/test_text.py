@@ -1,13 +1,14 @@
 import bz2
 import gzip
 import lzma
+import re
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from torchtr.io import read_tensor
-from torchtr.io.text import lines, table
+from torchtr.io.text import table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -26,9 +27,10 @@ def read(tmp_path):
 
 
 @pytest.fixture(params=["one block", "many blocks"])
-def any_blocks(request, monkeypatch):
-    if request.param == "many blocks":
-        monkeypatch.setattr(lines, "_BLOCK_CHARACTERS", 3)
+def padded(request):
+    """Blanks at the end of each line can make it longer than any block that is read."""
+    blanks = " " * 300_000 * (request.param == "many blocks")
+    return lambda text: re.sub(r"(?=\r|(?<!\r)\n)", blanks, text) if isinstance(text, str) else text
 
 
 def entries(data):
@@ -76,8 +78,8 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
-def test_spellings_read_the_same(read, spelling, any_blocks):
-    data = read(SPELLINGS[spelling])
+def test_spellings_read_the_same(read, spelling, padded):
+    data = read(padded(SPELLINGS[spelling]))
     assert (data.shape, entries(data)) == ((12, 3, 2), ENTRIES)
 
 
@@ -126,9 +128,9 @@ def test_duplicates_add(read):
         ("i j k value", "not a whole number"),
     ],
 )
-def test_a_bad_row_is_named_by_line(read, row, problem, any_blocks):
+def test_a_bad_row_is_named_by_line(read, row, problem, padded):
     with pytest.raises(ValueError, match=rf"x\.tns, line 8 .*{problem}"):
-        read(f"# title\ni j k value\n{PLAIN}\n# note\n{row}\n1 1 2 1\n")
+        read(padded(f"# title\ni j k value\n{PLAIN}\n# note\n{row}\n1 1 2 1\n"))
 
 
 @pytest.mark.parametrize(
@@ -210,10 +212,10 @@ def test_an_empty_sptensor(read):
     assert read("sptensor\n2\n1 2\n0\n").to_dense().tolist() == [[0, 0]]
 
 
-def test_a_dense_tensor_has_its_first_index_fastest(read, cube, any_blocks):
+def test_a_dense_tensor_has_its_first_index_fastest(read, cube, padded):
     cube[0, 1, 2] = np.nan
     values = [cube[i, j, k] for k in range(4) for j in range(3) for i in range(2)]
-    assert_array_equal(read("tensor\n3\n2 3 4\n" + "\n".join(map(str, values))), cube)
+    assert_array_equal(read(padded("tensor\n3\n2 3 4\n" + "\n".join(map(str, values)))), cube)
 
 
 def test_a_matrix_is_read_by_rows(read):

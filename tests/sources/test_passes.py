@@ -10,7 +10,6 @@ from torch.testing import assert_close
 
 from torchtr.sources.kernels import contraction, pairs
 from torchtr.sources.kernels.hashing import Hash
-from torchtr.sources.storages import sparse
 from torchtr.sources.storages.dense import DenseSource
 from torchtr.sources.storages.sparse import SparseSource
 from torchtr.sources.storages.streamed import StreamedSource
@@ -95,10 +94,9 @@ def test_fibres_hashes_and_mode_products(storage, dtype):
     assert_close(source.project([[a, None, hashes[2], d]])[0].dense("test"), expected)
 
 
-def test_many_nonzeros_are_split_into_trees(monkeypatch):
-    monkeypatch.setattr(sparse, "tile", lambda _: 64)
+def test_many_nonzeros_are_split_into_trees():
     data, cores = case([(20, 2), (18, 3), (22, 2)], torch.float64)
-    source = SparseSource(data.nonzero().T, data[data != 0], data.shape, 2**16)
+    source = SparseSource(data.nonzero().T, data[data != 0], data.shape, 2**12)
     assert_close(source.rhs(cores, 1), expected_rhs(cores, data, 1))
     assert len(source._trees) > 2
 

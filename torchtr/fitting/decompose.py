@@ -56,7 +56,11 @@ def decompose(
     callback: Callback | None = None,
     checkpoint: PathLike | None = None,
 ) -> Decomposition:
-    """Fit a tensor ring to data.
+    """Fit a tensor ring to data. Give one of `rank`, `max_error` and `compression`.
+
+    A ring stores a tensor as a loop of small three-way cores, one for each mode. Entry (i, j, k) is
+    the trace of ``cores[0][:, i] @ cores[1][:, j] @ cores[2][:, k]``. The sizes of those matrices,
+    the ranks, trade size against error. For the smallest file, use `encode`.
 
     Parameters
     ----------
@@ -119,6 +123,11 @@ def decompose(
     checkpoint
         A file that is written atomically during the fit, and resumed from if it exists.
 
+    Returns
+    -------
+    Decomposition
+        With the `ring`, its relative `error`, and the `history` of the sweeps.
+
     Raises
     ------
     Interrupted
@@ -129,6 +138,14 @@ def decompose(
     References
     ----------
     Y. Yu and H. Li, "Practical Sketching-Based Randomized Tensor Ring Decomposition".
+
+    Examples
+    --------
+    >>> import torchtr
+    >>> data = torchtr.TensorRing.random((20, 25, 30), rank=3, seed=0).full()
+    >>> fit = torchtr.decompose(data, max_error=0.01, seed=0)
+    >>> fit.ring.ranks, fit.ring.num_parameters, fit.error <= 0.01
+    ((3, 3, 3), 675, True)
     """
     began = time.perf_counter()
     with preparing(data, mask, device) as given:

@@ -27,7 +27,14 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
     Returns
     -------
     TensorRing, Encoded or Stream
-        Whichever was saved.
+        Whichever was saved. A checkpoint gives a plain ring.
+
+    Examples
+    --------
+    >>> import torchtr
+    >>> torchtr.TensorRing.random((4, 5, 6), rank=2).save("ring.safetensors")
+    >>> torchtr.load("ring.safetensors").ranks
+    (2, 2, 2)
     """
     found = format_of(path)
     if found and found[0] == file_format.KIND:

@@ -75,7 +75,7 @@ def write_tensor(
         Its suffix chooses the format: ``.nc``, ``.zarr``, ``.h5``, ``.nii``, ``.nii.gz``, ``.tif``,
         ENVI's ``.hdr``, ``.mat``, ``.csv`` or ``.npy``.
     result
-        A ring, a `Decomposition` or a `Completion`; or data, as `decompose` takes it.
+        A ring, a `Decomposition`, an `Encoded` or a `Completion`; or data, as `decompose` takes it.
     fill
         Give a ring's values in the cells that were missing. By default they are marked as missing
         again, except in ``.npy``.
@@ -86,11 +86,10 @@ def write_tensor(
 
     Examples
     --------
-    >>> import tempfile, torchtr, xarray
+    >>> import torchtr, xarray
     >>> data = xarray.DataArray([[1.0, 2], [2, 4]], {"depth": [0, 10], "day": [1, 2]})
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     torchtr.write_tensor(f"{folder}/back.nc", torchtr.decompose(data, rank=1))
-    ...     xarray.load_dataarray(f"{folder}/back.nc").depth.values.tolist()
+    >>> torchtr.write_tensor("back.nc", torchtr.decompose(data, rank=1))
+    >>> xarray.load_dataarray("back.nc").depth.values.tolist()
     [0, 10]
     """
     if not isinstance(path, str | os.PathLike):

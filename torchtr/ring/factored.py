@@ -27,6 +27,19 @@ class FactoredRing(TensorRing):
         The small ring, or its cores.
     factors
         For each mode `None`, or a matrix with ``core.shape[mode]`` columns. They are not copied.
+
+    Attributes
+    ----------
+    core, factors
+        The small `TensorRing`, and the list of matrices.
+
+    Examples
+    --------
+    >>> import torch, torchtr
+    >>> core = torchtr.TensorRing.random((4, 5, 6), rank=3, seed=0)
+    >>> ring = torchtr.FactoredRing(core, [torch.rand(100, 4), None, None])
+    >>> ring.shape, ring.num_parameters, ring.expand().num_parameters
+    (torch.Size([100, 5, 6]), 535, 999)
     """
 
     def __init__(self, core: Any, factors: Iterable[Any]) -> None:
@@ -73,18 +86,41 @@ class FactoredRing(TensorRing):
         return self.core.device
 
     def expand(self) -> TensorRing:
-        """The plain ring, with each factor multiplied into its core."""
+        """Multiply each factor into its core.
+
+        Returns
+        -------
+        TensorRing
+            The plain ring with the same entries.
+        """
         return self._with_cores(self.cores)
 
     def to(self, *args: Any, **kwargs: Any) -> FactoredRing:
-        """The ring on another device or in another dtype; takes what `Tensor.to` takes."""
+        """Move or convert the cores and factors.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            What `torch.Tensor.to` takes.
+
+        Returns
+        -------
+        FactoredRing
+            The ring on that device, or in that dtype.
+        """
         factors = (None if f is None else f.to(*args, **kwargs) for f in self.factors)
         moved = FactoredRing(self.core.to(*args, **kwargs), factors)
         moved.description = self.description
         return moved
 
     def save(self, path: PathLike) -> None:
-        """Write the ring, atomically, as a safetensors file that `torchtr.load` reads."""
+        """Write the ring, atomically, as a safetensors file that `torchtr.load` reads.
+
+        Parameters
+        ----------
+        path
+            The file.
+        """
         file_format.write_ring(path, self.core.cores, self.description, self.factors)
 
     def __repr__(self) -> str:

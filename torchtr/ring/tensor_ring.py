@@ -56,6 +56,22 @@ class TensorRing(Exportable):
     description
         All else that was known of the data, for `to_xarray` and `write_tensor`. It is saved with
         the ring, and operations keep what still holds.
+
+    Notes
+    -----
+    ``ring[...]`` is torch's indexing, and computes only the entries selected. ``+``, ``-`` and the
+    elementwise ``*`` with a ring or a number give a ring, as does ``/`` by a number; with an array
+    they give a dense array. The terms of a sum share bond 0, which lets `round` find what they have
+    in common (Mickelin and Karaman, arXiv:1807.02513).
+
+    Examples
+    --------
+    >>> import torchtr
+    >>> ring = torchtr.TensorRing.random((10, 11, 12), rank=(2, 3, 4), seed=0)
+    >>> ring[3, :, :5].shape, ring.num_parameters
+    (torch.Size([11, 5]), 288)
+    >>> (ring + ring).ranks, (ring + ring).round(max_error=1e-6).ranks
+    ((2, 6, 8), (2, 3, 4))
     """
 
     # Makes NumPy's arrays and scalars defer to the reflected operators.
@@ -77,7 +93,20 @@ class TensorRing(Exportable):
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
     ) -> TensorRing:
-        """A ring with Gaussian cores, scaled so that its entries have unit variance."""
+        """A ring with Gaussian cores, scaled so that its entries have unit variance.
+
+        Parameters
+        ----------
+        shape, rank
+            The size of each mode; and one rank, or one for each bond.
+        seed, dtype, device
+            An int or a generator, and what `torch.randn` takes; by default torch's own.
+
+        Returns
+        -------
+        TensorRing
+            The new ring.
+        """
         shape = check_shape(shape)
         ranks = check_ranks(rank, len(shape))
         like = torch.empty(0, dtype=dtype, device=device)
@@ -127,11 +156,28 @@ class TensorRing(Exportable):
         return self.cores[0].device
 
     def to(self, *args: Any, **kwargs: Any) -> TensorRing:
-        """The ring on another device or in another dtype; takes what `Tensor.to` takes."""
+        """Move or convert the cores.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            What `torch.Tensor.to` takes.
+
+        Returns
+        -------
+        TensorRing
+            The ring on that device, or in that dtype.
+        """
         return self._with_cores(core.to(*args, **kwargs) for core in self.cores)
 
     def full(self) -> Tensor:
-        """The dense tensor. Raises `TooLargeError` if it cannot fit in memory."""
+        """Compute every entry. Raises `TooLargeError` if they cannot fit in memory.
+
+        Returns
+        -------
+        Tensor
+            The dense tensor.
+        """
         return indexing.materialise(self.cores, "the full tensor")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -143,7 +189,18 @@ class TensorRing(Exportable):
             return np.asarray(self.to(precision).full().numpy(force=True), dtype=dtype)
 
     def entries(self, indices: Any) -> Tensor:
-        """The K entries named by the rows of a K × N integer tensor."""
+        """Compute scattered entries.
+
+        Parameters
+        ----------
+        indices
+            K × N integers, a row for each cell.
+
+        Returns
+        -------
+        Tensor
+            The K values.
+        """
         return _chain.entries_at(self.cores, indexing.as_cells(indices, self.shape, self.device))
 
     def __getitem__(self, key: Any) -> Tensor:
@@ -151,20 +208,59 @@ class TensorRing(Exportable):
         return indexing.select(self.cores, key)
 
     def norm(self) -> Tensor:
-        """The Frobenius norm."""
+        """Compute the Frobenius norm from the cores alone.
+
+        Returns
+        -------
+        Tensor
+            A real scalar.
+        """
         return norms.norm(self.cores).to(self.dtype.to_real())
 
     def inner(self, other: TensorRing) -> Tensor:
-        """The sum of ``conj(self) * other`` over all entries, as `torch.vdot` has it."""
+        """Compute an inner product from the cores alone.
+
+        Parameters
+        ----------
+        other
+            A ring of the same shape.
+
+        Returns
+        -------
+        Tensor
+            The sum of ``conj(self) * other`` over all entries, as `torch.vdot` has it.
+        """
         left, right = self._pair(other)
         return norms.inner(left, right).to(left[0].dtype)
 
     def sum(self, dim: Modes | None = None) -> Any:
-        """The sum of all entries, as a tensor; or over the modes `dim`, as a ring of the rest."""
+        """Add entries up.
+
+        Parameters
+        ----------
+        dim
+            The modes to sum over; by default all.
+
+        Returns
+        -------
+        Tensor or TensorRing
+            A scalar, or a ring of the modes that are left.
+        """
         return self._reduce(torch.sum, dim)
 
     def mean(self, dim: Modes | None = None) -> Any:
-        """The mean of all entries, as a tensor; or over the modes `dim`, as a ring of the rest."""
+        """Average entries.
+
+        Parameters
+        ----------
+        dim
+            The modes to average over; by default all.
+
+        Returns
+        -------
+        Tensor or TensorRing
+            A scalar, or a ring of the modes that are left.
+        """
         return self._reduce(torch.mean, dim)
 
     def _reduce(self, reduce: Callable[..., Tensor], dim: Modes | None) -> Any:
@@ -180,14 +276,28 @@ class TensorRing(Exportable):
         return _described(map(_chain.merge, arcs), description)
 
     def conj(self) -> TensorRing:
-        """The complex conjugate."""
+        """Conjugate every entry.
+
+        Returns
+        -------
+        TensorRing
+            The complex conjugate.
+        """
         return self._with_cores(core.conj().resolve_conj() for core in self.cores)
 
     def permute(self, *dims: Modes) -> TensorRing:
-        """The ring with its modes in the order `dims`, as `Tensor.permute` has it.
+        """Reorder the modes, as `torch.Tensor.permute` does.
 
-        A ring can be turned and reversed, which up to order 3 gives every order. Any other order
-        raises `ValueError`.
+        Parameters
+        ----------
+        *dims
+            The new order. A ring can be turned and reversed, which up to order 3 gives every order.
+            Any other raises `ValueError`.
+
+        Returns
+        -------
+        TensorRing
+            The same entries, in that order.
         """
         given = plain(dims[0]) if len(dims) == 1 and np.ndim(dims[0]) else dims
         modes = list(map(self.description.mode, given))
@@ -196,7 +306,18 @@ class TensorRing(Exportable):
         return _described(algebra.permute(self.cores, modes), self.description.of_modes(modes))
 
     def mode_product(self, matrix: Any, mode: int | str) -> TensorRing:
-        """The ring with `matrix`, of size J × ``shape[mode]``, applied along `mode`."""
+        """Multiply every fibre along one mode by a matrix.
+
+        Parameters
+        ----------
+        matrix, mode
+            A matrix of size J × ``shape[mode]``, and that mode.
+
+        Returns
+        -------
+        TensorRing
+            Of the same ranks, with J slices along `mode`.
+        """
         matrix, mode = as_tensor(matrix, "matrix"), self.description.mode(mode)
         if matrix.ndim != 2 or matrix.shape[1] != self.shape[mode]:
             raise ValueError(
@@ -208,7 +329,7 @@ class TensorRing(Exportable):
         return _described(cores, self.description.with_new_slices({mode: len(matrix)}).derived())
 
     def round(self, max_error: float | None = None, *, rank: Rank | None = None) -> TensorRing:
-        """A ring of ranks no higher, close to this one.
+        """Lower the ranks, as far as a bound allows.
 
         Parameters
         ----------
@@ -216,6 +337,11 @@ class TensorRing(Exportable):
             The distance allowed, relative to this ring's norm.
         rank
             In place of that, the most that each rank may be: an int, or one for each bond.
+
+        Returns
+        -------
+        TensorRing
+            It keeps the bound, but need not have the least ranks that would.
         """
         if (max_error is None) == (rank is None):
             raise TypeError("round takes one of max_error and rank")
@@ -224,7 +350,18 @@ class TensorRing(Exportable):
         return self._with_cores(rounding.to_error(self.cores, check_real(max_error, "max_error")))
 
     def relative_error(self, data: Any, *, mask: Any = None) -> Tensor:
-        """‖data − ring‖ / ‖data‖, for another ring or for any `data` and `mask` of `decompose`."""
+        """Measure the distance from data.
+
+        Parameters
+        ----------
+        data, mask
+            Another ring, or any data and mask that `decompose` takes.
+
+        Returns
+        -------
+        Tensor
+            ‖data − ring‖ / ‖data‖ on the observed cells. On data it has first derivatives only.
+        """
         if _is_foreign(data):
             data = TensorRing(data)
         if not isinstance(data, TensorRing):
@@ -246,7 +383,13 @@ class TensorRing(Exportable):
         return norms.norm_ratio(top, bottom).to(self.dtype.to_real())
 
     def save(self, path: PathLike) -> None:
-        """Write the ring, atomically, as a safetensors file that `torchtr.load` reads."""
+        """Write the ring, atomically, as a safetensors file that `torchtr.load` reads.
+
+        Parameters
+        ----------
+        path
+            The file.
+        """
         file_format.write_ring(path, self.cores, self.description)
 
     def __add__(self, other: Any) -> Any:

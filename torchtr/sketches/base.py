@@ -33,6 +33,15 @@ class Sketch(ABC):
     size
         The rows of each sketched problem, the paper's ``m``: an int, or one for each mode. By
         default `decompose` picks it, and grows it while that lowers the error.
+
+    Examples
+    --------
+    >>> import torchtr
+    >>> data = torchtr.TensorRing.random((20, 25, 30), rank=2, seed=0).full()
+    >>> sketch = torchtr.sketches.TensorSketch(200)
+    >>> fit = torchtr.decompose(data, rank=2, method=sketch, seed=0)
+    >>> [tuple(matrix.shape) for matrix in sketch(data, fit.ring, mode=0)]
+    [(200, 4), (200, 20)]
     """
 
     size: int | tuple[int, ...] | None = None
@@ -50,15 +59,36 @@ class Sketch(ABC):
     def prepare(
         self, source: Source, ranks: Sequence[int], generator: torch.Generator
     ) -> LeastSquares:
-        """Do the work that all sweeps share, and return ``f(cores, mode, generator)``.
+        """Do the work that all sweeps share.
 
-        ``f`` gives ``(design, target)``, of sizes m × ``ranks[mode] * ranks[mode + 1]`` and
-        m × ``shape[mode]``, such that slice ``i`` of the core, flattened, should solve
-        ``design @ slice = target[:, i]``. All randomness must come from the generators.
+        Parameters
+        ----------
+        source, ranks
+            The data, and the ranks of the ring to fit.
+        generator
+            All randomness must come from this, or from the one that ``f`` is given.
+
+        Returns
+        -------
+        callable
+            ``f(cores, mode, generator)``, which gives ``(design, target)``. Their sizes are m ×
+            ``ranks[mode] * ranks[mode + 1]`` and m × ``shape[mode]``, and slice ``i`` of the core,
+            flattened, should solve ``design @ slice = target[:, i]``.
         """
 
     def sizes(self, shape: Sequence[int], ranks: Sequence[int]) -> tuple[int, ...]:
-        """`size` for each mode, checked against the number of unknowns."""
+        """Resolve `size`, and check it against the number of unknowns.
+
+        Parameters
+        ----------
+        shape, ranks
+            Those of the ring.
+
+        Returns
+        -------
+        tuple of int
+            The size for each mode.
+        """
         if shortfall := self._shortfall(shape, ranks):
             raise ValueError(
                 f"sketch_size={self.size} leaves {shortfall} (the product of its ranks); raise "
@@ -69,9 +99,19 @@ class Sketch(ABC):
     def __call__(
         self, data: Any, ring: TensorRing, mode: int | str, *, seed: _random.Seed = None
     ) -> tuple[Tensor, Tensor]:
-        """Apply one draw of the sketch to the subchain without core `mode`, and to the data.
+        """Apply one draw of the sketch to a subchain and to the data.
 
-        Returns the ``(design, target)`` that `prepare` describes.
+        Parameters
+        ----------
+        data, ring, mode
+            Unmasked data, a ring of its shape, and the core that the subchain leaves out.
+        seed
+            An int or a `torch.Generator`.
+
+        Returns
+        -------
+        tuple of Tensor
+            The ``(design, target)`` that `prepare` describes.
         """
         with full_precision():
             opened = open_data(recognise(data), Placement(ring.device, ring.dtype))

@@ -45,14 +45,32 @@ class ModewiseSketch(Sketch):
 class KroneckerSketch(ModewiseSketch):
     """A Kronecker product of random matrices, on every mode but the one being solved.
 
-    Subclasses write `matrix`. `size` is the reduced size of a mode.
+    Subclasses write `matrix`.
+
+    Parameters
+    ----------
+    size
+        The reduced size of a mode: an int, or one for each. By default `decompose` picks it.
     """
 
     @abstractmethod
     def matrix(
         self, rows: int, columns: int, dtype: torch.dtype, generator: torch.Generator
     ) -> Tensor:
-        """A random rows × columns matrix, on the generator's device; best if it keeps norms."""
+        """Draw the matrix for one mode.
+
+        Parameters
+        ----------
+        rows, columns, dtype
+            Its size and type.
+        generator
+            The source of all its randomness.
+
+        Returns
+        -------
+        Tensor
+            On the generator's device; best if it keeps norms.
+        """
 
     def prepare(
         self, source: Source, ranks: Sequence[int], generator: torch.Generator
@@ -85,7 +103,13 @@ class KroneckerSketch(ModewiseSketch):
 
 
 class CountSketch(KroneckerSketch):
-    """``method="countsketch"``, TR-CS-ALS. Sparse data stays sparse."""
+    """``method="countsketch"``, TR-CS-ALS. Sparse data stays sparse.
+
+    Parameters
+    ----------
+    size
+        The reduced size of a mode: an int, or one for each. By default `decompose` picks it.
+    """
 
     _method = "countsketch"
 

@@ -33,6 +33,12 @@ class KSRFT(Sketch):
     """``method="ksrft"``, TR-KSRFT-ALS, the paper's Algorithm 4.
 
     For real data each of the `size` samples gives a real and an imaginary row, and cores are real.
+
+    Parameters
+    ----------
+    size
+        The rows of each sketched problem: an int, or one for each mode. By default it grows
+        while that lowers the error.
     """
 
     _method = "ksrft"
@@ -47,6 +53,12 @@ class KSRFTPremix(Sketch):
     """``method="ksrft-premix"``, TR-KSRFT-ALS-Premix, Algorithm 5: cores stay mixed to the end.
 
     Real data is mixed by the Hartley transform, so it needs twice the `size` of `KSRFT`.
+
+    Parameters
+    ----------
+    size
+        The rows of each sketched problem: an int, or one for each mode. By default it grows
+        while that lowers the error.
     """
 
     _method = "ksrft-premix"

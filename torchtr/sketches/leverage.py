@@ -28,6 +28,12 @@ class LeverageSampling(Sketch):
 
     With a `size` this is the paper's method, and needs no set-up. With none, a quarter of each
     chance follows the energy of the data's slices, so that a lone spike is not overlooked.
+
+    Parameters
+    ----------
+    size
+        The rows of each sketched problem: an int, or one for each mode. By default it grows
+        while that lowers the error.
     """
 
     _method = "sampled"
@@ -40,7 +46,18 @@ class LeverageSampling(Sketch):
 
 
 def leverage_scores(core: Tensor) -> Tensor:
-    """The leverage score of each slice: that of its row in the classical mode-2 unfolding."""
+    """How much each slice of a core matters to a least-squares problem.
+
+    Parameters
+    ----------
+    core
+        A tensor of order 3.
+
+    Returns
+    -------
+    Tensor
+        The leverage score of each row of its classical mode-2 unfolding.
+    """
     return _ridge_leverage(widen(core), 10 * epsilon(core.dtype) ** 2)
 
 

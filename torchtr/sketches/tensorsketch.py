@@ -21,7 +21,14 @@ from torchtr.sources.kernels.hashing import draw_hashes
 
 
 class TensorSketch(Sketch):
-    """``method="tensorsketch"``: one pass over the data, which sweeps never read again."""
+    """``method="tensorsketch"``: one pass over the data, which sweeps never read again.
+
+    Parameters
+    ----------
+    size
+        The rows of each sketched problem: an int, or one for each mode. By default it grows
+        while that lowers the error.
+    """
 
     _method = "tensorsketch"
 

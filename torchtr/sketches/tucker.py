@@ -24,7 +24,13 @@ from torchtr.sources.kernels.probe import shrink_evenly
 
 
 class Tucker(ModewiseSketch):
-    """``method="tucker"``: two passes over the data. `size` is the reduced size of a mode."""
+    """``method="tucker"``, rTR-ALS: a ring is fitted to a Tucker core, which takes two passes.
+
+    Parameters
+    ----------
+    size
+        The reduced size of a mode: an int, or one for each. By default `decompose` picks it.
+    """
 
     _method, _is_exact = "tucker", True
 

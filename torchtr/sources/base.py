@@ -135,14 +135,35 @@ class Source(Data):
     """
 
     def fibres(self, mode: int, indices: Tensor) -> Tensor:
-        """Fibres along `mode`, as the rows of an m × ``shape[mode]`` matrix.
+        """Read fibres of the data.
 
-        `indices` is m × N, a column per mode; the column of `mode` is ignored.
+        Parameters
+        ----------
+        mode
+            The mode that they run along.
+        indices
+            m × N integers, a column per mode; the column of `mode` is ignored.
+
+        Returns
+        -------
+        Tensor
+            An m × ``shape[mode]`` matrix.
         """
         return as_matrix(self.gather(mode, indices), self.dtype).T
 
     def mode_products(self, matrices: Sequence[Tensor | None]) -> Tensor:
-        """The data with a matrix applied along each mode; `None` leaves a mode as it is."""
+        """Apply a matrix along each mode of the data.
+
+        Parameters
+        ----------
+        matrices
+            One for each mode; `None` leaves a mode as it is.
+
+        Returns
+        -------
+        Tensor
+            The dense product.
+        """
         return self.project([matrices])[0].dense("mode_products")
 
     def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:

@@ -31,9 +31,18 @@ class SparseTensor(Described):
 
     Attributes
     ----------
+    indices, values, shape
+        As they were given; the first two as tensors.
     labels
         If the tensor was read from a table with ``modes=``: for each mode in order, its column's
         name and an array of the label of each slice. Otherwise `None`.
+
+    Examples
+    --------
+    >>> import torchtr
+    >>> torchtr.SparseTensor([[0, 1], [2, 0]], [5.0, 7.0], shape=(2, 3)).to_dense()
+    tensor([[0., 0., 5.],
+            [7., 0., 0.]])
     """
 
     def __init__(self, indices: Any, values: Any, shape: Sequence[int]) -> None:
@@ -78,7 +87,13 @@ class SparseTensor(Described):
         return self.values.device
 
     def to_dense(self) -> Tensor:
-        """The dense tensor. Raises `TooLargeError` if it cannot fit in memory."""
+        """Store every cell. Raises `TooLargeError` if they cannot fit in memory.
+
+        Returns
+        -------
+        Tensor
+            With zeros where there is no entry.
+        """
         _memory.require(
             math.prod(self.shape) * self.values.element_size(),
             self.device,
