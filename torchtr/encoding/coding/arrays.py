@@ -13,10 +13,11 @@ from torchtr.encoding.coding.context import FIBRE_PRIOR, RELATIVE_ONE
 from torchtr.encoding.coding.grid import OUTSIDE, Grid, merged
 from torchtr.encoding.coding.profile import Profile
 from torchtr.encoding.coding.stream import Reader, Writer
-from torchtr.encoding.coding.tables import LEVELS, MAGNITUDES, ODD, TOKENS, VARIANTS
+from torchtr.encoding.coding.tables import LEVELS, ODD, TOKENS, VARIANTS
 from torchtr.encoding.coding.trellis import NEXT_STATE
 
 _LONG_LESSON = 2**11  # cells. Such a lesson names its largest token, since short tables are faster
+_OCTAVE = 4  # levels, by which a point is above its integer
 _RUN = 2**12  # cells whose neighbours fit the cache
 
 _whole_grid = functools.lru_cache(maxsize=1)(Grid)  # most blocks of a tensor have one shape
@@ -33,14 +34,14 @@ def write_points(writer: Writer, points: np.ndarray, profile: Profile, floor: in
     grid = Grid(points.shape, profile.levels(falling=True) >= floor)
     points = points.take(grid.cells)
     # A point is odd if its state is, and is twice its integer less that parity.
-    bases = profile.levels().take(grid.cells)
-    _write(writer, grid, (points + 1) >> 1, ODD * (points & 1), np.abs(points), bases, 4)
+    bases, variants = profile.levels().take(grid.cells), ODD * (points & 1).astype(np.int8)
+    _write(writer, grid, (points + 1) >> 1, variants, np.abs(points), bases, _OCTAVE)
 
 
 def read_points(reader: Reader, shape: tuple[int, ...]) -> tuple[np.ndarray, Profile, int]:
     profile, floor = Profile.read(reader, shape), reader.bits(8)
     grid = Grid(shape, profile.levels(falling=True) >= floor)
-    paths, states = grid.fibres[0][0], np.zeros(math.prod(shape[1:]), np.int64)
+    paths, states = grid.fibres[0], np.zeros(math.prod(shape[1:]), np.int64)
     points = np.zeros(math.prod(shape), np.int64)
 
     def step(front: slice, decode: Decode) -> np.ndarray:
@@ -50,20 +51,19 @@ def read_points(reader: Reader, shape: tuple[int, ...]) -> tuple[np.ndarray, Pro
         points[grid.cells[front]] = found = 2 * integers - is_odd
         return np.abs(found)
 
-    _read(reader, grid, step, profile.levels().take(grid.cells), 4)
+    _read(reader, grid, step, profile.levels().take(grid.cells), _OCTAVE)
     return points.reshape(shape), profile, floor
 
 
 def write_values(writer: Writer, values: np.ndarray, is_coded: np.ndarray | None) -> None:
     grid = _grid_of(values.shape, is_coded)
-    errors, variants = values.take(grid.cells), np.zeros(1, np.int64)
+    errors, variants = values.take(grid.cells), np.zeros(1, np.int8)
     padded, picked = grid.pad(errors, OUTSIDE, np.int64), context.sample(len(errors))
     weights = context.fit_mean(grid.near(padded, picked).T, errors[picked], len(errors))
     writer.bits(weights is not None, 1)
     if weights is not None:
         writer.integers(weights)
-        runs = (slice(start, start + _RUN) for start in range(0, len(errors), _RUN))
-        sums = np.concatenate([weights @ grid.near(padded, run) for run in runs])
+        sums = _in_runs(lambda run: weights @ grid.near(padded, run), len(errors), np.int64)
         means, signs, variants = context.means(sums)
         errors = (errors - means) * signs
     magnitudes = np.zeros(grid.shape, np.float32)
@@ -110,7 +110,9 @@ def _write(
     """Each array lists the coded cells. Integers are `drop` levels smaller than `magnitudes`."""
     if not len(integers):
         return
-    levels = context.levels(_write_weights(writer, grid, magnitudes, bases), bases - drop)
+    sums = _write_weights(writer, grid, magnitudes, bases)
+    levels = context.levels(sums, bases - drop)
+    del sums, magnitudes
     folded, low, high = tables.fold(integers), int(levels.min()), int(levels.max())
     writer.bits(low, 8)
     writer.bits(high, 8)
@@ -133,18 +135,19 @@ def _write_weights(
     writer: Writer, grid: Grid, magnitudes: np.ndarray, bases: np.ndarray
 ) -> np.ndarray:
     """Fit and write the weights of the relative magnitudes, and give each cell's weighted sum."""
-    expected = MAGNITUDES.take(bases)
-    relative = context.relative(magnitudes, expected)
+    relative = _in_runs(
+        lambda run: context.relative(magnitudes[run], bases[run]), len(bases), np.int16
+    )
     padded, picked = grid.pad(relative, RELATIVE_ONE, np.int32), context.sample(len(relative))
     excess = padded.reshape(grid.padded)[grid.inside] - RELATIVE_ONE
-    fibres = [
-        (excess.cumsum(axis, np.int32) - excess).take(grid.cells) // (index + FIBRE_PRIOR)
-        + RELATIVE_ONE
-        for axis, index in enumerate(grid.fibres[1])
-    ]
+    fibres = []
+    for axis, index in enumerate(grid.indices):
+        before = (excess.cumsum(axis, np.int32) - excess).take(grid.cells)
+        fibres.append((before // (index + FIBRE_PRIOR) + RELATIVE_ONE).astype(np.int16))
+    del excess, before
     features = [*padded.take(grid.offsets[:, None] + grid.places[picked])]
     features += [*(each[picked] for each in fibres), np.full(len(picked), RELATIVE_ONE)]
-    roots = context.fit_magnitude(np.stack(features, 1), relative[picked], expected[picked])
+    roots = context.fit_magnitude(np.stack(features, 1), relative[picked], bases[picked])
     writer.integers(roots - 2)
     weights = np.square(roots).tolist()
     near, reach = np.zeros_like(padded), -grid.offsets.min()
@@ -152,8 +155,17 @@ def _write_weights(
         if weight:
             end = len(padded) - max(offset, 0)
             near[reach:end] += weight * padded[reach + offset : end + offset]
-    far = sum(w * each for w, each in zip(weights[len(grid.offsets) :], fibres, strict=False))
-    return near.take(grid.places) + far + weights[-1] * RELATIVE_ONE
+    sums = near.take(grid.places) + weights[-1] * RELATIVE_ONE
+    for weight, each in zip(weights[len(grid.offsets) :], fibres, strict=False):
+        sums += weight * each.astype(np.int32)
+    return sums
+
+
+def _in_runs(function: Callable[[slice], np.ndarray], count: int, dtype: type) -> np.ndarray:
+    result: np.ndarray = np.empty(count, dtype)
+    for start in range(0, count, _RUN):
+        result[start : start + _RUN] = function(slice(start, start + _RUN))
+    return result
 
 
 def _read(reader: Reader, grid: Grid, step: Step, bases: np.ndarray, drop: int) -> None:
@@ -170,16 +182,14 @@ def _read(reader: Reader, grid: Grid, step: Step, bases: np.ndarray, drop: int) 
             raise ValueError("the size of a table is out of range")
         return size
 
-    # Sums of these integers are exact in double precision, whose products are the fastest.
+    # These integers' sums and floored quotients are exact in double precision, which is faster.
     weights = np.square(roots, dtype=float)
     offsets, near_weights = grid.offsets[roots[:taps] > 0, None], weights[:taps][roots[:taps] > 0]
     fibre_weights, constant = weights[taps:-1], weights[taps:].sum() * RELATIVE_ONE
     relative = np.full(math.prod(grid.padded), RELATIVE_ONE, np.int16)
-    fibres, indices, count = grid.fibres
-    excess, counts = np.zeros(count, np.int32), indices + FIBRE_PRIOR
-    expected, bases = MAGNITUDES.take(bases), bases - drop
+    excess = np.zeros(sum(math.prod(grid.shape) // size for size in grid.shape))
     used, most = slice(low * VARIANTS, (high + 1) * VARIANTS), read_size()
-    seen, found = np.empty((2, len(bases)), np.int32)
+    seen, found = np.empty((2, len(bases)), np.int16)
 
     def decode(variants: np.ndarray | int) -> np.ndarray:
         seen[front] = rows = (levels - low) * VARIANTS + variants
@@ -191,11 +201,12 @@ def _read(reader: Reader, grid: Grid, step: Step, bases: np.ndarray, drop: int) 
         size = read_size() if lesson.stop - lesson.start > _LONG_LESSON else most
         table = reader.tables.frequencies(size, used)
         for front in fronts:
-            places, through = grid.places[front].astype(np.intp), fibres[:, front].astype(np.intp)
+            places = grid.places[front].astype(np.intp)
+            through = grid.fibres[:, front].astype(np.intp)
             before = excess.take(through)
-            sums = near_weights @ relative.take(offsets + places).astype(float)
-            sums += fibre_weights @ (before // counts[:, front]).astype(float) + constant
-            levels = context.levels(sums.astype(np.intp), bases[front])
-            relative[places] = latest = context.relative(step(front, decode), expected[front])
-            excess[through] = before + (latest - RELATIVE_ONE).astype(np.int32)
+            sums = near_weights @ relative.take(offsets + places).astype(float) + constant
+            sums += fibre_weights @ np.floor(before / (grid.indices[:, front] + float(FIBRE_PRIOR)))
+            levels = context.levels(sums.astype(np.intp), bases[front] - drop)
+            relative[places] = latest = context.relative(step(front, decode), bases[front])
+            excess[through] = before + (latest - float(RELATIVE_ONE))
         reader.tables.learn(seen[lesson] + used.start, found[lesson])

@@ -19,13 +19,16 @@ FIBRE_PRIOR = 4  # cells of the expected magnitude, with which each fibre's mean
 MOST_MEAN_WEIGHT, MOST_ROOT = 2**11, 31
 _MEAN_BITS = 8
 _ROOT_ONE = 16  # a magnitude's weight is sent as its square root, in these units
+_LEAST_ROOT = 3  # smaller ones save under 1% of the bytes, and each neighbour slows the decoder
 _VARIANT_OF = np.searchsorted([32, 88], np.arange(129), side="right")  # by the mean's fraction
 _SAMPLE = 2**13  # cells, which fix thirty weights well enough
 _POWERS = (2, 2, 1) * 4  # of the multiplicative updates; squaring most of them halves their number
 
 
-def relative(magnitudes: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    return np.minimum(magnitudes * (ONE * RELATIVE_ONE) // expected, _RELATIVE_MOST)
+def relative(magnitudes: np.ndarray, bases: np.ndarray) -> np.ndarray:
+    """Magnitudes over those of their levels."""
+    scaled = magnitudes.astype(np.int64, copy=False) * (ONE * RELATIVE_ONE)
+    return np.minimum(scaled // MAGNITUDES.take(bases), _RELATIVE_MOST)
 
 
 def levels(sums: np.ndarray, bases: np.ndarray) -> np.ndarray:
@@ -36,7 +39,8 @@ def levels(sums: np.ndarray, bases: np.ndarray) -> np.ndarray:
 @functools.cache
 def _shifts() -> np.ndarray:
     """Four times the logarithm of a multiple of 1 / 256."""
-    return np.searchsorted(MAGNITUDES, 16 * np.arange(2**16) + 8, side="right") - 1 - UNIT_LEVEL
+    places = np.searchsorted(MAGNITUDES, 16 * np.arange(2**16) + 8, side="right")
+    return (places - 1 - UNIT_LEVEL).astype(np.int16)
 
 
 def means(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -69,14 +73,15 @@ def fit_mean(near: np.ndarray, values: np.ndarray, count: int) -> np.ndarray | N
     return rounded.astype(np.int64) if saved > 8 * len(weights) * max(1, count / _SAMPLE) else None
 
 
-def fit_magnitude(features: np.ndarray, targets: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def fit_magnitude(features: np.ndarray, targets: np.ndarray, bases: np.ndarray) -> np.ndarray:
     """The roots of the likeliest weights under Laplace's law, by multiplicative updates."""
     features, targets = features.astype(np.float32), targets.astype(np.float32)
     # Below a magnitude of one, a cell tells less of its scale: counts are more like Poisson's.
-    floor = (RELATIVE_ONE * ONE / 2 / expected).astype(np.float32)
+    floor = (RELATIVE_ONE * ONE / 2 / MAGNITUDES[bases]).astype(np.float32)
     weights = np.full(features.shape[1], 1 / features.shape[1], np.float32)
     for power in _POWERS:
         found = features @ weights + 1
         trust = 1 / (found + floor)
         weights *= (((targets + 1) * trust / found) @ features / (trust @ features + 1e-9)) ** power
-    return np.rint(np.sqrt(weights) * _ROOT_ONE).clip(0, MOST_ROOT).astype(np.int64)
+    roots = np.rint(np.sqrt(weights) * _ROOT_ONE).clip(0, MOST_ROOT).astype(np.int64)
+    return roots * (roots >= _LEAST_ROOT)

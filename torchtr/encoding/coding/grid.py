@@ -56,15 +56,9 @@ class Grid:
             coded = np.flatnonzero(is_coded)
             self.cells = coded[np.argsort(sums := sums[coded], kind="stable")]
         self.ends = np.unique(np.cumsum(np.bincount(sums))).tolist()
-        self.places = self.linear(self.strides, _REACH * self.strides.sum())
-
-    def linear(self, weights: Iterable[int], constant: int = 0) -> np.ndarray:
-        """For each cell, a weighted sum of its indices."""
-        steps = [
-            np.arange(n, dtype=np.int32) * int(w) for n, w in zip(self.shape, weights, strict=True)
-        ]
-        steps[0] += int(constant)
-        return outer_sum(steps).take(self.cells)
+        steps = zip(shape, self.strides.tolist(), strict=True)
+        places = outer_sum((np.arange(n, dtype=np.int32) + _REACH) * step for n, step in steps)
+        self.places = places.take(self.cells)
 
     @functools.cached_property
     def previous(self) -> np.ndarray:
@@ -76,16 +70,22 @@ class Grid:
         return np.where(steps, self.places - steps, 0)
 
     @functools.cached_property
-    def fibres(self) -> tuple[np.ndarray, np.ndarray, int]:
-        """For each axis and cell a number for the fibre, and the cell's index; and their count."""
-        numbers, indices, first = [], [], 0
-        for axis, size in enumerate(self.shape):
+    def indices(self) -> np.ndarray:
+        """For each axis and cell, the cell's index."""
+        indices = np.empty((len(self.shape), len(self.cells)), np.int16)
+        for row, index in zip(indices, np.indices(self.shape, np.int16, sparse=True), strict=True):
+            np.broadcast_to(index, self.shape).take(self.cells, out=row)
+        return indices
+
+    @functools.cached_property
+    def fibres(self) -> np.ndarray:
+        """For each axis and cell, a number for the fibre. Those along the first axis come first."""
+        numbers, first = np.empty((len(self.shape), len(self.cells)), np.int32), 0
+        for axis, row in enumerate(numbers):
             flat = (*self.shape[:axis], 1, *self.shape[axis + 1 :])
-            strides = [math.prod(flat[n + 1 :]) * (n != axis) for n in range(len(flat))]
-            numbers.append(self.linear(strides, first))
-            indices.append(self.linear(n == axis for n in range(len(flat))))
-            first += math.prod(self.shape) // size
-        return np.stack(numbers), np.stack(indices), first
+            own = np.arange(first, first := first + math.prod(flat), dtype=np.int32)
+            np.broadcast_to(own.reshape(flat), self.shape).take(self.cells, out=row)
+        return numbers
 
     def pad(self, values: np.ndarray | int, outside: int, dtype: type) -> np.ndarray:
         """A flat, padded array with `values` in the coded cells."""

@@ -35,6 +35,12 @@ FIRST = np.where(_tokens < DIRECT, _tokens, (2 + _tokens % 2) << SPARE_BITS)
 """The least folded integer of each token."""
 
 
+def narrowed(values: np.ndarray) -> np.ndarray:
+    """Whole numbers in the smallest type in which they can be folded."""
+    most = max(-values.min(initial=0), values.max(initial=0))
+    return values.astype(np.int16 if most < 2**13 else np.int32 if most < 2**29 else np.int64)
+
+
 def fold(values: np.ndarray) -> np.ndarray:
     return 2 * np.abs(values) - (values > 0)
 
@@ -46,7 +52,7 @@ def unfold(folded: np.ndarray) -> np.ndarray:
 def tokens_of(folded: np.ndarray) -> np.ndarray:
     if folded.max(initial=0) < DIRECT:
         return folded
-    return np.searchsorted(FIRST, folded, side="right") - 1
+    return np.searchsorted(FIRST, folded, side="right").astype(np.int8) - 1
 
 
 class Tables:
@@ -56,7 +62,7 @@ class Tables:
         self._counts = np.zeros((LEVELS * VARIANTS, TOKENS), np.int64)
 
     def learn(self, contexts: np.ndarray, tokens: np.ndarray) -> None:
-        counts = np.bincount(contexts * TOKENS + tokens)
+        counts = np.bincount(contexts.astype(np.intp) * TOKENS + tokens)
         self._counts.reshape(-1)[: len(counts)] += counts
 
     def frequencies(self, size: int, contexts: slice) -> np.ndarray:

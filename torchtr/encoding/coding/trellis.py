@@ -16,7 +16,7 @@ from torchtr.encoding.coding import tables
 NEXT_STATE = np.array([[0, 2], [7, 5], [1, 3], [6, 4], [2, 0], [5, 7], [3, 1], [4, 6]])
 """By state, and by the parity of a point's integer ⌈point / 2⌉. Odd states use the odd points."""
 
-SLOPE = 0.7
+SLOPE = 0.5
 """The squared error, in steps of the grid, that is worth one nat."""
 
 _STATES = len(NEXT_STATE)

@@ -24,6 +24,7 @@ from torchtr.encoding.models.rounding import Rounded
 _GAUGE_ROUNDS = 4
 _FLOOR = 1e-13  # of a Gram matrix's trace, which bounds the conditioning of a gauge
 _LEAST_VARIANCE = 0.05  # in squared steps, so that a column that was rounded away can return
+_GROUPS = 32  # of columns that make up for each other's errors; more gain under 1%
 _WARM_UP = 2  # sweeps before the last; more gain under 1%
 _GRAM_BYTES = 96  # for each entry of that matrix, with its copies
 
@@ -81,7 +82,7 @@ class Ring:
             gram.diagonal().mul_(1 + _FLOOR * len(gram))
             rows = torch.cholesky_solve(cross @ rows.T, _lapack.cholesky_ex(gram).L).T
             shape = self._layout.part_shapes[mode]
-            parts[mode] = rounding.round_weighted(rows.reshape(shape), gram)
+            parts[mode] = rounding.round_weighted(rows.reshape(shape), gram, _GROUPS)
             cores[mode] = from_rows(parts[mode].values(shape).flatten(1), shape[1])
             own[mode] = _chain.transfer(cores[mode])
             mixed[mode] = _chain.transfer(cores[mode], exact[mode])

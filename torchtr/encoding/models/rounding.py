@@ -14,16 +14,15 @@ from torch import Tensor
 
 from torchtr.encoding.coding import trellis
 from torchtr.encoding.coding.profile import Profile
-from torchtr.encoding.coding.tables import LEVELS, UNIT_LEVEL
+from torchtr.encoding.coding.tables import LEVELS, UNIT_LEVEL, narrowed
 from torchtr.encoding.compensation import feedback_of, round_columns
 from torchtr.encoding.models.model import Model
 from torchtr.encoding.models.parts import STEPS_PER_OCTAVE, Part, folded, steps_of
 
 DEAD_ZONE = 1.3  # steps; the trellis takes most smaller values to zero
-_WORTHWHILE = 5.0  # the squared value at which a lone nonzero pays for its bits
-_NEGLIGIBLE = 0.002  # of a part's cost, which may be given up so that fewer cells are coded
+WORTHWHILE = 5.0  # the squared value at which a lone nonzero pays for its bits
+_NEGLIGIBLE = 0.005  # of a part's cost, which may be given up so that fewer cells are coded
 _SPARSE = UNIT_LEVEL - 12  # above this level no cell is left out
-_GROUPS = 48  # of columns that make up for each other's errors; more gain under 1%
 _DAMPING = 1e-6  # of a Gram matrix's diagonal; only enough to factorise it
 _OVERHEAD = 1.0  # in squared steps: a kept value's error, and the bits of its sign and place
 DRIFT = 1.3  # the ratio of steps past which what was chosen for the one does not suit the other
@@ -61,7 +60,7 @@ def cost(values: Tensor) -> float:
 
 def corner(values: Tensor) -> tuple[int, ...]:
     """The sizes past which nothing pays for its bits."""
-    is_large, axes = (values.abs() > _WORTHWHILE**0.5).numpy(), range(values.ndim)
+    is_large, axes = (values.abs() > WORTHWHILE**0.5).numpy(), range(values.ndim)
     used = (is_large.any(tuple(n for n in axes if n != axis)) for axis in axes)
     return tuple(int(np.flatnonzero(each).max(initial=0)) + 1 for each in used)
 
@@ -72,11 +71,14 @@ def round_evenly(values: Tensor) -> Part:
     profile, floor, lengths = _survey(laid := folded(pairs))
     levels = profile.levels().reshape(len(laid), -1)
     points = trellis.quantise(laid.reshape(levels.shape), levels, lengths).reshape(laid.shape)
-    return Part(points, profile, floor, sizes, [], values.is_complex())
+    return Part(narrowed(points), profile, floor, sizes, [], values.is_complex())
 
 
-def round_weighted(values: Tensor, gram: Tensor) -> Part:
-    """Round an array whose slices, as vectors, have errors that `gram` weighs."""
+def round_weighted(values: Tensor, gram: Tensor, groups: int) -> Part:
+    """Round an array whose slices, as vectors, have errors that `gram` weighs.
+
+    Its columns are taken in so many groups, each of which makes up for the errors of those before.
+    """
     is_complex, width = values.is_complex(), 1 + values.is_complex()
     sizes = corner(values * gram.diagonal().real.sqrt().view(values.shape[1:]))
     box = tuple(map(slice, sizes))
@@ -87,7 +89,7 @@ def round_weighted(values: Tensor, gram: Tensor) -> Part:
         gram = torch.kron(gram.real.contiguous(), -turn @ turn) + torch.kron(
             gram.imag.contiguous(), turn
         )
-    feedback = feedback_of(gram, _DAMPING, width * -(-len(kept) // _GROUPS))
+    feedback = feedback_of(gram, _DAMPING, width * -(-len(kept) // groups))
     exponents = _exponents(feedback.pivots.numpy()[::width].reshape(sizes[1:]))
     steps = steps_of(exponents)[..., None]
     pairs = _pairs(values)[box]
@@ -106,7 +108,7 @@ def round_weighted(values: Tensor, gram: Tensor) -> Part:
         return torch.from_numpy(found.reshape(targets.shape) * steps[now])
 
     round_columns(torch.from_numpy(laid.reshape(-1, len(steps)) * steps), feedback, rounder)
-    return Part(points.reshape(laid.shape), profile, floor, sizes, exponents, is_complex)
+    return Part(narrowed(points).reshape(laid.shape), profile, floor, sizes, exponents, is_complex)
 
 
 def _pairs(values: Tensor) -> np.ndarray:
@@ -131,8 +133,8 @@ def _survey(laid: np.ndarray) -> tuple[Profile, int, np.ndarray]:
     magnitudes = np.abs(laid, dtype=np.float32)
     profile = Profile.fit(magnitudes * (magnitudes > DEAD_ZONE))
     levels, squares = profile.levels(falling=True), np.square(magnitudes)
-    is_large = squares > _WORTHWHILE
-    gains = np.bincount(levels[is_large], squares[is_large] - _WORTHWHILE, LEVELS)
-    allowed = _NEGLIGIBLE * np.minimum(squares, _WORTHWHILE).sum()
+    is_large = squares > WORTHWHILE
+    gains = np.bincount(levels[is_large], squares[is_large] - WORTHWHILE, LEVELS)
+    allowed = _NEGLIGIBLE * np.minimum(squares, WORTHWHILE).sum()
     floor = min(int(np.searchsorted(gains.cumsum(), allowed, "right")), _SPARSE)
     return profile, floor, (levels >= floor).sum(0).ravel()

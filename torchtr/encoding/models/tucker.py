@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtr import _chain, _lapack
+from torchtr import _lapack
 from torchtr.encoding.models import rounding
 from torchtr.encoding.models.hosvd import Hosvd, energy_of
 from torchtr.encoding.models.model import Layout, Model, core_is_codable, multiplied
@@ -23,9 +23,7 @@ from torchtr.encoding.models.moments import rows_of
 from torchtr.encoding.models.parts import Part, cosine
 from torchtr.encoding.models.rounding import Rounded
 
-_SWEEPS = 2  # over the factors; a third gains under 1%
 _EMPTY = 1e-3  # the squared norm below which a factor's column has been rounded away
-_ENTRY_COST = 3.0  # in squared steps, about what a small nonzero of the core costs
 
 
 class Tucker:
@@ -101,22 +99,20 @@ def _with_rounded_factors(
     core: Tensor, bases: dict[int, Tensor]
 ) -> tuple[Tensor, list[Part], dict[int, Tensor]]:
     """The best core for rounded stand-ins of the bases; those factors, and their Gram matrices."""
-    # These lead from each basis to its factor.
-    maps = {n: torch.eye(b.shape[1], dtype=b.dtype, device="cpu") for n, b in bases.items()}
-    wanted, parts, grams = core, {}, {}
-    for _ in range(_SWEEPS):
-        sparse = wanted * (wanted.abs() > rounding.DEAD_ZONE)
-        for mode, basis in bases.items():
-            kept = _paying(rows_of(sparse, mode), basis @ maps[mode].mH)
-            sparse, maps[mode] = sparse.index_select(mode, kept), maps[mode][kept]
-        for mode, basis in bases.items():
-            rest = multiplied(core, {n: each for n, each in maps.items() if n != mode})
-            parts[mode], factor = _factor(rows_of(sparse, mode), rows_of(rest, mode), basis)
-            grams[mode] = gram = factor.mH @ factor
-            gram = gram + (gram.diagonal().real < _EMPTY).diag()
-            maps[mode] = _lapack.pinv(gram, hermitian=True) @ factor.mH @ basis
-            wanted = _chain.multiply_mode(rest, maps[mode], mode)
-    return wanted, list(parts.values()), grams
+    sparse, maps, parts, grams = core * (core.abs() > rounding.DEAD_ZONE), {}, [], {}
+    for mode, basis in bases.items():
+        kept = _paying(rows_of(sparse, mode), basis)
+        sparse = sparse.index_select(mode, kept)
+        maps[mode] = torch.eye(basis.shape[1], dtype=basis.dtype, device="cpu")[kept]
+    for mode, basis in bases.items():
+        del maps[mode]  # `core` has been led to the earlier factors, and `rest` to the later too
+        rest = multiplied(core, maps)
+        part, factor = _factor(rows_of(sparse, mode), rows_of(rest, mode), basis)
+        parts.append(part)
+        grams[mode] = gram = factor.mH @ factor
+        gram = gram + (gram.diagonal().real < _EMPTY).diag()
+        core = multiplied(core, {mode: _lapack.pinv(gram, hermitian=True) @ factor.mH @ basis})
+    return core, parts, grams
 
 
 def _weights(rows: Tensor) -> Tensor:
@@ -128,7 +124,7 @@ def _weights(rows: Tensor) -> Tensor:
 def _paying(rows: Tensor, factor: Tensor) -> Tensor:
     """The directions that remove more error than their columns of the factor cost."""
     squares = rows.abs().square()
-    gains = (squares - _ENTRY_COST).clamp(min=0).sum(1)
+    gains = (squares - rounding.WORTHWHILE).clamp(min=0).sum(1)
     pays = gains > rounding.costs(factor * squares.sum(1).sqrt()).sum(0)
     pays[gains.argmax()] = True
     return pays.nonzero()[:, 0]
@@ -139,5 +135,5 @@ def _factor(rows: Tensor, wanted: Tensor, basis: Tensor) -> tuple[Part, Tensor]:
     gram = rows @ rows.mH
     gram.diagonal().mul_(1 + 1e-9).add_(1)
     factor = basis @ (wanted @ rows.mH) @ _lapack.inv_ex(gram).inverse
-    part = rounding.round_weighted(factor, gram.T)
+    part = rounding.round_weighted(factor, gram.T, 1)  # the rows are nearly orthogonal
     return part, part.values(factor.shape)
