@@ -40,9 +40,8 @@ class SparseTensor(Described):
     Examples
     --------
     >>> import torchtr
-    >>> torchtr.SparseTensor([[0, 1], [2, 0]], [5.0, 7.0], shape=(2, 3)).to_dense()
-    tensor([[0., 0., 5.],
-            [7., 0., 0.]])
+    >>> torchtr.SparseTensor([[0, 1], [2, 0]], [5.0, 7.0], shape=(2, 3)).to_dense().tolist()
+    [[0.0, 0.0, 5.0], [7.0, 0.0, 0.0]]
     """
 
     def __init__(self, indices: Any, values: Any, shape: Sequence[int]) -> None:

@@ -49,6 +49,8 @@ class TRLinear(RingLayer, nn.Linear):  # type: ignore[override]
 
     Examples
     --------
+    >>> import torch
+    >>> from torchtr.nn import TRLinear
     >>> layer = TRLinear(784, 300, rank=6)
     >>> layer(torch.randn(5, 784)).shape
     torch.Size([5, 300])

@@ -58,6 +58,8 @@ def parametrize(
 
     Examples
     --------
+    >>> import torch
+    >>> from torchtr.nn import parametrize
     >>> lstm = parametrize(torch.nn.LSTM(64, 64), "weight_hh_l0", compression=4)
     """
     check_module(module, "module")
