@@ -1,0 +1,240 @@
+"""A decoder written from docs/formats.md alone, one cell at a time."""
+
+import bisect
+import collections
+import functools
+import io
+import itertools
+import math
+import struct
+import zlib
+
+import numpy as np
+from scipy.fft import idct
+
+DTYPES = ["f4", "f8", "f2", None, "c8", "c16", "?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"]
+M = [math.isqrt(math.isqrt(2 ** (level + 8))) for level in range(208)]
+SPARE = [0 if t < 16 else (t - 16) // 2 + 3 for t in range(103)]
+F = [t if t < 16 else (2 + t % 2) << SPARE[t] for t in range(103)]
+NEXT = [(0, 7, 1, 6, 2, 5, 3, 4), (2, 5, 3, 4, 0, 7, 1, 6)]
+a = [0, *itertools.accumulate(2**40 * 28672**4 // (28672 + j**2) ** 4 for j in range(1, 4096, 2))]
+A = [each // 256 * 2**23 // (a[-1] // 256) for each in [*a, a[-1]]]
+
+
+@functools.cache
+def prior(level, variant):
+    scale = math.isqrt(M[level] ** 2 + (M[40 + (level - 40) // 7] // 4) ** 2)
+    b, mean = (scale >> 24).bit_length(), (0, 4, 7, 8)[variant]
+
+    def within(z):
+        n, part = divmod(min(min(abs(z) >> b, 2**36) * 2**21 // (scale >> b), 2**19), 256)
+        return int(np.sign(z)) * (A[n] + (A[n + 1] - A[n]) * part // 256)
+
+    ends = [within(16 * (f // 2) + 8 - mean) + within(16 * ((f - 1) // 2) + 8 + mean) for f in F]
+    return np.diff([0, *ends[1:]]).tolist()
+
+
+def table(context, size, counts):
+    w = [prior(*context)[t] // 32 + 4096 * counts[context, t] + 1 for t in range(size)]
+    w = np.array(w) >> (sum(w) >> 36).bit_length()
+    frequencies = 1 + w * (2**24 - size) // w.sum()
+    frequencies[0] += 2**24 - frequencies.sum()
+    return [0, *frequencies.cumsum().tolist()]
+
+
+class Stream:
+    def __init__(self, data):
+        data = data.rstrip(b"\0")
+        self.words = np.frombuffer(data + bytes(-len(data) % 4), "<u4").tolist()
+        self.x, self.counts = 0, collections.Counter()
+        self.refill()
+        self.refill()
+
+    def refill(self):
+        if self.x < 2**32 and self.words:
+            self.x = self.x << 32 | self.words.pop()
+
+    def symbol(self, sums):
+        s = bisect.bisect(sums, q := self.x % 2**24) - 1
+        self.x = (sums[s + 1] - sums[s]) * (self.x >> 24) + q - sums[s]
+        self.refill()
+        return s
+
+    def bits(self, k):
+        return self.symbol(range(0, 2**24 + 1, 2 ** (24 - k)))
+
+    def group(self, tables):
+        tokens = list(map(self.symbol, tables))
+        places = [F[t] for t in tokens]
+        for shift, (n, t) in itertools.product((0, 16, 32), enumerate(tokens)):
+            if SPARE[t] > shift:
+                places[n] += self.bits(min(16, SPARE[t] - shift)) << shift
+        return [(p + 1) // 2 if p % 2 else -p // 2 for p in places], tokens
+
+    def list(self, count):
+        return self.group([table((2 * self.bits(6), 0), 102, collections.Counter())] * count)[0]
+
+    def walk(self, count):
+        return np.cumsum([self.bits(9) - 256, *(self.list(count - 1) if count > 1 else [])])
+
+    def profile(self, shape):
+        return [(self.bits(3) + 1) * self.walk(size) for size in shape]
+
+    def cells(self, is_coded, profile, drop, variant_of, settle):
+        """`settle` takes a cell's integer, and gives its magnitude."""
+        cells = sorted(map(tuple, np.argwhere(is_coded).tolist()), key=sum)
+        if not cells:
+            return
+        order, bases, r = is_coded.ndim, outer(profile).clip(0, 207), {}
+        weights = [(entry + 2) ** 2 for entry in self.list(len(offsets(order)) + order + 1)]
+        _, _, size = self.bits(8), self.bits(8), self.bits(7)
+
+        def context(cell):
+            terms = [r.get(other, 64) for other in neighbours(cell)]
+            for n, i in enumerate(cell):
+                excess = sum(r.get((*cell[:n], j, *cell[n + 1 :]), 64) - 64 for j in range(i))
+                terms.append(64 + excess // (i + 4))
+            level = bisect.bisect(M, 16 * min(np.dot(weights, [*terms, 64]) // 64, 65535) + 8) - 1
+            return min(max(int(bases[cell]) - drop + level - 40, 0), 207), variant_of(cell)
+
+        lesson = []
+        for _, front in itertools.groupby(cells, sum):
+            lesson.append(list(front))
+            count = sum(map(len, lesson))
+            if count < max(128, len(r) // 2) and len(r) + count < len(cells):
+                continue
+            own, counts = self.bits(7) if count > 2048 else size, self.counts.copy()
+            table_of = functools.cache(functools.partial(table, size=own, counts=counts))
+            while lesson:
+                contexts = list(map(context, front := lesson.pop(0)))
+                integers, tokens = self.group(map(table_of, contexts))
+                self.counts.update(zip(contexts, tokens, strict=True))
+                for cell, k in zip(front, integers, strict=True):
+                    r[cell] = min(2**18 * settle(cell, k) // M[bases[cell]], 2**14)
+
+    def points(self, shape):
+        profile, floor = self.profile(shape), self.bits(8)
+        highest = [max(profile[0][i:]) for i in range(shape[0])]
+        points, states = np.zeros(shape), collections.Counter()
+
+        def settle(cell, k):
+            points[cell] = point = 2 * k - states[cell[1:]] % 2
+            states[cell[1:]] = NEXT[k % 2][states[cell[1:]]]
+            return abs(point)
+
+        is_coded = outer([np.array(highest), *profile[1:]]).clip(0, 207) >= floor
+        self.cells(is_coded, profile, 4, lambda cell: 3 * (states[cell[1:]] % 2), settle)
+        return points
+
+    def values(self, is_coded):
+        shape, found = merged([n for n in is_coded.shape if n > 1] or [1]), {}
+        weights = self.list(len(offsets(len(shape)))) if self.bits(1) else None
+
+        def mean(cell):
+            if weights is None:
+                return 0, 0
+            n = max((n for n, i in enumerate(cell) if i), default=0)
+            back = found.get((*cell[:n], cell[n] - 1, *cell[n + 1 :]), 0)
+            m = 128 + int(np.dot(weights, [found.get(it, back) for it in neighbours(cell)]))
+            return min(max(m // 256, -(2**40)), 2**40), m % 256 - 128
+
+        def settle(cell, k):
+            nearest, d = mean(cell)
+            values[cell] = found[cell] = nearest - k if d < 0 else nearest + k
+            return abs(k)
+
+        def variant(cell):
+            return bisect.bisect([32, 88], abs(mean(cell)[1]))
+
+        values = np.zeros(shape)
+        self.cells(is_coded.reshape(shape), self.profile(shape), 0, variant, settle)
+        return values.reshape(is_coded.shape)
+
+    def part(self, shape, is_complex):
+        rows, *rest = (1 + self.bits((size - 1).bit_length()) for size in shape)
+        steps = 2 ** (outer([self.walk(size) for size in rest]) / 4) if self.bits(1) else 1
+        pieces = math.ceil(rows / 1024)
+        axes = (math.ceil(rows / pieces), pieces, *rest, 1 + is_complex)
+        points = self.points(merged(axes)).reshape(axes).swapaxes(0, 1).reshape(-1, *axes[2:])
+        corner = points[:rows] @ np.array([1, 1j] if is_complex else [1]) * steps
+        return np.pad(corner, [(0, n) for n in np.subtract(shape, corner.shape)])
+
+
+def outer(vectors):
+    return functools.reduce(np.add.outer, vectors)
+
+
+def merged(shape):
+    shape = [shape[0], *(size for size in shape[1:] if size > 1)]
+    while len(shape) > 4:
+        n = min(range(1, len(shape) - 1), key=lambda n: shape[n] * shape[n + 1])
+        shape[n : n + 2] = [shape[n] * shape[n + 1]]
+    return shape
+
+
+@functools.cache
+def offsets(order):
+    patterns = [[-1], [-2], [-1, -1], [-2, 1], [-1, -1, -1]]
+    every = itertools.product((-2, -1, 0, 1), repeat=order)
+    return [it for it in every if sorted(filter(None, it)) in patterns]
+
+
+def neighbours(cell):
+    return [tuple(map(int.__add__, cell, offset)) for offset in offsets(len(cell))]
+
+
+def model(stream, shape, modes, is_ring, is_complex):
+    ranks = [mode // 2 for mode in modes]
+    if is_ring:
+        shapes = zip(shape, ranks, np.roll(ranks, -1).tolist(), strict=True)
+        cores = [stream.part(each, is_complex).swapaxes(0, 1) for each in shapes]
+        chain = functools.reduce(lambda x, y: np.tensordot(x, y, 1), cores)
+        values = np.trace(chain, 0, 0, -1)
+    else:
+        sizes = [rank or size for rank, size in zip(ranks, shape, strict=True)]
+        lead = sizes.index(max(sizes))
+        values = np.moveaxis(stream.part([sizes.pop(lead), *sizes], is_complex), 0, lead)
+        for n in np.flatnonzero(ranks):
+            factor = stream.part((shape[n], ranks[n]), is_complex)
+            values = np.moveaxis(np.tensordot(factor, values, (1, n)), 0, n)
+    assert stream.x == 0
+    for n, mode in enumerate(modes):
+        values = idct(values, axis=n, norm="ortho") if mode % 2 else values
+    return values
+
+
+def decode(data, observed=True):
+    """The cells, the kind of model, and whether there was a residual."""
+    assert data[:7] == b"\x89TRing\1" and data[-4:] == struct.pack("<I", zlib.crc32(data[:-4]))
+    read = io.BytesIO(data[7:-4]).read
+
+    def number():
+        return byte if (byte := read(1)[0]) < 128 else byte - 128 + 128 * number()
+
+    def clipped(values):
+        parts = [np.clip(part, low / 2**e, high / 2**e) for part in (values.real, values.imag)]
+        return parts[0] + 1j * parts[1] if is_complex else parts[0]
+
+    dtype, shape = np.dtype(DTYPES[number()]), [number() for _ in range(number())]
+    low, high, _, _ = struct.unpack("<4d", read(32))
+    e = e if abs(e := math.frexp(max(-low, high))[1]) > 20 else 0
+    read(number())
+    kind, has_residual, is_complex, values = number(), number(), dtype.kind == "c", np.zeros(shape)
+    if kind:
+        (unit,), modes = struct.unpack("<d", read(8)), [number() for _ in shape]
+        values = unit * model(Stream(read(number())), shape, modes, kind == 2, is_complex)
+    values = clipped(values)
+    if has_residual:
+        (step,), sides = struct.unpack("<d", read(8)), [number() for _ in shape]
+        cuts = zip(shape, sides, strict=True)
+        boxes = list(
+            itertools.product(*([slice(i, i + s) for i in range(0, n, s)] for n, s in cuts))
+        )
+        for box, length in zip(boxes, [number() for _ in boxes], strict=True):
+            stream, is_coded = Stream(read(length)), np.broadcast_to(observed, shape)[box]
+            for unit in (1, 1j)[: 1 + is_complex] if length else ():
+                values[box] += unit * step * stream.values(is_coded)
+            assert stream.x == 0
+    assert not read(1)
+    values = clipped(values) * 2.0**e
+    return (values if dtype.kind in "fc" else np.rint(values)).astype(dtype), kind, has_residual
