@@ -61,6 +61,11 @@ def test_unfolding_of_mode_products_is_a_kronecker_product(mode, dtype):
         assert_close(unfold(y, mode, classical=classical), expected)
 
 
+def test_a_mode_product_takes_a_column_of_any_strides(dtype):
+    x, column = randn(40, 1, 4, dtype=dtype), randn(5, 5, dtype=dtype).T[:, :1]
+    assert_close(mode_product(x, column, 1), x * column)
+
+
 @pytest.mark.parametrize("mode", range(4))
 def test_ring_unfolds_as_core_times_subchain(mode, dtype):
     cores = random_cores(SHAPE, RANKS, dtype)

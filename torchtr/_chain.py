@@ -16,7 +16,7 @@ import opt_einsum
 import torch
 from torch import Tensor
 
-from torchtr._linalg import matmul, widen
+from torchtr._linalg import kron, matmul, widen
 from torchtr._memory import tile
 
 Cores = Sequence[Tensor]
@@ -188,7 +188,7 @@ def multiply_mode(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
         after <= _SHORT and after * len(matrix) <= before
     ):  # a batch of such thin products is slower than one with wasted work
         identity = torch.eye(after, dtype=matrix.dtype, device=matrix.device)
-        product = matmul(tensor.reshape(before, -1), torch.kron(matrix.contiguous(), identity).T)
+        product = matmul(tensor.reshape(before, -1), kron(matrix, identity).T)
     else:
         product = torch.bmm(matrix.expand(before, -1, -1), tensor.reshape(before, -1, after))
     return product.reshape(*shape[:mode], len(matrix), *shape[mode + 1 :])

@@ -35,6 +35,11 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return left @ right
 
 
+def kron(left: Tensor, right: Tensor) -> Tensor:
+    """Of two matrices. `torch.kron` fails on some strides, even of contiguous ones."""
+    return (left[:, None, :, None] * right[:, None]).reshape(len(left) * len(right), -1)
+
+
 def wide_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """Double precision, on the devices that have it."""
     return torch.promote_types(dtype, _widest_real(device.type))

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from encoding.specified import decode
 
 import torchtr
-from encoding.specified import decode
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "encoded_v1"
 

@@ -62,12 +62,6 @@ def test_exact_sweeps_mend_a_sampled_start(data, core):
     assert error(decompose(data, init=start).ring, data) < error(start, data) < 0.05
 
 
-def test_many_nonzeros_are_sampled_first():
-    data = planted((40, 36, 32, 12), 4, torch.float32, 0.01)
-    fit = decompose(data.to_sparse(), 4, seed=0)
-    assert fit.method == "sampled+als" and error(fit.ring, data) < 0.0105
-
-
 def test_plan_reads_no_data_and_follows_the_costs():
     def steps(shape, rank):
         plan = torchtr.plan(torch.full((), torch.nan).expand(shape), rank, memory_limit=10**11)

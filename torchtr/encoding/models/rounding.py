@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtr._linalg import kron
 from torchtr.encoding.coding import trellis
 from torchtr.encoding.coding.profile import Profile
 from torchtr.encoding.coding.tables import LEVELS, UNIT_LEVEL, narrowed
@@ -86,9 +87,7 @@ def round_weighted(values: Tensor, gram: Tensor, groups: int) -> Part:
     gram = gram[kept[:, None], kept] if len(kept) < len(gram) else gram
     if is_complex:
         turn = gram.real.new_tensor([[0, -1], [1, 0]])
-        gram = torch.kron(gram.real.contiguous(), -turn @ turn) + torch.kron(
-            gram.imag.contiguous(), turn
-        )
+        gram = kron(gram.real, -turn @ turn) + kron(gram.imag, turn)
     feedback = feedback_of(gram, _DAMPING, width * -(-len(kept) // groups))
     exponents = _exponents(feedback.pivots.numpy()[::width].reshape(sizes[1:]))
     steps = steps_of(exponents)[..., None]
