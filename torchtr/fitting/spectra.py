@@ -103,6 +103,7 @@ def attainable_share(
     ranks: Sequence[int],
     left: float,
     generator: torch.Generator,
+    passes: int,
     discarded: float = 0.0,
 ) -> float | None:
     """The share that a perfect fit would leave, if the data looks like a ring.
@@ -110,7 +111,7 @@ def attainable_share(
     A sure sign is a spectrum that drops at just the ring's rank there. A weaker one: a fit which
     leaves the share `left` explains even the weakest direction of every unfolding. Real data, whose
     spectra decay far below any fit's error, shows neither. Each cut takes a pass; more than
-    one is made only while the second sign holds. If the source is a Tucker core,
+    `passes` are made only while the second sign holds. If the source is a Tucker core,
     `discarded` is the share that lies outside it.
     """
 
@@ -127,7 +128,7 @@ def attainable_share(
     is_in_doubt = left >= _NOISE_LEFT or discarded > _TRUNCATED * left
     without_drop = _EXPLAINED_IN_DOUBT if is_in_doubt else _EXPLAINED
     for number, cut in enumerate(sorted(cuts(source.order), key=promise)[::-1][:_CUTS_JUDGED]):
-        if not is_explained and (number or promise(cut)[0] <= 1):
+        if not is_explained and (number >= passes or promise(cut)[0] <= 1):
             break
         sizes = _sketch_sizes(source.shape, cut, product(cut))
         if not source.profile.is_resident and math.prod(sizes) > 2 * source.room:

@@ -10,6 +10,7 @@ from typing import Any
 from torchtr._chain import Cores
 from torchtr.fitting import factoring, spectra, starts
 from torchtr.fitting.als.stopping import Stopping
+from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage
 from torchtr.fitting.strategy.whitening import WhitenedProblem, can_whiten
@@ -21,6 +22,7 @@ _STUCK_SECONDS = 10.0  # ...if the data is known to be a ring,
 _DOUBTFUL_SECONDS = 1.0  # ...and if no spectrum can be had, while the error is above `_POOR`.
 _STUCK_STARTS = 4  # that are made of a known ring even if they take longer
 _POOR = 0.1
+_CHECK_SHARE = 0.3  # of the first start's work that may go into looking at spectra
 # How far above the attainable error a fit may stop: that is an estimate, and a sketch adds error.
 _EXACT_MARGIN, _SKETCH_MARGIN = 1.2, 1.6
 _NEAR_FLOOR, _RECOVERED = 10, 1e-11  # errors that no other start could improve on
@@ -103,7 +105,7 @@ class _Race:
                 self.enter(None, is_plain=len(self._finished) % _PLAIN_EVERY == 2)
             if not profile.visits_every_cell or self._is_settled(2 * _POOR):
                 return
-        if (noise := self._attainable_share()) is None:
+        if (noise := self._attainable_share(first)) is None:
             return
         margin = _EXACT_MARGIN if problem.is_exact else _SKETCH_MARGIN
         attainable = margin**2 * (noise * problem.data.energy + problem.discarded)
@@ -116,12 +118,13 @@ class _Race:
             else:
                 self.enter(None, is_plain=True)
 
-    def _attainable_share(self) -> float | None:
+    def _attainable_share(self, first: float) -> float | None:
         problem = self._stage.problem
-        source = problem.data.as_source("a spectrum")
+        source, costs = problem.data.as_source("a spectrum"), Costs(problem.data.profile)
+        passes = 1 + int(_CHECK_SHARE * first / costs.seconds(costs.narrow_pass()))
         generator, left = self._session.generator("spectra"), self.best.error**2
         discarded = problem.discarded / self._session.data.energy
-        return spectra.attainable_share(source, self._ranks, left, generator, discarded)
+        return spectra.attainable_share(source, self._ranks, left, generator, passes, discarded)
 
     def _whitened(self, noise: float) -> Stage:
         source = self._stage.problem.data.as_source("whitening")
