@@ -84,10 +84,12 @@ def test_noise_costs_little_more_than_shannons_bound():
     assert 3 < bits < 3.25
 
 
-def test_missing_cells_cost_nothing_but_their_outline():
+@pytest.mark.parametrize("error", [1e-4, 3e-5, 1e-5])
+def test_missing_cells_cost_far_less_than_a_fill(error):
     data = np.where((Y - 0.5) ** 2 + (Z - 0.4) ** 2 < 0.1, np.nan, SMOOTH + 300)
-    whole, masked = (encode(x, max_error=3e-5, seed=0) for x in (SMOOTH + 300, data))
-    assert masked.nbytes < 1.2 * whole.nbytes + 150
+    choices = SMOOTH + 300, data, np.nan_to_num(data, nan=300)
+    whole, masked, filled = (encode(x, max_error=error, seed=0).nbytes for x in choices)
+    assert masked < min(2 * whole, filled / 2)
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i4", "?"])

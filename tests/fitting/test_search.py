@@ -239,4 +239,4 @@ def test_factors_at_a_given_rank_cost_little_error(method):
 def test_a_spectrum_that_memory_does_not_allow_is_not_taken():
     array = np.asfortranarray(planted((30, 32, 56), 3, torch.float32, 0.1).numpy())
     source = StreamedSource(array, torch.float32, torch.device("cpu"), 2 * 10**5)
-    assert spectra.attainable_share(source, (3, 8, 3), 0.1, torch.Generator()) is None
+    assert spectra.attainable_share(source, (3, 8, 3), 0.1, torch.Generator(), 1) is None

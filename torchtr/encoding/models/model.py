@@ -151,7 +151,9 @@ class Model:
         reader = Reader(stream)
         parts = [read_part(reader, shape, layout.is_complex) for shape in layout.part_shapes]
         reader.finish()
-        return cls(layout, parts, unit)
+        model = cls(layout, parts, unit)
+        vars(model)["stream"] = stream  # coding it again could give other bytes
+        return model
 
     def expanded(self) -> Dense | Chain:
         layout = self.layout
