@@ -258,8 +258,8 @@ WITHOUT_DOUBLES = {"doubles": doubles}
 FAULTS = {
     "mask left on the host": (
         "sources.opening",
-        "mask.to(found.device), _load",
-        "mask, _load",
+        "unrepeated(as_mask(mask, found.shape).to(found.device))",
+        "unrepeated(as_mask(mask, found.shape))",
         "mostly observed",
     ),
     "checkpoint left on the host": (

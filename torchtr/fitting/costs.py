@@ -78,7 +78,7 @@ class Costs:
         for rows, size, count in zip(sizes, shape, _chain.unknowns(ranks), strict=True):
             chain = len(shape) * count * (2 * _PASS_COST + len(shape) * max(ranks))
             work += rows * (size * (count + _GATHER_COST) + 2 * count**2 + chain)
-        return self._weight * work + self._solves(ranks) + 2 * self._launches
+        return self._weight * work + self._solves(ranks) + 2 * self.launches
 
     def compression(self, sizes: Sequence[int]) -> float:
         """Finding each mode's leading directions, and projecting on them."""
@@ -90,7 +90,7 @@ class Costs:
             is_iterated = size > _ITERATED * count
             work += math.prod(shape) * (min(size, _ITERATED * count) + _PASS_COST)
             work += _EIGEN_COST * (count if is_iterated else size) ** 3
-        return self._weight * work + self._launches
+        return self._weight * work + self.launches
 
     def spectrum(self, rank: int) -> float:
         """The singular values of an unfolding of this rank, in double precision."""
@@ -111,7 +111,7 @@ class Costs:
         return solves * wide.itemsize + (cores + self.profile.sweep_entries(ranks)) * dtype.itemsize
 
     def _solves(self, ranks: Sequence[int]) -> float:
-        return self._weight * self._solving_work(ranks) + self._launches
+        return self._weight * self._solving_work(ranks) + self.launches
 
     def _solving_work(self, ranks: Sequence[int]) -> float:
         shape = self.profile.shape
@@ -142,7 +142,7 @@ class Costs:
         return _CPU if self.profile.device.type == "cpu" else _ACCELERATOR
 
     @property
-    def _launches(self) -> float:
+    def launches(self) -> float:
         return len(self.profile.shape) * self._device.launches
 
     @property

@@ -55,13 +55,15 @@ def ring_svd_to_error(data: Tensor, allowed: float) -> list[Tensor]:
 def ring_svd_to_size(data: Tensor, norm: float, parameters: float) -> list[Tensor]:
     """The train of least error within a size, by bisection on the logarithm of that error."""
     low, high, best = math.log(epsilon(torch.float32)), 0.0, ring_svd(data, (1,) * data.ndim)
+    # Smaller errors take double precision, so they are tried only if this one leaves room.
+    middle = math.log(data.ndim * _RESOLVED * epsilon(torch.float32)) / 2
     for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
         cores = ring_svd_to_error(data, math.exp(middle) * norm)
         if sum(core.numel() for core in cores) <= parameters:
             best, high = cores, middle
         else:
             low = middle
+        middle = (low + high) / 2
     return best
 
 

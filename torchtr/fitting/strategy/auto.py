@@ -28,6 +28,7 @@ _POLISH_GAIN = 0.25  # what one sweep on all the data may win back from compress
 _RESOLVED = 100  # times ε: a smaller share of the energy is lost in the rounding of the total
 _WINDOW = 3  # sweeps; a fit that crosses a saddle gains little for one or two
 _FEWEST_SWEEPS = 3  # with fewer, a detour cannot pay
+_FEWEST_FREE_CELLS = 200  # which give the noise's variance to a tenth
 _SAMPLED_TOL = 0.03  # sampled errors wander by about this much
 _SOFTNESS = 1e-4  # see `SampledProblem`
 
@@ -108,7 +109,7 @@ def _is_whole(fit: Candidate) -> bool:
     inner = float(core.peers.agree(core.residual_energy(fit.working)))
     left, free = inner + discarded, core.entries - _chain.count_parameters(core.shape, fit.ranks)
     outside = math.prod(_chain.shape_of(fit.cores)) - core.entries
-    if inner > _NEGLIGIBLE * left or free <= 0:
+    if inner > _NEGLIGIBLE * left or free < _FEWEST_FREE_CELLS:
         return discarded < _NEGLIGIBLE * left
     slack = 1 + 2 * _NEGLIGIBLE + 3 * math.sqrt(2 / free)  # three deviations of a variance
     return discarded * free <= slack * inner * outside

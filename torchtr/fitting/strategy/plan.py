@@ -19,7 +19,7 @@ from torchtr.sources.kernels.probe import shrink_evenly
 
 HANDOVER = math.sqrt(epsilon(torch.float32))  # the error whose square is float32's rounding
 _WORTHWHILE = 0.8  # a detour must bring the modelled work below this share, as the model is rough
-_CORE_WORK = 0.5  # a Tucker core that saves less than this is not worth what it discards
+_CORE_WORK = 0.5  # of a sweep's arithmetic; a core that saves less is not worth what it discards
 _SAMPLING_GAIN = 5  # how much cheaper a sampled sweep must be, since it also gains less
 _ROWS_PER_UNKNOWN, _MORE_ROWS = 12, 100  # sampled sweeps then come within about 10% of exact ones
 _CHECKING_SWEEPS = 3  # exact ones, after sampled ones
@@ -86,7 +86,9 @@ def should_compress(whole: Costs, ranks: Sequence[int]) -> bool:
 
 def core_pays(whole: Costs, sizes: Sequence[int], ranks: Sequence[int]) -> bool:
     """Whether a Tucker core of these sizes saves much. At large ranks the solves outweigh it."""
-    return whole.of_core(sizes).exact_sweep(ranks) < _CORE_WORK * whole.exact_sweep(ranks)
+    small, large = (costs.exact_sweep(ranks) for costs in (whole.of_core(sizes), whole))
+    fixed = whole.launches
+    return small < _WORTHWHILE * large and small - fixed < _CORE_WORK * (large - fixed)
 
 
 def should_narrow(whole: Costs, ranks: Sequence[int]) -> bool:
