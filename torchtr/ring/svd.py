@@ -22,6 +22,7 @@ from torchtr.ring.algebra import equalise, kept_rank
 _COPIES = 4  # of the data, at the peak
 _PART_ENTRIES, _WIDE_PART = 2**22, 4  # a wide matrix is widened in parts, themselves this wide
 _RESOLVED = 30  # times ε: the least share of the energy that a Gram matrix cuts off well
+_UNEQUAL = 8  # a ratio of ranks; below it, trying each opening gains less than its time in sweeps
 _BISECTIONS = 10  # which pin an error down to 2%
 # Every opening is tried up to this order and size, beyond which that takes more than a moment.
 _OPENED_ORDER, _OPENED_ENTRIES = 4, 2**24
@@ -29,18 +30,23 @@ _OPENED_ORDER, _OPENED_ENTRIES = 4, 2**24
 
 def ring_svd(data: Tensor, ranks: Sequence[int]) -> list[Tensor]:
     """A ring of at most the given ranks. It is opened at the mode that can fill most of its two
-    bonds, since the first unfolding's rank has to be their product."""
-    filled = [
-        min(1.0, size / count)
-        for size, count in zip(data.shape, _chain.unknowns(ranks), strict=True)
-    ]
-    first = filled.index(max(filled))
-    return _sweep(data, first, _chain.arc(ranks, first, data.ndim), 0.0)
+    bonds, since the first unfolding's rank has to be their product; or, if the ranks are very
+    unequal, wherever it loses least."""
+    pairs = zip(data.shape, _chain.unknowns(ranks), strict=True)
+    filled = [min(1.0, size / count) for size, count in pairs]
+    firsts = [filled.index(max(filled))]
+    if max(ranks) >= _UNEQUAL * min(ranks):
+        firsts = sorted(range(data.ndim), key=ranks.__getitem__)  # a narrow bond is often best
+    best: tuple[list[Tensor], float] = [], math.inf
+    for first in firsts:
+        found = _sweep(data, first, _chain.arc(ranks, first, data.ndim), 0.0, best[1])
+        best = found if found[0] else best
+    return best[0]
 
 
 def train_svd(data: Tensor, ranks: Sequence[int], first: int) -> list[Tensor]:
     """TT-SVD (Oseledets, 2011): a ring of at most these ranks, of which bond `first`'s is 1."""
-    return _sweep(data, first, _chain.arc(ranks, first, data.ndim), 0.0)
+    return _sweep(data, first, _chain.arc(ranks, first, data.ndim), 0.0)[0]
 
 
 def ring_svd_to_error(data: Tensor, allowed: float) -> list[Tensor]:
@@ -48,7 +54,7 @@ def ring_svd_to_error(data: Tensor, allowed: float) -> list[Tensor]:
     limits = [1, *[data.numel()] * (data.ndim - 1)]
     is_small = data.ndim <= _OPENED_ORDER and data.numel() <= _OPENED_ENTRIES
     firsts = range(data.ndim if is_small else 1)
-    rings = (_sweep(data, first, limits, allowed) for first in firsts)
+    rings = (_sweep(data, first, limits, allowed)[0] for first in firsts)
     return min(rings, key=lambda cores: sum(core.numel() for core in cores))
 
 
@@ -98,20 +104,26 @@ def _condensed(matrix: Tensor) -> tuple[Tensor, bool]:
     return triangle.mH, False
 
 
-def _sweep(data: Tensor, first: int, limits: Sequence[int], allowed: float) -> list[Tensor]:
+def _sweep(
+    data: Tensor, first: int, limits: Sequence[int], allowed: float, rival: float = math.inf
+) -> tuple[list[Tensor], float]:
+    """The ring, and its squared distance from the data. No cores, if that passes `rival`."""
     order, shape = data.ndim, _chain.arc(data.shape, first, data.ndim)
     size = _COPIES * data.numel() * data.element_size()
     _memory.require(size, data.device, "method='svd'", "use method='auto'")
     rest = data.permute(_chain.arc(range(order), first, order)).reshape(shape[0], -1)
     cores: list[Tensor] = []
+    total = 0.0
     for mode in range(order - 1):
         # What earlier cuts did not use of the allowance passes to the later ones.
         share = allowed / math.sqrt(order - 1 - mode)
-        limit = limits[mode + 1] * (1 if mode else limits[0])
-        vectors, lost = _leading(rest, limit, share)
-        most = vectors.shape[1]
-        closing, rank = (1, most) if mode else _split(most, *limits[:2])
-        vectors = vectors[:, : closing * rank].to(data.dtype)
+        left, right = 1 if mode else limits[0], limits[mode + 1]
+        left, right = _split(min(left * right, *rest.shape), left, right)
+        vectors, lost = _leading(rest, left * right, share)
+        closing, rank = left, vectors.shape[1] // left
+        vectors, total = vectors.to(data.dtype), total + lost
+        if total > rival:
+            return [], total
         allowed = allowed and math.sqrt(max(allowed**2 - lost, sys.float_info.min))
         rest = matmul(vectors.mH.resolve_conj().contiguous(), rest)
         if mode == 0:
@@ -121,7 +133,7 @@ def _sweep(data: Tensor, first: int, limits: Sequence[int], allowed: float) -> l
             cores.append(vectors.unflatten(0, (-1, shape[mode])))
         rest = rest.reshape(rank * shape[mode + 1], -1)
     cores.append(rest.unflatten(0, (-1, shape[-1])))
-    return equalise([core.contiguous() for core in _chain.arc(cores, -first, order)])
+    return equalise([core.contiguous() for core in _chain.arc(cores, -first, order)]), total
 
 
 def _leading(matrix: Tensor, most: int, allowed: float) -> tuple[Tensor, float]:

@@ -27,6 +27,7 @@ _LEVELS = [10 ** (-step / 8) for step in range(8 * 30)]  # the tails t that are 
 _STEPS = (2.0, 1.4, 1.15, 1.06)  # factors by which the pattern search changes one proportion
 _SLACK = 1.3  # entries of a factored ring's core for each parameter; 1 to 1.7 do almost as well
 _HASTE = 0.02  # an exponent: halving the solves' work is worth 1.4% more error
+_QUICK_SOLVES = 10**9  # multiply-adds that nobody waits for
 _SHARE_STEP = 0.95  # between the least shares that are tried for a Tucker core
 _LEAST_REST = 0.06  # a fitted ring understates a mode's weak directions; about this on the corpus
 _BISECTIONS = 14  # of a logarithm, which leave it known to about 0.1%
@@ -201,7 +202,7 @@ class Family:
 
     def _merit(self, layout: Dimensions) -> float:
         """The prediction, with a slight penalty on ranks that would make a ring's solves slow."""
-        work = sum(count**3 for count in _chain.unknowns(layout.ranks))
+        work = _QUICK_SOLVES + sum(count**3 for count in _chain.unknowns(layout.ranks))
         return float(self.predict(layout) * (work**_HASTE if self.opening is None else 1))
 
     def _core_tail(self, layout: Dimensions) -> float:

@@ -35,6 +35,7 @@ _GUESS_SHARE = 2 / 3  # of the train's size; a true ring is far smaller than its
 
 _RING_SCALE = 0.5  # a ring's error over its prediction, typically
 _PILOT_SHARE, _PILOT_SWEEPS = 0.4, 20  # a first fit of this share of the size calibrates cheaply
+_UNCONVERGED = 0.85  # and its error is this much lower once it is larger and has converged
 _PILOT_RANKS = (2, 4, 8)  # of the fits that supply spectra where the data has none
 _SIZE_STEP = 0.8  # between the sizes that are tried when one is too dear to fit
 _FIRST_SWEEPS = 12  # of a factored ring, which is then taken further...
@@ -136,7 +137,9 @@ def _search_plain(trials: Trials, tails: Tails, last: Candidate | None, limit: f
     if last is None:
         size = family.reaching(goal.error / _RING_SCALE, most)[0].parameters
         last = trials.fit(family.within(_PILOT_SHARE * size)[0], most=_PILOT_SWEEPS)
-    close_in(trials, family, trials.refit, last, most)
+        close_in(trials, family, trials.refit, last, most, unconverged=_UNCONVERGED)
+    else:
+        close_in(trials, family, trials.refit, last, most)
 
 
 def _search_factored(trials: Trials, tails: Tails) -> None:

@@ -24,7 +24,7 @@ from torchtr.sketches.problem import Problem
 from torchtr.sketches.tucker import useful_sizes
 
 _NEGLIGIBLE = 0.03  # a share of the squared error that is not worth a pass over the data
-_POLISH_GAIN = 0.25  # what one sweep on all the data may win back from compression
+_POLISH_GAIN = 0.1  # what one sweep on all the data may win back from compression
 _RESOLVED = 100  # times ε: a smaller share of the energy is lost in the rounding of the total
 _WINDOW = 3  # sweeps; a fit that crosses a saddle gains little for one or two
 _FEWEST_SWEEPS = 3  # with fewer, a detour cannot pay
