@@ -67,7 +67,7 @@ def real(ours: Version, theirs: Version, arguments: argparse.Namespace) -> None:
 
 def survey(ours: Version, theirs: Version, arguments: argparse.Namespace) -> None:
     """The default's error over the lesser of plain ALS's from a random start and from TR-SVD."""
-    header("version", "mean error ÷ plain ALS's", "worst", "above 1.05", "seconds ÷ the other's")
+    header("version", "mean error ÷ plain ALS's", "worst", "its error", "above 1.05", "seconds ÷")
     fits = []
     for _, tensor, ranks, seed in _requests(arguments, arguments.fits):
         options = {"rank": ranks, "seed": seed, "device": arguments.device}
@@ -78,7 +78,8 @@ def survey(ours: Version, theirs: Version, arguments: argparse.Namespace) -> Non
         errors = [case[side].error / case[0] for case in fits]
         slower = geometric_mean(case[side].seconds / case[2].seconds for case in fits)
         above = f"{sum(error > 1.05 for error in errors)} of {len(fits)}"
-        row(name, f"{mean(errors):.3f}", f"{max(errors):.3f}", above, slower)
+        worst = fits[errors.index(max(errors))][side].error
+        row(name, f"{mean(errors):.3f}", f"{max(errors):.3f}", f"{worst:.2g}", above, slower)
 
 
 def searches(ours: Version, theirs: Version, arguments: argparse.Namespace) -> None:

@@ -130,6 +130,12 @@ def test_svd_is_exact_with_room_and_within_its_bounds_without():
     assert (fit.history, fit.stop_reason) == ([], "direct")
 
 
+@pytest.mark.parametrize("turn", range(3))
+def test_svd_finds_a_train_wherever_it_is_open(turn):
+    ranks = (8, 1, 9)[turn:] + (8, 1, 9)[:turn]
+    assert decompose(planted((75, 80, 73), ranks), ranks, method="svd").error < 1e-10
+
+
 def test_two_cores_give_the_truncated_svd():
     data = randn(20, 30) * torch.logspace(0, -2, 30)
     best = float(torch.linalg.svdvals(data)[6:].norm() / data.norm())

@@ -9,8 +9,8 @@ from torchtr.fitting.ranks.prediction import Family
 from torchtr.fitting.ranks.trials import Trials
 from torchtr.fitting.runtime.candidate import Candidate
 
-_LEAST_CHANGE, _MOST_CHANGE = 0.02, 0.5  # in size that is worth another fit; it grows with each
-_CHANGE_GROWTH = 1.5
+_LEAST_CHANGE = 0.02  # in size that is worth another fit...
+_CHANGE_GROWTH = 1.5  # ...which grows by this with each
 _MOST_GROWTH = 5  # of the size in one step, since the scale drifts
 _DRIFT = 0.05  # it may fall as this power of the growth in size
 
@@ -51,7 +51,6 @@ def close_in(
         layout = family.scaled(proportions, min(size, most))
         if not failed < layout.parameters <= most or not trials.can_fit(layout):
             break
-        last, unconverged = fit(layout, last), 1.0
-        change = min(_CHANGE_GROWTH * change, _MOST_CHANGE)
+        last, unconverged, change = fit(layout, last), 1.0, _CHANGE_GROWTH * change
         failed = max(failed, layout.parameters * (not goal.is_met(last.error)))
     return met or last

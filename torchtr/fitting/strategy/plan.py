@@ -87,8 +87,7 @@ def should_compress(whole: Costs, ranks: Sequence[int]) -> bool:
 def core_pays(whole: Costs, sizes: Sequence[int], ranks: Sequence[int]) -> bool:
     """Whether a Tucker core of these sizes saves much. At large ranks the solves outweigh it."""
     small, large = (costs.exact_sweep(ranks) for costs in (whole.of_core(sizes), whole))
-    fixed = whole.launches
-    return small < _WORTHWHILE * large and small - fixed < _CORE_WORK * (large - fixed)
+    return small < min(_WORTHWHILE * large, whole.launches + _CORE_WORK * (large - whole.launches))
 
 
 def should_narrow(whole: Costs, ranks: Sequence[int]) -> bool:
