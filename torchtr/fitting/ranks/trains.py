@@ -26,6 +26,7 @@ from torchtr.sources.base import Data
 _LEAST_SCALE = 0.7  # of a train's error to its prediction, a bound that counts some energy twice
 _COMPETITIVE = 1.05  # a TT-SVD within this factor of the best error may win once it is refined
 _REFINING_SECONDS = 0.3  # by the cost model, for trying neighbouring ranks
+_TRAIN_SWEEPS = 4  # TT-SVD is so near the best train that ALS gains next to nothing after these
 _SPARE = 1.3  # times the directions that a layout uses: what its neighbours could
 _MOST_EXCESS, _LEAST_EXCESS = 1.35, 1.025  # in size, before and after four bisections
 _DENSE_ENTRIES = 2**22  # sparse data of so few cells may be made dense for TR-SVD
@@ -131,7 +132,7 @@ def _finish(trials: Trials, found: Candidate, wanted: float) -> None:
         and found.error < _COMPETITIVE * wanted
         and trials.can_fit(trials.layout_of(found))
     ):
-        trials.fit(trials.layout_of(found), found.cores)
+        trials.fit(trials.layout_of(found), found.cores, most=_TRAIN_SWEEPS)
 
 
 def _least(

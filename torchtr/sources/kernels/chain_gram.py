@@ -18,6 +18,8 @@ from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import matmul
 
+_REORDERING = 120  # multiply-adds that take as long as moving an entry of a transfer matrix
+
 
 class ChainGram(NamedTuple):
     """Σₖ left[k] ⊗ right[k], for the bonds before and after the core that is left out."""
@@ -80,7 +82,7 @@ class ChainGram(NamedTuple):
         return _chain.as_rows(self.times_core(core))
 
     def times_core(self, core: Tensor) -> Tensor:
-        total = torch.zeros_like(core)
+        total = torch.zeros_like(core := core.contiguous())
         for left, right in zip(self.left.contiguous(), self.right.contiguous(), strict=True):
             total += sandwich(left, core, right.T)
         return total
@@ -115,7 +117,7 @@ def _sides(ranks: Sequence[int], mode: int) -> tuple[list[int], list[int]]:
 
 def _is_direct(terms: int, a: int, size: int, b: int) -> bool:
     """Whether a core is cheaper to apply than its transfer matrix is to form and apply."""
-    return 2 * terms * size * (a + b) < (size + 2 * terms) * a * b
+    return 2 * terms * size * (a + b) < (size + 2 * terms + _REORDERING) * a * b
 
 
 def _through(grams: Tensor, core: Tensor) -> Tensor:
