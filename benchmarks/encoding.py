@@ -143,7 +143,7 @@ def picture(corpus: dict[str, np.ndarray], arguments: argparse.Namespace) -> Non
         small = torchtr.encode(cube, max_error=error, seed=0)
         panels[f"max_error={error}\n{small.nbytes / 1000:.0f} kB"] = small[..., bands]
     low, high = np.percentile(cube[..., bands], [1, 99], axis=(0, 1))
-    figure = Figure(figsize=(9, 3.5), layout="constrained")
+    figure = Figure(figsize=(9, 3.7), layout="constrained")
     for axis, (title, image) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         axis.imshow(((image - low) / (high - low)).clip(0, 1))
         axis.set(title=title, xticks=[], yticks=[])
