@@ -12,7 +12,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
-import numpy
 import torch
 from torch import Tensor
 
@@ -37,47 +36,47 @@ def kept_shares(source: Source, total: float, generator: torch.Generator) -> Ten
     """At index k, the share of the `total` energy that the HOSVD of sizes k + 1 keeps."""
     counts = [min(size, source.entries // size) for size in source.shape]
     bases = [found and found.basis.mH for found in leading_subspaces(source, counts, generator)]
-    squares = widen(source.mode_products(bases).abs()).square() / total
-    return functools.reduce(torch.cumsum, range(source.order), squares)
+    squares = widen(source.mode_products(bases).abs()).square_().div_(total)
+    return functools.reduce(Tensor.cumsum_, range(source.order), squares)
 
 
 def best_truncation(
     kept: Tensor, shape: tuple[int, ...], goal: Target, *, is_factored: bool
 ) -> Truncation | None:
-    order, found = len(shape), []
-    sizes = [
-        torch.arange(1.0, count + 1, device=kept.device).view(-1, *[1] * (order - mode - 1))
-        for mode, count in enumerate(kept.shape)
-    ]
+    order, found, long = len(shape), [], kept.shape.index(length := max(kept.shape))
+    ranges = (torch.arange(k, device=kept.device) + 1 for k in kept.narrow(long, 0, 1).shape)
+    sizes = list(torch.meshgrid(*ranges, indexing="ij"))
+
+    def at(size: Tensor, opening: int) -> tuple[Tensor, Tensor]:
+        """The share that is lost, and the parameters, with these sizes for the longest mode."""
+        sizes[long] = size.clamp(1, length)
+        return 1 - kept.gather(long, sizes[long] - 1), _counts(shape, sizes, opening, is_factored)
+
     for opening in range(order):
-        parameters = _parameters(shape, sizes, opening, is_factored=is_factored).expand_as(kept)
-        if goal.error:
-            scores = parameters.where(kept >= 1 - goal.error**2, math.inf)
-        else:
-            scores = (-kept).where(parameters <= goal.size, math.inf)
-        index = numpy.unravel_index(int(scores.argmin()), kept.shape)
-        if math.isfinite(scores[index]):
-            best = [int(k) + 1 for k in index]
+        size = torch.zeros_like(sizes[0])  # both are monotone in it, so it is found by bisection
+        for step in (2**bit for bit in reversed(range(length.bit_length()))):
+            lost, count = at(size + step, opening)
+            size += step * (lost > goal.error**2 if goal.error else count <= goal.size)
+        lost, count = at(size + bool(goal.error), opening)
+        is_met = lost <= goal.error**2 if goal.error else count <= goal.size
+        index = int((count if goal.error else lost).where(is_met, math.inf).argmin())
+        if is_met.flatten()[index]:
+            best = [int(each.flatten()[index]) for each in sizes]
             ranks = [min(map(math.prod, _sides(best, opening, bond))) for bond in range(order)]
             layout = Dimensions.of(shape, ranks, best if is_factored else ())
-            found.append(Truncation(layout, opening, math.sqrt(max(0, 1 - float(kept[index])))))
+            found.append(Truncation(layout, opening, max(0, float(lost.flatten()[index])) ** 0.5))
     return min(found, key=lambda it: goal.score(it.layout.parameters, it.error), default=None)
 
 
-def _parameters(
-    shape: Sequence[int], sizes: Sequence[Tensor], opening: int, *, is_factored: bool
-) -> Tensor:
+def _counts(shape: Sequence[int], sizes: list[Tensor], opening: int, is_factored: bool) -> Tensor:
     """`Dimensions.parameters` of every truncation."""
-    one = sizes[0].new_ones(())
-    ranks = [
-        torch.minimum(*(math.prod(side, start=one) for side in _sides(sizes, opening, bond)))
-        for bond in range(len(shape))
-    ]
-    total = torch.zeros_like(one)
+    one, total = sizes[0].new_ones(()), torch.zeros_like(sizes[0])
+    sides = (_sides(sizes, opening, bond) for bond in range(len(shape)))
+    ranks = [math.prod(a, start=one).minimum(math.prod(b, start=one)) for a, b in sides]
     for mode, length in enumerate(shape):
         count = ranks[mode] * ranks[(mode + 1) % len(shape)]
         plain = length * count
-        total = total + (plain.minimum(sizes[mode] * (length + count)) if is_factored else plain)
+        total += plain.minimum(sizes[mode] * (length + count)) if is_factored else plain
     return total
 
 
