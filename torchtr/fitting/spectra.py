@@ -45,7 +45,7 @@ def mode_cut(mode: int, order: int) -> Arc:
     return Arc(mode, 1) if mode < order - 1 else Arc(0, order - 1)
 
 
-def sides(shape: Sequence[int], cut: Arc) -> tuple[list[int], list[int]]:
+def sides(shape: Sequence[_chain.Item], cut: Arc) -> tuple[list[_chain.Item], list[_chain.Item]]:
     rotated = _chain.arc(shape, cut.start, len(shape))
     return rotated[: cut.length], rotated[cut.length :]
 

@@ -117,10 +117,10 @@ def _sweep(
     for mode in range(order - 1):
         # What earlier cuts did not use of the allowance passes to the later ones.
         share = allowed / math.sqrt(order - 1 - mode)
-        left, right = 1 if mode else limits[0], limits[mode + 1]
-        left, right = _split(min(left * right, *rest.shape), left, right)
-        vectors, lost = _leading(rest, left * right, share)
-        closing, rank = left, vectors.shape[1] // left
+        closing, rank = 1 if mode else limits[0], limits[mode + 1]
+        closing, rank = _split(min(closing * rank, *rest.shape), closing, rank)
+        vectors, lost = _leading(rest, closing * rank, share)
+        rank = vectors.shape[1] // closing
         vectors, total = vectors.to(data.dtype), total + lost
         if total > rival:
             return [], total

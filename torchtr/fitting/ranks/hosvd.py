@@ -10,20 +10,19 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtr import _chain
 from torchtr._linalg import widen
+from torchtr.fitting import spectra
 from torchtr.fitting.ranks.dimensions import Dimensions, Target
 from torchtr.sketches.subspaces import leading_subspaces
 from torchtr.sources.base import Source
+from torchtr.sources.kernels.contraction import Arc
 
 MOST_ORDER = 4  # beyond it, the products of sizes are far larger than a train's ranks need be
-
-Size = TypeVar("Size", int, Tensor)
 
 
 class Truncation(NamedTuple):
@@ -43,26 +42,28 @@ def kept_shares(source: Source, total: float, generator: torch.Generator) -> Ten
 def best_truncation(
     kept: Tensor, shape: tuple[int, ...], goal: Target, *, is_factored: bool
 ) -> Truncation | None:
-    order, found, long = len(shape), [], kept.shape.index(length := max(kept.shape))
+    order, length, found = len(shape), max(kept.shape), []
+    long = kept.shape.index(length)
     ranges = (torch.arange(k, device=kept.device) + 1 for k in kept.narrow(long, 0, 1).shape)
-    sizes = list(torch.meshgrid(*ranges, indexing="ij"))
+    grid = torch.meshgrid(*ranges, indexing="ij")
 
-    def at(size: Tensor, opening: int) -> tuple[Tensor, Tensor]:
-        """The share that is lost, and the parameters, with these sizes for the longest mode."""
-        sizes[long] = size.clamp(1, length)
-        return 1 - kept.gather(long, sizes[long] - 1), _counts(shape, sizes, opening, is_factored)
+    def at(size: Tensor, opening: int) -> tuple[list[Tensor], Tensor, Tensor]:
+        """With this size for the longest mode: all sizes, the share lost, and the parameters."""
+        sizes = [*grid[:long], size.clamp(1, length), *grid[long + 1 :]]
+        lost = 1 - kept.gather(long, sizes[long] - 1)
+        return sizes, lost, _counts(shape, sizes, opening, is_factored)
 
     for opening in range(order):
-        size = torch.zeros_like(sizes[0])  # both are monotone in it, so it is found by bisection
+        size = torch.zeros_like(grid[0])  # both are monotone in it, so it is found by bisection
         for step in (2**bit for bit in reversed(range(length.bit_length()))):
-            lost, count = at(size + step, opening)
+            _, lost, count = at(size + step, opening)
             size += step * (lost > goal.error**2 if goal.error else count <= goal.size)
-        lost, count = at(size + bool(goal.error), opening)
+        sizes, lost, count = at(size + bool(goal.error), opening)
         is_met = lost <= goal.error**2 if goal.error else count <= goal.size
         index = int((count if goal.error else lost).where(is_met, math.inf).argmin())
         if is_met.flatten()[index]:
             best = [int(each.flatten()[index]) for each in sizes]
-            ranks = [min(map(math.prod, _sides(best, opening, bond))) for bond in range(order)]
+            ranks = [spectra.full_rank(best, cut) for cut in _bonds(opening, order)]
             layout = Dimensions.of(shape, ranks, best if is_factored else ())
             found.append(Truncation(layout, opening, max(0, float(lost.flatten()[index])) ** 0.5))
     return min(found, key=lambda it: goal.score(it.layout.parameters, it.error), default=None)
@@ -71,7 +72,7 @@ def best_truncation(
 def _counts(shape: Sequence[int], sizes: list[Tensor], opening: int, is_factored: bool) -> Tensor:
     """`Dimensions.parameters` of every truncation."""
     one, total = sizes[0].new_ones(()), torch.zeros_like(sizes[0])
-    sides = (_sides(sizes, opening, bond) for bond in range(len(shape)))
+    sides = (spectra.sides(sizes, cut) for cut in _bonds(opening, len(shape)))
     ranks = [math.prod(a, start=one).minimum(math.prod(b, start=one)) for a, b in sides]
     for mode, length in enumerate(shape):
         count = ranks[mode] * ranks[(mode + 1) % len(shape)]
@@ -80,7 +81,6 @@ def _counts(shape: Sequence[int], sizes: list[Tensor], opening: int, is_factored
     return total
 
 
-def _sides(sizes: Sequence[Size], opening: int, bond: int) -> tuple[list[Size], list[Size]]:
-    """The sizes before a bond of the train, and after it."""
-    turned, place = _chain.arc(sizes, opening, len(sizes)), (bond - opening) % len(sizes)
-    return turned[:place], turned[place:]
+def _bonds(opening: int, order: int) -> list[Arc]:
+    """For each bond of a train, the modes that come before it."""
+    return [Arc(opening, (bond - opening) % order) for bond in range(order)]
