@@ -10,17 +10,18 @@ import traceback
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 from reference import METHODS, error, planted
-from stages import sampled_start
 from torch import nn
 from torch.testing import assert_close
 
 import torchtr
 from torchtr import TensorRing, decompose
+from torchtr.fitting.strategy import plan
 
 RANKS = (2, 3, 2)
 DATA = planted((22, 20, 24), RANKS, torch.float32, 0.01)
@@ -53,9 +54,10 @@ def method(name, factor):
 
 def default_call():
     """With the steps that on an accelerator pay only for far larger data."""
-    start = sampled_start(DATA, RANKS, 99, core=(12, 12, 12), device=DEVICE)
-    fitted(DATA, init=start, max_sweeps=None)
-    fitted(DATA, init="auto", rank=RANKS, max_sweeps=None)
+    choices = dict.fromkeys(("should_compress", "core_pays"), lambda *_: True)
+    with mock.patch.multiple(plan, sample_sizes=lambda *_: (99,) * 3, **choices):
+        fit = fitted(DATA, init="auto", rank=RANKS, max_sweeps=None)
+    assert fit.method.startswith("sampled+tucker")
 
 
 def stuck_start():

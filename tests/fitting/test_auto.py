@@ -8,7 +8,6 @@ import pytest
 import tensorly.datasets
 import torch
 from reference import dense, error, planted, randn, random_cores
-from stages import sampled_start
 
 import torchtr
 from torchtr import decompose
@@ -56,10 +55,14 @@ def test_coherent_data_does_not_fool_it():
 
 
 @pytest.mark.parametrize("data", [coherent(), planted((90, 80, 70), 3, torch.float32, 0.01)])
-@pytest.mark.parametrize("core", [None, (20, 20, 20)])
-def test_exact_sweeps_mend_a_sampled_start(data, core):
-    start = sampled_start(data, (3, 3, 3), 200, core=core)
-    assert error(decompose(data, init=start).ring, data) < error(start, data) < 0.05
+@pytest.mark.parametrize("compress", [False, True])
+def test_a_sampled_stage_is_checked_by_exact_sweeps(monkeypatch, data, compress):
+    monkeypatch.setattr(planner, "should_compress", lambda *_: compress)
+    monkeypatch.setattr(planner, "sample_sizes", lambda *_: (200,) * 3)
+    fit = decompose(data, 3, seed=0)
+    assert fit.method.startswith("sampled+")
+    sampled = min(record.error for record in fit.history if record.stage == "sampled")
+    assert error(fit.ring, data) < min(1.02 * sampled, 0.015)
 
 
 def test_plan_reads_no_data_and_follows_the_costs():

@@ -50,9 +50,7 @@ def fit_auto(
     has_detours = allowance.sweeps_left >= _FEWEST_SWEEPS and not session.settings.fixed_modes
     core = _tucker_core(session, ranks, compression) if has_detours else None
     if start is None and has_detours:
-        problem = core or whole.problem
-        if rows := plan.sample_sizes(Costs(problem.data.profile), ranks):
-            start = sampled_start(session, problem, ranks, rows)
+        start = _sampled_start(session, core or whole.problem, ranks)
     if core is None:
         return multistart(session, whole, ranks, start, stopping(whole, tol))
 
@@ -86,13 +84,11 @@ def _tucker_core(
     return compression.problem(sizes) if plan.core_pays(costs, sizes, ranks) else None
 
 
-def sampled_start(
-    session: Session, problem: Problem, ranks: tuple[int, ...], rows: tuple[int, ...]
-) -> Cores | None:
+def _sampled_start(session: Session, problem: Problem, ranks: tuple[int, ...]) -> Cores | None:
     """Exact sweeps then measure what these could only estimate, and mend it."""
     session, costs = session.fork("sampled"), Costs(problem.data.profile)
     most = min(TYPICAL_SWEEPS, session.allowance.sweeps_left / 2)
-    if most < _FEWEST_SWEEPS:
+    if most < _FEWEST_SWEEPS or not (rows := plan.sample_sizes(costs, ranks)):
         return None
     work = costs.sampled_sweep(ranks, rows)
     stage = Stage("sampled", _Sampled(problem, rows, session.seed), costs.seconds(work))
