@@ -18,7 +18,8 @@ from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import matmul
 
-_REORDERING = 120  # multiply-adds that take as long as moving an entry of a transfer matrix
+_REORDERING = 120  # multiply-adds that take as long as moving an entry of a transfer matrix...
+_CACHED = 2**21  # ...that has more entries than these, which stay in a CPU's cache
 
 
 class ChainGram(NamedTuple):
@@ -117,7 +118,8 @@ def _sides(ranks: Sequence[int], mode: int) -> tuple[list[int], list[int]]:
 
 def _is_direct(terms: int, a: int, size: int, b: int) -> bool:
     """Whether a core is cheaper to apply than its transfer matrix is to form and apply."""
-    return 2 * terms * size * (a + b) < (size + 2 * terms + _REORDERING) * a * b
+    reordering = _REORDERING if (a * b) ** 2 > _CACHED else 0
+    return 2 * terms * size * (a + b) < (size + 2 * terms + reordering) * a * b
 
 
 def _through(grams: Tensor, core: Tensor) -> Tensor:
