@@ -9,11 +9,11 @@ from torch.testing import assert_close
 import torchtr
 from torchtr import SparseTensor, TensorRing, complete, decompose
 from torchtr.cli import main
-from torchtr.completion.chain import Chain
+from torchtr.completion.sampling.chain import Chain
 from torchtr.completion.holdout import gap_extents, held_back
-from torchtr.completion.kriging import Kriging, _factors
-from torchtr.completion.posterior import Model
-from torchtr.completion.priors import SlicePrior
+from torchtr.completion.sampling.kriging import Kriging, _factors
+from torchtr.completion.sampling.posterior import Model
+from torchtr.completion.sampling.priors import SlicePrior
 from torchtr.sources.storages.masked import ObservedCells
 
 SHAPE = (24, 30, 20)

@@ -2,38 +2,27 @@
 
 from __future__ import annotations
 
-import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 
 from torchtr import _memory, _random
-from torchtr._chain import Cores
-from torchtr._checks import Rank, check_int, check_mode, check_ranks, plain
+from torchtr._checks import Rank, check_int, check_mode, check_ranks, plain, warn
 from torchtr._linalg import full_precision
 from torchtr._progress import is_interactive, progress_bar
-from torchtr.completion.chain import Chain
-from torchtr.completion.draws import Draws
-from torchtr.completion.gaps import Gaps, filled_ring, without_empty_slices
-from torchtr.completion.kriging import Kriging
-from torchtr.completion.noise import Noise
+from torchtr.completion.pipeline import Request, fit
 from torchtr.completion.result import Completion
-from torchtr.completion.selection import Trial, Validation, calibration, sweep_seconds
+from torchtr.completion.values import Values, check_bounds, check_likelihood
+from torchtr.completion.wanted import Wanted
 from torchtr.fitting.costs import Costs
-from torchtr.fitting.factoring import ring_from
-from torchtr.sources.adoption import preparing
-from torchtr.sources.distance import rescaled
+from torchtr.sources.adoption import Given, arranged_mask, preparing
+from torchtr.sources.gaps.mask import unrepeated
+from torchtr.sources.missing import as_mask
 from torchtr.sources.opening import Placement, open_observed
 from torchtr.sources.storages.masked import ObservedCells
 
-# The mean of n draws has about 1/n more squared error than the mean of all. So there are as many as
-# fit in some seconds, by the cost model, within these bounds.
-_FEWEST_DRAWS, _MOST_DRAWS, _SECONDS = 12, 100, 2.8
-# Burn-in, for each draw. Most is made without the cells held back, so that it is validated too.
-_VALIDATED_BURN_IN, _FINAL_BURN_IN = 0.6, 0.2
-_ALIKE = 0.5  # a mode is called smooth if its empty slices owe this much to their neighbours
 _BAR_DELAY = 2  # seconds, so that quick calls print nothing
 
 
@@ -41,6 +30,9 @@ def complete(
     data: Any,
     mask: Any = None,
     *,
+    where: Any = None,
+    likelihood: str = "auto",
+    bounds: tuple[float | None, float | None] | None = None,
     rank: Rank | None = None,
     smooth_modes: int | Sequence[int] | None = None,
     draws: int | None = None,
@@ -52,8 +44,9 @@ def complete(
 ) -> Completion:
     """Predict the missing cells of a tensor, with no tuning.
 
-    It samples tensor rings from a Bayesian model, which learns how much to shrink and how noisy
-    each slice is. Ranks are chosen on observed cells that are held back, and then all are used.
+    It samples tensor rings from a Bayesian model, and kriges each gap from its neighbours in time
+    and space. Observed cells are held back in the pattern of the gaps, to choose the ranks, to
+    blend those two with the simple baselines, and to measure the error. Then all cells are used.
 
     Parameters
     ----------
@@ -62,33 +55,90 @@ def complete(
     mask
         A boolean array, True where the data is observed. NaN and masked cells are missing in any
         case. Without a mask, so are the cells that sparse data does not store.
+    where
+        A boolean array that broadcasts as `mask` does, True for the missing cells that are wanted.
+        The others, such as land in an ocean, stay NaN and have no say in the validation.
+    likelihood
+        ``"count"`` and ``"nonnegative"`` give no negative fill, and keep totals unbiased.
+        ``"gaussian"`` is for any real or complex values. ``"auto"`` tells them apart, for each
+        variable.
+    bounds
+        The least and the greatest value that a fill or an interval may have; None for no bound.
     rank
         As in `decompose`. By default it is chosen.
     smooth_modes
         The modes, such as time, whose neighbouring slices are alike, by position or by name;
         ``()`` for none. By default they are found.
     draws
-        The number of rings to average; by default 12 to 100, by how long each takes.
+        The number of rings to average; by default 8 to 60, by how long each takes.
     seed, device, dtype, memory_limit, progress
         As in `decompose`; but integers too large for float32 are computed in float64.
+
+    Returns
+    -------
+    Completion
+        Its `filled` gives the tensor, and `interval` what to expect of the truth. Print it to see
+        its error beside those of the baselines.
+
+    Examples
+    --------
+    >>> import torch, torchtr
+    >>> truth = torch.linspace(0, 6, 50).sin() * torch.linspace(1, 2, 8)[:, None]
+    >>> data = truth.clone()
+    >>> data[3, 20:25] = torch.nan
+    >>> result = torchtr.complete(data, seed=0)
+    >>> bool((result.filled() - truth).abs().max() < 0.01)
+    True
     """
     began, seed = time.perf_counter(), _random.resolve_seed(seed)
     draws = None if draws is None else check_int(draws, "draws", least=2)
+    likelihood, limits = check_likelihood(likelihood), check_bounds(bounds)
     with preparing(data, mask, device, completing=True) as given:
         smooth_modes = given.description.numbered(smooth_modes)
     _memory.keep_freed_pages()
     with torch.inference_mode(False), full_precision():
         observed = open_observed(given, Placement(device, dtype, memory_limit))
         ranks, ordered = _checked(observed, rank, smooth_modes)
+        description, wanted = given.description, _as_where(where, given, observed)
+        # Offsets would add to a rank that the user has given.
+        values = Values.of(observed, description, likelihood, limits, centred=ranks is None)
+        names = description.dims or [f"mode {mode}" for mode in range(observed.order)]
+        request = Request(ranks, ordered, draws, wanted, names, seed)
         shown = is_interactive() if progress is None else progress
         delay = 0 if progress else _BAR_DELAY
         with progress_bar(
             unit=" sweeps", delay=delay, leave=bool(progress), disable=not shown
         ) as bar:
-            result = _complete(observed, ranks, ordered, draws, seed, bar.update)
-    result.ring.description = given.description
+            fitted = fit(observed, values, request, bar.update)
+        result = Completion(observed, fitted, description)
+    if where is None:
+        _warn_of_empty_fibres(fitted.wanted, names)
+    result._warn_if_beaten()
     result.seconds = time.perf_counter() - began
     return result
+
+
+def _as_where(where: Any, given: Given, data: ObservedCells) -> torch.Tensor | None:
+    if where is None:
+        return None
+    try:
+        flags = as_mask(arranged_mask(where, given.description), data.shape)
+    except (TypeError, ValueError) as error:
+        message = str(error).replace("True where observed", "True where wanted")
+        message = message.replace(" or, for sparse data, 'stored'", "")
+        raise type(error)(message.replace("a mask", "it").replace("mask", "where")) from None
+    return unrepeated(flags).to(data.device, copy=True)
+
+
+def _warn_of_empty_fibres(wanted: Wanted, names: Sequence[Any]) -> None:
+    kinds = zip(wanted.kinds, wanted.shares, strict=True)
+    if shares := {names[kind.mode]: share for kind, share in kinds if kind.unit == "fibre"}:
+        warn(
+            f"{sum(shares.values()):.0%} of the missing cells are in fibres along "
+            f"{' or '.join(map(str, shares))} that are never observed. They are filled, and count "
+            "in the validation. If they are land or the like, say which cells are wanted with "
+            "where=; if all are wanted, pass where=True"
+        )
 
 
 def _checked(
@@ -105,55 +155,3 @@ def _checked(
     modes = plain(smooth_modes)
     modes = modes if isinstance(modes, Iterable) and not isinstance(modes, str) else [modes]
     return ranks, tuple(sorted({check_mode(mode, data.order) for mode in modes}))
-
-
-def _complete(
-    data: ObservedCells,
-    ranks: tuple[int, ...] | None,
-    ordered: tuple[int, ...] | None,
-    count: int | None,
-    seed: int,
-    on_sweep: Callable[[], object],
-) -> Completion:
-    if not data.energy:
-        ranks = ranks or (1,) * data.order
-        sizes = zip(ranks, data.shape, (*ranks[1:], ranks[0]), strict=True)
-        zeros = [data.values.new_zeros(size) for size in sizes]
-        draws = Draws([zeros], Noise.even(data.values, data.shape), data.room)
-        return Completion(ring_from(zeros, None), data, draws, 0.0, ordered or ())
-    seen, known = without_empty_slices(data)
-    validation = Validation(seen, data.shape, seed, on_sweep)
-    best = validation.select(ranks, ordered)
-    affordable = int(_SECONDS / sweep_seconds(seen, best.ranks))
-    count = count or max(_FEWEST_DRAWS, min(_MOST_DRAWS, affordable))
-    best = validation.prolonged(best, int(_VALIDATED_BURN_IN * count))
-    draws, mean = _draws(seen, best, count, _random.derive(seed, "all cells"), on_sweep)
-    gaps = [
-        Gaps.learn(seen, mean, mode, known[mode], size, ordered is None or mode in ordered)
-        for mode, size in enumerate(data.shape)
-        if len(known[mode]) < size
-    ]
-    draws = draws.with_gaps(gaps, _random.stream(seed, data.device, "gaps"))
-    ring = ring_from(rescaled(filled_ring(mean, gaps), data.scale), None)
-    smooth = {*best.model.ordered, *(gap.mode for gap in gaps if gap.likeness > _ALIKE)}
-    error = _expected_error(data, best.error, gaps)
-    return Completion(ring, data, draws, error, tuple(sorted(smooth)))
-
-
-def _draws(
-    data: ObservedCells, best: Trial, count: int, seed: int, on_sweep: Callable[[], object]
-) -> tuple[Draws, Cores]:
-    """The draws of a trial's chain once it sees all the cells, and a ring near their mean."""
-    chain = Chain(data, best.chain.cores, best.model, seed, on_sweep, best.chain.posterior.noise)
-    chain.burn_in(int(_FINAL_BURN_IN * count))
-    draws = Draws([chain.draw() for _ in range(count)], chain.posterior.noise, data.room)
-    if best.kriged_mode is not None:
-        draws = draws._replace(kriging=Kriging.fit(data, draws.residuals(data), best.kriged_mode))
-    return draws._replace(spread=calibration(best.scores, data.dtype)), chain.mean()
-
-
-def _expected_error(data: ObservedCells, validated: float, gaps: list[Gaps]) -> float:
-    """The error on the cells held back, with what the empty slices add to it."""
-    missing = 1 - data.entries / math.prod(data.shape)
-    added = sum(gap.variance / missing for gap in gaps) * data.entries / data.energy
-    return math.sqrt(validated**2 + added)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-import operator
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,47 +12,65 @@ import torch
 from torch import Tensor
 
 from torchtr import _memory
+from torchtr._checks import check_real, printable, warn
 from torchtr._linalg import full_precision
-from torchtr.completion.draws import Draws
-from torchtr.ring import TensorRing
+from torchtr.completion.blend import Forecast
+from torchtr.completion.pipeline import Fitted
+from torchtr.completion.scores import Line
+from torchtr.completion.wanted import unravelled
 from torchtr.ring.indexing import as_cells
-from torchtr.sources.kernels.boxes import Box, crop_all, whole
+from torchtr.sources.gaps.mask import unrepeated, within
+from torchtr.sources.kernels.boxes import Box, whole
 from torchtr.sources.labelled import frames, xarray_out
 from torchtr.sources.labelled.carriers import Exportable
 from torchtr.sources.labelled.description import Description, Labels
+from torchtr.sources.labelled.missing_cells import MissingCells
+from torchtr.sources.missing import missing_cells
 from torchtr.sources.storages.masked import ObservedCells
 
 _COPIES = 6  # of the dense tensor, while the moments are found
+_PER_CELL = 16  # numbers, while the predictions are blended
+_MOST_LINES = 20  # of variables that are printed
 
 
 class Completion(Exportable):
-    """The result of `complete`. Its predictions are the mean of many rings.
+    """The result of `complete`. Print it to see its error beside those of the baselines.
 
     Attributes
     ----------
     ring
-        One ring that is close to that mean, and somewhat less accurate.
+        One ring that is close to the mean of the draws. It is small enough to save, but less
+        accurate than the predictions, which also use each gap's neighbours.
     validation_error
         The relative error on observed cells that were held back in the pattern of the gaps. It is
         what to expect on the missing cells, if they are like the observed ones.
+    baselines
+        The same error for each simple method, such as a line along a smooth mode, by name.
+    variable_mode
+        The mode whose slices have their own units, and were standardised; or None.
+    likelihood
+        ``"gaussian"``, ``"nonnegative"`` or ``"count"``; a tuple if there is a `variable_mode`.
+    periods
+        For each mode that repeats itself, its period in slices.
     smooth_modes
         The modes along which neighbouring slices were taken to be alike.
     seconds
         The time that the call took.
     """
 
-    def __init__(
-        self,
-        ring: TensorRing,
-        data: ObservedCells,
-        draws: Draws,
-        validation_error: float,
-        smooth_modes: tuple[int, ...],
-    ) -> None:
-        self.ring, self.validation_error = ring, validation_error
-        self.smooth_modes, self.seconds = smooth_modes, 0.0
+    def __init__(self, data: ObservedCells, fitted: Fitted, description: Description) -> None:
+        self.ring, self._draws, self._blend, self._wanted, self._scores, smooth = fitted
         self._cells, self._values, self._scale = data.cells, data.values, data.scale
-        self._draws = draws
+        scores, values = self._scores, self._blend.values
+        self.validation_error = scores.relative(scores.misses)
+        self.baselines = {name: scores.relative(each) for name, each in scores.baselines.items()}
+        self.variable_mode, likelihoods = values.mode, tuple(values.likelihoods)
+        self.likelihood = likelihoods[0] if values.mode is None else likelihoods
+        self.periods = {mode: each.period for mode, each in smooth.items() if each.period}
+        self.smooth_modes, self.seconds = tuple(smooth), 0.0
+        if (where := self._wanted.where) is not None and not bool(where.all()):
+            description = replace(description, missing=self._left_out(where))
+        self.description = description
 
     @property
     def shape(self) -> torch.Size:
@@ -73,26 +92,97 @@ class Completion(Exportable):
         self.ring.description = description
 
     def predict(self, indices: Any, *, return_std: bool = False) -> Any:
-        """The predictions at the rows of a K × N integer tensor. The dense tensor is never built.
+        """The predictions for some cells. No dense tensor is built for them.
 
-        With `return_std`, also their standard deviations, noise included. The interval of 1.645 of
-        those on either side holds about 90% of the true values.
+        Parameters
+        ----------
+        indices
+            K × N integers, a row for each cell. An observed cell gets the rings' value, and a
+            missing one that `where` left out gets NaN.
+        return_std
+            Also give the standard deviations, noise included. About 90% of the true values lie
+            within 1.645 of them; `interval` is more exact for counts and amounts.
+
+        Returns
+        -------
+        Tensor
+            K values; or with `return_std`, a pair of such tensors.
         """
         cells = torch.stack(as_cells(indices, self.ring.shape, self.ring.device))
+        values, wanted = self._blend.values, self._wanted
         with full_precision():
-            return self._in_units(*self._draws.at(cells, sparsely=True), return_std)
+            ring = self._draws.at(cells, sparsely=True)
+            forecast = self._blend.at(cells, wanted.kind_of(cells), ring)
+            own = values.clipped(values.restored(ring[0], forecast.variables), forecast.variables)
+            is_observed = wanted.is_observed(cells)
+            parts = own.where(is_observed, forecast.mean), self._blend.deviation(forecast)
+            is_given = is_observed | wanted.allows(cells)
+            mean, deviation = (part.where(is_given, torch.nan) * self._scale for part in parts)
+        return (mean, deviation) if return_std else mean
 
     def filled(self, *, return_std: bool = False) -> Any:
-        """The dense tensor: observed cells as they were given, and the rest predicted.
+        """The dense tensor: observed cells as they were given, and the wanted ones predicted.
 
-        With `return_std`, also the standard deviations, which are 0 where the data is observed.
+        Parameters
+        ----------
+        return_std
+            Also give the standard deviations, which are 0 where the data is observed.
+
+        Returns
+        -------
+        Tensor
+            Or with `return_std`, a pair of tensors.
         """
-        size = _COPIES * math.prod(self.shape) * self.ring.dtype.itemsize
-        _memory.require(
-            size, self.ring.device, f"filling shape {tuple(self.shape)}", "use predict()"
-        )
-        mean, deviation = self._within(whole(self.shape))
-        return (mean, deviation) if return_std else mean
+        self._require_dense()
+        parts = self._within(whole(self.shape), return_std)
+        return tuple(parts) if return_std else parts[0]
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """The range in which each true value is expected to lie. It keeps within any bounds.
+
+        Parameters
+        ----------
+        level
+            The share of the true values that it is to hold. Of counts and of values that are often
+            zero it holds more, since it cannot hold a part of the zeros.
+
+        Returns
+        -------
+        lower, upper : Tensor
+            Dense tensors. In an observed cell both have its value.
+
+        Examples
+        --------
+        >>> import torchtr
+        >>> result = torchtr.complete([[1, 2, 3], [2, float("nan"), 6]], rank=1, draws=2)
+        >>> lower, upper = result.interval(0.9)
+        >>> bool(lower[1, 1] <= result.filled()[1, 1] <= upper[1, 1])
+        True
+        """
+        if not 0 < (level := check_real(level, "level")) < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.9; not {level}")
+        if self.ring.dtype.is_complex:
+            raise ValueError("complex values have no order; use filled(return_std=True)")
+        self._require_dense()
+        lower, upper = self._interval(whole(self.shape), level)
+        return lower, upper
+
+    def slice_errors(self, mode: int | str) -> Tensor:
+        """The error on the held-back cells of each slice, so that no small variable can hide.
+
+        Parameters
+        ----------
+        mode
+            By position or by name.
+
+        Returns
+        -------
+        Tensor
+            Each slice's root mean squared error, in its own units, on the host. It is NaN if none
+            of the slice's cells was held back.
+        """
+        mode, scores = self.description.mode(mode), self._scores
+        return torch.from_numpy(scores.by_slice(scores.misses, scores.cells[mode], self.shape[mode]))
 
     def to_xarray(self, *, fill: bool = True, return_std: bool = False) -> Any:
         """`filled`, with the names, coordinates and attributes that the data had.
@@ -148,35 +238,96 @@ class Completion(Exportable):
         return frames.long_table(frames.mode_columns(self.description), columns)
 
     def __repr__(self) -> str:
-        return (
+        text = [
             f"Completion(validation_error={self.validation_error:.4g}, ranks={self.ring.ranks}, "
             f"smooth_modes={self.smooth_modes}, seconds={self.seconds:.3g})"
+        ]
+        ranked = sorted(self.baselines.items(), key=lambda item: item[1])
+        text += [f"  instead, {name}: {error:.4g}" for name, error in ranked]
+        if self.variable_mode is not None:
+            text += [
+                f"  {line.variable}: RMSE {line.error:.3g}; {line.baseline}: {line.baseline_error:.3g}"
+                for line in self._lines()[:_MOST_LINES]
+            ]
+        return "\n".join(map(printable, text))
+
+    def _lines(self) -> list[Line]:
+        mode, names = self.variable_mode, ["the data"]
+        if mode is not None:
+            labels = list((self.labels or {}).values())
+            plain = [f"slice {place} of mode {mode}" for place in range(self.shape[mode])]
+            names = list(map(str, labels[mode])) if labels else plain
+        return list(self._scores.lines(mode, names))
+
+    def _warn_if_beaten(self) -> None:
+        for line in [line for line in self._lines() if line.is_beaten][:_MOST_LINES]:
+            warn(
+                f"for {line.variable}, a simple baseline ({line.baseline}) did better on the "
+                f"held-back cells: RMSE {line.baseline_error:.3g} against {line.error:.3g}"
+            )
+
+    def _require_dense(self) -> None:
+        size = _COPIES * math.prod(self.shape) * self.ring.dtype.itemsize
+        _memory.require(
+            size, self.ring.device, f"filling shape {tuple(self.shape)}", "use predict()"
         )
 
     def _block(self, box: Box) -> np.ndarray:
-        return self._within(box)[0].numpy(force=True)
+        return self._within(box, False)[0].numpy(force=True)
 
-    def _within(self, box: Box) -> tuple[Tensor, Tensor]:
-        """`filled` and its deviations, in a box."""
+    def _within(self, box: Box, with_deviations: bool) -> list[Tensor]:
+        """`filled` in a box."""
+        if not with_deviations:
+            return self._dense(box, lambda forecast: [forecast.mean], [1], has_scales=False)
+        return self._dense(box, lambda it: [it.mean, self._blend.deviation(it)], [1, 0])
+
+    def _interval(self, box: Box, level: float) -> list[Tensor]:
+        return self._dense(box, lambda forecast: self._blend.interval(forecast, level), [1, 1])
+
+    def _dense(
+        self,
+        box: Box,
+        parts: Callable[[Forecast], list[Tensor]],
+        keeps_observed: list[int],
+        has_scales: bool = True,
+    ) -> list[Tensor]:
+        """A tensor for each of a forecast's `parts`, with the observed values or zeros."""
         starts, stops = (
             self._cells.new_tensor([[getattr(side, end)] for side in box])
             for end in ("start", "stop")
         )
         inside = ((starts <= self._cells) & (self._cells < stops)).all(0)
-        cells = tuple(self._cells[:, inside] - starts)
+        observed, where = tuple(self._cells[:, inside] - starts), self._wanted.where
         with full_precision():
-            mean, deviation = _cropped(self._draws, box).everywhere()
-            mean[cells], deviation[cells] = self._values[inside], deviation.new_zeros(())
-            return self._in_units(mean, deviation, True)
+            mean, deviation = (each.contiguous() for each in self._draws.within(box))
+            is_wanted = torch.ones_like(mean, dtype=torch.bool)
+            is_wanted &= True if where is None else within(where, box)
+            is_wanted[observed] = is_wanted.new_zeros(())
+            dense = [torch.full_like(mean if keeps else deviation, torch.nan) for keeps in keeps_observed]
+            step = _memory.tile(mean.device) // _PER_CELL
+            for places in is_wanted.flatten().nonzero()[:, 0].split(step):
+                cells = unravelled(places, mean.shape) + starts
+                ring = mean.view(-1)[places], deviation.view(-1)[places] if has_scales else None
+                forecast = self._blend.at(cells, self._wanted.kind_of(cells), ring)
+                for tensor, part in zip(dense, parts(forecast), strict=True):
+                    tensor.view(-1)[places] = part
+            for tensor, keeps in zip(dense, keeps_observed, strict=True):
+                tensor[observed] = self._values[inside] if keeps else tensor.new_zeros(())
+            return [tensor * self._scale for tensor in dense]
 
     def _is_observed(self) -> np.ndarray:
         observed = np.zeros(self.shape, bool)
         observed[tuple(self._cells.numpy(force=True))] = True
         return observed
 
-    def _in_units(self, mean: Tensor, deviation: Tensor, return_std: bool) -> Any:
-        mean = mean * self._scale
-        return (mean, deviation * self._scale) if return_std else mean
+    def _left_out(self, where: Tensor) -> MissingCells | None:
+        """The missing cells that are not wanted."""
+        if bool(self._wanted.allows(self._cells).all()):
+            return missing_cells(where)
+        self._require_dense()
+        is_given = where.expand(self.shape).clone()
+        is_given[tuple(self._cells)] = is_given.new_ones(())
+        return missing_cells(unrepeated(is_given))
 
 
 class Deviations(Exportable):
@@ -184,20 +335,19 @@ class Deviations(Exportable):
 
     def __init__(self, completion: Completion) -> None:
         self.shape, self._completion = completion.shape, completion
-        self.description = completion.description.derived(keeps_units=True)
+        derived = completion.description.derived(keeps_units=True)
+        self.description = replace(derived, missing=completion.description.missing)
 
     def _block(self, box: Box) -> np.ndarray:
-        return self._completion._within(box)[1].numpy(force=True)
+        return self._completion._within(box, True)[1].numpy(force=True)
 
 
-def _cropped(draws: Draws, box: Box) -> Draws:
-    kriging = draws.kriging
-    for mode, side in enumerate(box):
-        kriging = kriging and kriging.mapped(mode, operator.itemgetter(side))
-    factors = [factor[side] for factor, side in zip(draws.noise.factors, box, strict=True)]
-    return draws._replace(
-        rings=[crop_all(cores, box) for cores in draws.rings],
-        varied=[crop_all(cores, box) for cores in draws.varied],
-        noise=draws.noise._replace(factors=factors),
-        kriging=kriging,
-    )
+class IntervalEnd(Exportable):
+    """The lower end (0) or the upper end (1) of a completion's intervals, likewise."""
+
+    def __init__(self, completion: Completion, level: float, end: int) -> None:
+        self.shape, self.description = completion.shape, completion.description
+        self._completion, self._level, self._end = completion, level, end
+
+    def _block(self, box: Box) -> np.ndarray:
+        return self._completion._interval(box, self._level)[self._end].numpy(force=True)

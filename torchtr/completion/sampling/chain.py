@@ -8,8 +8,8 @@ from dataclasses import replace
 
 from torchtr import _random
 from torchtr._chain import Cores
-from torchtr.completion.noise import Noise
-from torchtr.completion.posterior import Model, Posterior
+from torchtr.completion.sampling.noise import Noise
+from torchtr.completion.sampling.posterior import Model, Posterior
 from torchtr.fitting import starts
 from torchtr.fitting.als.annealing import Annealing
 from torchtr.fitting.als.cholesky import Cholesky
@@ -20,7 +20,7 @@ from torchtr.ring import gauge
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.storages.masked import ObservedCells
 
-_START_SWEEPS = 8  # of annealed ALS; a chain from a random ring takes long to find weak structure
+_START_SWEEPS = 6  # of annealed ALS; a chain from a random ring takes long to find weak structure
 _SETTLING = 0.9  # burn-in goes on while its last sweeps have left less than this share of the error
 _SETTLING_SWEEPS, _MOST_BURN_IN = 3, 150
 # Times the last error: only rounding makes such a draw, and the chain would not recover.
@@ -75,8 +75,9 @@ class Chain:
     def burn_in(self, sweeps: int) -> None:
         """At least so many sweeps, and more while the error falls fast, as on noiseless data."""
         errors: list[float] = []
-        while len(errors) < max(sweeps, _SETTLING_SWEEPS + 1) or (
-            len(errors) < _MOST_BURN_IN and errors[-1] < _SETTLING * errors[-1 - _SETTLING_SWEEPS]
+        while len(errors) < max(sweeps, 2) or (
+            len(errors) < _MOST_BURN_IN
+            and errors[-1] < _SETTLING * max(errors[-1 - _SETTLING_SWEEPS :])
         ):
             self.draw()
             errors.append(self.error)

@@ -22,6 +22,7 @@ from torch import Tensor
 
 from torchtr import _chain, _lapack
 from torchtr._linalg import matmul
+from torchtr.completion.neighbours.fibres import fibre_numbers
 from torchtr.sources.kernels.contraction import tile
 from torchtr.sources.storages.masked import ObservedCells
 
@@ -78,7 +79,7 @@ class Kriging(NamedTuple):
     def at(self, cells: Tensor) -> Tensor:
         """The residuals to expect at N × count indices."""
         parts = [
-            self.scores[_fibres_of(part, self.shape, self.mode)] * self.loadings[part[self.mode]]
+            self.scores[fibre_numbers(part, self.shape, self.mode)] * self.loadings[part[self.mode]]
             for part in cells.split(tile(cells.device) // _FACTORS, 1)
         ]
         return torch.cat([part.sum(1) for part in parts])
@@ -151,7 +152,7 @@ def _blocks(data: ObservedCells, values: Tensor, mode: int) -> Iterator[tuple[Te
     """Runs of fibres as dense rows, with zeros in the gaps; and ones where they are observed."""
     size, count = data.shape[mode], math.prod(_chain.others(data.shape, mode))
     step = max(1, min(data.room, tile(data.device)) // max(size, _FACTORS**2))
-    places, order = (_fibres_of(data.cells, data.shape, mode) * size + data.cells[mode]).sort()
+    places, order = (fibre_numbers(data.cells, data.shape, mode) * size + data.cells[mode]).sort()
     starts = [*range(0, count, step), count]
     bounds = torch.searchsorted(places, places.new_tensor(starts) * size).tolist()
     for (start, first), (stop, last) in itertools.pairwise(zip(starts, bounds, strict=True)):
@@ -159,10 +160,3 @@ def _blocks(data: ObservedCells, values: Tensor, mode: int) -> Iterator[tuple[Te
         seen, own = torch.zeros_like(block.real), places[first:last] - start * size
         block.index_copy_(0, own, values.index_select(0, order[first:last]))
         yield block.view(-1, size), seen.index_fill_(0, own, 1).view(-1, size)
-
-
-def _fibres_of(cells: Tensor, shape: Sequence[int], mode: int) -> Tensor:
-    numbers = torch.zeros_like(cells[0])
-    for other in _chain.others(range(len(shape)), mode):
-        numbers = numbers * shape[other] + cells[other]
-    return numbers

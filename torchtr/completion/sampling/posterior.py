@@ -18,8 +18,8 @@ from torch import Tensor
 from torchtr import _chain, _lapack, _random
 from torchtr._chain import Cores
 from torchtr._linalg import energy
-from torchtr.completion.noise import Noise
-from torchtr.completion.priors import SlicePrior
+from torchtr.completion.sampling.noise import Noise
+from torchtr.completion.sampling.priors import SlicePrior
 from torchtr.fitting.als.cholesky import factorised
 from torchtr.fitting.als.update import Move, Stride, Update, damping_of
 from torchtr.sketches.problem import Problem
@@ -28,6 +28,8 @@ from torchtr.sources.storages.masked import ObservedCells
 
 _RELAXATION = 1.8  # overshooting the conditional mean (Adler, 1981) makes the chain mix faster
 _NEIGHBOUR_ROUNDS = 3  # of drawing even slices given odd and odd given even, to cross a gap
+_FLOOR = 0.1  # of the data's mean: added to a cell's, which a ring may put at zero or below
+_MEMORY = 0.7  # of the running mean of the draws, from which the variances follow
 
 
 class Model(NamedTuple):
@@ -36,6 +38,9 @@ class Model(NamedTuple):
     is_robust: bool = True
     """Whether cells are weighted by the noise model. If the residual is mostly structure that the
     ring lacks the rank for, equal weights give the lower squared error."""
+    is_poisson: bool = False
+    """Whether the variance grows with the mean. If so, cells are weighted in any case, and
+    `is_robust` only gives them heavy tails."""
 
 
 class Posterior(Problem):
@@ -45,16 +50,20 @@ class Posterior(Problem):
         super().__init__(data)
         self._observed, self.model = data, model
         self._residuals = data.residuals(start)
-        self.noise = noise or Noise.even(self._residuals, data.shape)
-        self._precisions = torch.ones_like(self._residuals.real)
+        floor = _FLOOR * float(data.values.mean()) if model.is_poisson else None
+        self.noise = (noise or Noise.even(self._residuals, data.shape))._replace(floor=floor)
+        self._mean, self._precisions = data.values - self._residuals, torch.ones_like(data.values.real)
 
     def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterator[Equations]:
         data, generator = self._observed, sweep.generator
         if mode == 0:
-            self.noise, self._precisions = self.noise.after(
-                self._residuals, data.cells, data.counts, generator
-            )
-            if not self.model.is_robust:
+            if self.model.is_poisson:
+                self._mean = torch.lerp(data.values - self._residuals, self._mean, _MEMORY)
+            level = self.noise.level(self._mean)
+            squares, has_tails = self._residuals.abs().square() / level, self.model.is_robust
+            self.noise, precisions = self.noise.after(squares, data, has_tails, generator)
+            self._precisions = precisions / level
+            if not (self.model.is_robust or self.model.is_poisson):
                 common = Noise.even(self._residuals, data.shape).at(data.cells[:, :1])
                 self._precisions = common.reciprocal().expand(data.entries)
         return data.equations(cores, mode, sweep, self._precisions)

@@ -2,8 +2,8 @@
 
 Nothing anchors such a slice, so in a Markov chain it would drift, and take the prior with it. The
 chain therefore sees only the other slices. An empty one is then put on the line between its nearest
-neighbours, and shrunk towards the mean of all slices. How far, and how wrong the result will be, is
-learnt by predicting each known slice in the same way from the others.
+neighbours, and shrunk towards the mean of all slices. How far is learnt by
+predicting each known slice in the same way from the others.
 """
 
 from __future__ import annotations
@@ -14,12 +14,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtr import _chain, _random
+from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import real_dot, widen
 from torchtr.sources.storages.masked import ObservedCells
-
-_STALE = 2  # times the slices' variance: the squared distance between two unrelated ones
 
 
 def without_empty_slices(data: ObservedCells) -> tuple[ObservedCells, list[Tensor]]:
@@ -40,10 +38,6 @@ class Gaps(NamedTuple):
     known: Tensor
     likeness: float = 0.0
     """The weight on the line between the neighbours, from 0 to 1; the mean has the rest."""
-    spreads: Tensor | None = None
-    """Each slice's expected error over that of a known slice which is left out; 0 if known."""
-    variance: float = 0.0
-    """The expected squared error of a cell, in the mean over all the mode's slices."""
 
     @classmethod
     def learn(
@@ -59,15 +53,7 @@ class Gaps(NamedTuple):
         centred, left_out = rows - rows.mean(0), _left_out(known)
         line = left_out.line(centred)
         slope = inner(line, centred) / (inner(line, line) or math.inf)
-        gaps = cls(mode, size, known, min(1.0, max(0.0, slope)) * is_smooth)
-        misses = gaps._misses(rows)
-        missed = inner(misses, misses)
-        # As in a random walk, the squared error grows with the distance from the neighbours.
-        distances = _around(known, size).distances
-        growth = distances / left_out.distances.mean().clamp(min=torch.finfo(distances.dtype).eps)
-        most = max(1.0, _STALE * inner(centred, centred) / (missed or math.inf))
-        growth = (1 + gaps.likeness * (growth - 1)).clamp(max=most).index_fill_(0, known, 0)
-        return gaps._replace(spreads=growth.sqrt(), variance=missed * float(growth.mean()))
+        return cls(mode, size, known, min(1.0, max(0.0, slope)) * is_smooth)
 
     def filled(self, rows: Tensor) -> Tensor:
         """A row for every slice, from one for each known slice."""
@@ -75,25 +61,12 @@ class Gaps(NamedTuple):
         guesses = self.likeness * line + (1 - self.likeness) * rows.mean(0)
         return guesses.index_copy_(0, self.known, rows)
 
-    def varied(self, rows: Tensor, generator: torch.Generator) -> Tensor:
-        """As `filled`, but each guess is off as that of a random known slice would be."""
-        assert self.spreads is not None
-        picks = _random.integers(len(rows), self.size, generator)
-        return self.filled(rows) + self._misses(rows)[picks] * self.spreads[:, None].to(rows.dtype)
 
-    def _misses(self, rows: Tensor) -> Tensor:
-        if len(rows) == 1:  # a lone slice says nothing of how far the others are from it
-            return rows
-        centred = rows - rows.mean(0)
-        return centred - self.likeness * _left_out(self.known).line(centred)
-
-
-def filled_ring(cores: Cores, gaps: list[Gaps], generator: torch.Generator | None = None) -> Cores:
-    """The cores with their empty slices; with a generator, varied by their expected errors."""
+def filled_ring(cores: Cores, gaps: list[Gaps]) -> Cores:
+    """The cores with their empty slices."""
     cores = list(cores)
     for gap in gaps:
-        rows = _chain.as_rows(cores[gap.mode])
-        rows = gap.varied(rows, generator) if generator else gap.filled(rows)
+        rows = gap.filled(_chain.as_rows(cores[gap.mode]))
         cores[gap.mode] = _chain.from_rows(rows, len(cores[gap.mode]))
     return cores
 
@@ -111,12 +84,6 @@ class _Neighbours(NamedTuple):
         left, right = left.where(left >= 0, right), right.where(right < len(known), left)
         left, right = left.clamp(0, len(known) - 1), right.clamp(0, len(known) - 1)
         return cls(left, right, *((known[side] - places).abs().float() for side in (left, right)))
-
-    @property
-    def distances(self) -> Tensor:
-        """The variance there of a random walk that is known at the neighbours."""
-        between = self.behind * self.ahead / (self.behind + self.ahead).clamp(min=1)
-        return between.where(self.left != self.right, self.behind)
 
     def line(self, rows: Tensor) -> Tensor:
         share = (self.behind / (self.behind + self.ahead).clamp(min=1)).to(rows.dtype)

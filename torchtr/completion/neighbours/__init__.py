@@ -1,0 +1,1 @@
+"""Predictions from the cells around a gap, which need no ring."""

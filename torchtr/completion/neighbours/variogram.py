@@ -1,0 +1,66 @@
+"""Whether a mode is smooth or periodic, from its variogram.
+
+The variogram γ(h) is the mean squared difference of observed cells that are h apart in a fibre. It
+is flat if the order of the slices means nothing, low at h = 1 if they are smooth, and dips at each
+multiple of a period.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtr._linalg import widen
+from torchtr.completion.neighbours.fibres import Fibres
+
+_CELLS = 2**18  # of fibres that are looked at
+_FEWEST_PAIRS = 20  # behind a value of γ
+_SHORTEST = 4  # mode whose order can be told from chance
+_ALIKE = 0.85  # γ(1) over the mean of γ, below which a mode is smooth
+_DIP = 0.8  # γ at a period over the highest γ at a shorter lag
+_CYCLES = 2.5  # of a period that the mode must have
+_TIE = 1.1  # a multiple of a period, such as a week of days, is taken if it is this much better
+
+
+class Likeness(NamedTuple):
+    roughness: float = 1.0
+    """γ at the shortest lag, over its mean."""
+    period: int | None = None
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.roughness < _ALIKE or self.period is not None
+
+
+def likeness(fibres: Fibres) -> Likeness:
+    if not _SHORTEST <= fibres.length <= _CELLS * 16:
+        return Likeness()
+    sums, pairs = _variogram(*fibres.rows(max(1, _CELLS // fibres.length)))
+    lags = (pairs >= _FEWEST_PAIRS).nonzero()[1:, 0]
+    if len(lags) < 2 or not (mean := float(sums[lags].sum() / pairs[lags].sum())) > 0:
+        return Likeness()
+    gamma = (sums[lags] / pairs[lags] / mean).clamp(min=torch.finfo(torch.float32).eps)
+    return Likeness(float(gamma[0]), _period(lags, gamma, fibres.length))
+
+
+def _variogram(rows: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """For each lag from 0, the sum of squared differences and the number of pairs; on the host."""
+    rows, seen, length = widen(rows), widen(seen), rows.shape[1]
+    rows = rows - seen * rows.sum(1, keepdim=True) / seen.sum(1, keepdim=True)
+    values, squares, ones = (
+        torch.fft.fft(part, 2 * length) for part in (rows, rows.abs().square(), seen)
+    )
+    spectra = 2 * ((squares * ones.conj()).real - values.abs().square()), ones.abs().square()
+    sums, pairs = (torch.fft.ifft(each.sum(0)).real[:length].cpu() for each in spectra)
+    return sums, pairs.round()
+
+
+def _period(lags: Tensor, gamma: Tensor, length: int) -> int | None:
+    inner = gamma[1:-1]
+    is_dip = (inner <= gamma[:-2]) & (inner <= gamma[2:]) & (inner < 1)
+    is_dip &= (inner < _DIP * gamma.cummax(0).values[1:-1]) & (_CYCLES * lags[1:-1] <= length)
+    if not is_dip.any():
+        return None
+    return int(lags[1:-1][is_dip & (inner <= _TIE * inner[is_dip].min())][0])

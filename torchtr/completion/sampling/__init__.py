@@ -1,0 +1,1 @@
+"""The Bayesian ring: its Gibbs sampler, and predictions from its draws."""

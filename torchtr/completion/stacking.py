@@ -1,0 +1,44 @@
+"""Stacking (Breiman, "Stacked regressions", 1996): the blend of several predictions, with weights
+that are nonnegative and add up to 1, which misses the held-back cells least. It is done on the host.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+_RIDGE = 1e-9  # of each prediction's error, as some are alike
+_LEAST_GAIN = 1e-3  # of the squared error; less is not worth computing a prediction
+
+
+def stacked(misses: np.ndarray) -> np.ndarray:
+    """The weights, from a column of misses for each prediction.
+
+    Predictions join one at a time, each only if it gains more than chance would, by the BIC.
+    """
+    products = (misses.conj().T @ misses).real
+    products += np.diag(_RIDGE * products.diagonal())
+    count = len(misses)
+    factor = 1 - max(_LEAST_GAIN, math.log(count + 1) / count)
+    weights = np.eye(len(products))[products.diagonal().argmin()]
+
+    def loss(weights: np.ndarray) -> float:
+        return float(weights @ products @ weights)
+
+    while loss(weights) > 0 and not weights.all():
+        used = np.flatnonzero(weights).tolist()
+        best = min((_on(products, [*used, new]) for new in np.flatnonzero(weights == 0)), key=loss)
+        if not loss(best) < factor * loss(weights):
+            break
+        weights = best
+    return weights
+
+
+def _on(products: np.ndarray, used: list[int]) -> np.ndarray:
+    """The best weights on some predictions, less any whose weight would be negative."""
+    while (own := np.linalg.solve(products[np.ix_(used, used)], np.ones(len(used)))).min() < 0:
+        used.pop(int(own.argmin()))
+    weights = np.zeros(len(products))
+    weights[used] = own / own.sum()
+    return weights
