@@ -13,11 +13,14 @@ from torch import Tensor
 from torchtr._linalg import widen
 from torchtr.completion.holdout import FOLDS, Held
 from torchtr.completion.neighbours.baselines import Baselines, Guess
-from torchtr.completion.stacking import stacked
+from torchtr.completion.stacking import shrunk, stacked
 from torchtr.completion.uncertainty import Uncertainty, skewed_interval
 from torchtr.completion.values import Values
 
 _FEWEST_CELLS = 40  # that give a variable weights of its own
+
+Members = tuple[np.ndarray, np.ndarray]
+"""The held-back cells of a group, and those of all variables in its kind of gap."""
 
 
 class Predictors(NamedTuple):
@@ -77,13 +80,11 @@ class Blend(NamedTuple):
         misses, folds = on_host(guesses - truth[:, None]), on_host(held.folds)
         count = len(values.scales)
         members = _members(on_host(held.kinds), on_host(variables), kinds, count)
-        weights = np.eye(guesses.shape[1])[np.zeros(len(members), int)]
-        crossed = np.eye(guesses.shape[1])[np.zeros(len(truth), int)]
-        for group, (own, pool) in enumerate(members):
-            weights[group] = stacked(misses[pool]) if len(pool) else weights[group]
-            for fold in range(FOLDS):
-                if len(rest := pool[folds[pool] != fold]):
-                    crossed[own[folds[own] == fold]] = stacked(misses[rest])
+        weights = _weights(misses, members, np.ones(len(truth), bool))
+        crossed = np.empty(misses.shape)
+        groups = on_host(held.kinds * count + variables)
+        for is_out in (folds == fold for fold in range(FOLDS)):
+            crossed[is_out] = _weights(misses, members, ~is_out)[groups[is_out]]
         blend = cls(values, predictors, _like(weights, ring[1]), [], torch.zeros_like(values.scales))
         blended = _weighted(guesses, _like(crossed, ring[1]))
         fills = values.restored(blended, variables)
@@ -92,7 +93,8 @@ class Blend(NamedTuple):
         missed = on_host((fills - values.restored(truth, variables)) / values.scales[variables])
         spreads = on_host(values.deviations / values.scales)
         is_often_zero = values.is_often_zero.tolist()
-        for group, (_, pool) in enumerate(members):
+        for group, (own, whole) in enumerate(members):
+            pool = own if len(own) >= _FEWEST_CELLS else whole
             # In a kind of gap that was not validated, a value may be as far off as any other.
             unknown = Uncertainty(np.eye(clues.shape[1])[0] * spreads[group % count] ** 2, spreads[:0])
             blend.uncertainties.append(
@@ -173,14 +175,22 @@ def _weighted(guesses: Tensor, weights: Tensor) -> Tensor:
     return guesses[:, 0] + ((guesses - guesses[:, :1]) * weights).sum(1)
 
 
+def _weights(misses: np.ndarray, members: list[Members], is_used: np.ndarray) -> np.ndarray:
+    """A row for each group. With no cell to go by, the ring has all the weight."""
+    weights, common = np.eye(misses.shape[1])[np.zeros(len(members), int)], {}
+    for group, (own, whole) in enumerate(members):
+        if not is_used[whole].any():
+            continue
+        if whole[0] not in common:
+            common[whole[0]] = stacked(misses[whole[is_used[whole]]])
+        weights[group] = common[whole[0]]
+        if _FEWEST_CELLS <= is_used[own].sum() < is_used[whole].sum():
+            weights[group] = shrunk(misses[own[is_used[own]]], weights[group])
+    return weights
+
+
 def _members(
     kinds: np.ndarray, variables: np.ndarray, kind_count: int, variable_count: int
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each group its own cells, and those to fit it to: if they are few, all of its kind."""
-    members = []
-    for kind in range(kind_count):
-        pool = np.flatnonzero(kinds == kind)
-        for variable in range(variable_count):
-            own = pool[variables[pool] == variable]
-            members.append((own, own if len(own) >= _FEWEST_CELLS else pool))
-    return members
+) -> list[Members]:
+    wholes = (np.flatnonzero(kinds == kind) for kind in range(kind_count))
+    return [(it[variables[it] == n], it) for it in wholes for n in range(variable_count)]

@@ -17,7 +17,7 @@ from torchtr.completion.neighbours.fibres import Fibres
 from torchtr.completion.neighbours.field import Field
 from torchtr.completion.neighbours.variogram import Likeness, likeness
 from torchtr.completion.sampling.draws import Draws
-from torchtr.completion.sampling.selection import Validation
+from torchtr.completion.sampling.selection import Validation, held_back_mean
 from torchtr.completion.scores import Scores
 from torchtr.completion.values import Values
 from torchtr.completion.wanted import Wanted
@@ -67,11 +67,12 @@ def fit(
         training, values, cells, truth, held, ~is_in_slice[held.kinds], others.at(cells),
         request.smooth_modes, request.seed, on_sweep,
     )  # fmt: skip
-    best = validation.select(request.ranks, request.draws)
-    blend, fills = Blend.fit(values, others, len(wanted.kinds), held, cells, truth, best.held_back)
+    chosen = validation.select(request.ranks)
+    ring = held_back_mean(chosen)
+    blend, fills = Blend.fit(values, others, len(wanted.kinds), held, cells, truth, ring)
     scores = _scores(given, values, held, fills, baselines)
 
-    draws, mean, ordered = validation.refitted(best, data, request.draws)
+    draws, mean, ordered = validation.refitted(chosen, data, request.draws)
     if field:
         field.refill(data)
     baselines = Baselines(data, fibres, smooth, values.mode, request.names)

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 _RIDGE = 1e-9  # of each prediction's error, as some are alike
+_PRIOR_CELLS = 50  # the weight of the guess that a variable needs the same blend as the rest
 _LEAST_GAIN = 1e-3  # of the squared error; less is not worth computing a prediction
 
 
@@ -32,6 +33,20 @@ def stacked(misses: np.ndarray) -> np.ndarray:
         if not loss(best) < factor * loss(weights):
             break
         weights = best
+    return weights
+
+
+def shrunk(misses: np.ndarray, common: np.ndarray) -> np.ndarray:
+    """The weights for one variable, drawn towards those `common` to all. If a few large misses
+    make up its error, as with rain, they count as few cells (Kish's effective sample size)."""
+    own = stacked(misses)
+    squares = abs(misses @ own) ** 2
+    if not squares.any():
+        return own
+    count = 1 / ((squares / squares.sum()) ** 2).sum()
+    # Weights that do far worse are wrong for this variable, however few the cells.
+    trust = _PRIOR_CELLS * min(1, squares.sum() / ((abs(misses @ common) ** 2).sum() or 1)) ** 2
+    weights: np.ndarray = (count * own + trust * common) / (count + trust)
     return weights
 
 

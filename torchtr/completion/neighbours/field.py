@@ -29,19 +29,19 @@ _COPIES = 24  # of the dense tensor, at the peak
 _SPARSEST = 50  # cells for each observed one; beyond that, few have a neighbour
 _MOST_WAVES = 3  # modes; each adds its padding
 # Components need no likeness between distant parts of a mode, so they beat waves where they can be
-# learnt: in a short mode, and in a longer one if its fibres are observed whole or not at all.
-_SHORT, _LONGEST_MIXED = 32, 256
+# learnt: in a short mode, and in a longer one that is rough or is observed in whole fibres.
+_SHORT, _LONGEST_MIXED, _ROUGH = 32, 256, 0.5
 _FIBRES_PER_COMPONENT = 4
-_LEARNT_CELLS = 2**20  # a larger field learns its spectrum from a part
+_LEARNT_CELLS = 2**20  # a field of over twice as many learns its spectrum from a part of this size
 _SHORTEST_PART, _PERIODS_IN_PART = 32, 4
 _ROUNDS, _UPDATES = 2, 3  # of finding the components; and of the spectrum, in each
 _FITS = 5  # steps that fit a first spectrum to a periodogram
 _LEAST_SEEN = 0.02  # share of a wave's variance that is taken to show in the observed cells
 _FLOOR = 1e-7  # of the spectrum, over the variance; it bounds the condition number
 _BATCH = 8  # steps of conjugate gradients between two reads by the host
-_LEARNING_BATCHES, _FINAL_BATCHES = 2, 16
+_FINAL_BATCHES = 12
 _SETTLED = 0.01  # of the posterior variance: a batch that moves the gaps less is the last
-_WIDE = 8  # cells; a diagonal preconditioner takes too many steps to cross a wider gap
+_WIDE = 4  # cells; a diagonal preconditioner takes too many steps to cross a wider gap
 
 
 class Field:
@@ -64,7 +64,8 @@ class Field:
 
         def needs_waves(mode: int) -> bool:
             size, extent = data.shape[mode], extents[mode]
-            is_mixable = size <= (_LONGEST_MIXED if extent == size else _SHORT * (extent == 1))
+            is_loose = extent == size or (extent == 1 and smooth[mode].roughness > _ROUGH)
+            is_mixable = size <= (_LONGEST_MIXED if is_loose else _SHORT * (extent == 1))
             return not (is_mixable and bool(data.counts[mode].all()))
 
         modes = sorted(smooth, key=lambda mode: smooth[mode].roughness)
@@ -134,7 +135,8 @@ class Field:
             for _ in range(_UPDATES):
                 drawn = spectrum.synthesised(phases * spectrum.variances.sqrt())
                 twin = self._blurred(drawn * seen, seen) if twin is None else drawn.where(seen, twin)
-                both = self._solver(seen)(torch.stack([filled, twin]), _LEARNING_BATCHES)
+                batches = 1 if self._has_wide_gaps else 2  # a diagonal preconditioner's steps are half the work
+                both = self._solver(seen)(torch.stack([filled, twin]), batches)
                 filled, twin = both
                 ours, theirs = _power(spectrum.analysed(both)) / spectrum.variances + _LEAST_SEEN
                 spectrum.rescale(ours, theirs, floor)
@@ -225,7 +227,7 @@ def _fullest_part(seen: Tensor, periods: Sequence[int | None]) -> tuple[slice, .
     """A box that is short enough in the smooth modes to learn from quickly."""
     sizes, first = list(seen.shape), seen.ndim - len(periods)
     least = {n: max(_SHORTEST_PART, _PERIODS_IN_PART * (p or 1)) for n, p in enumerate(periods, first)}
-    while math.prod(sizes) > _LEARNT_CELLS:
+    while math.prod(sizes) > _LEARNT_CELLS and seen.numel() > 2 * _LEARNT_CELLS:
         longest = max(least, key=lambda mode: sizes[mode] / least[mode])
         if sizes[longest] <= least[longest]:
             break

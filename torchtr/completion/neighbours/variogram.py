@@ -19,7 +19,8 @@ _CELLS = 2**18  # of fibres that are looked at
 _FEWEST_PAIRS = 20  # behind a value of γ
 _SHORTEST = 4  # mode whose order can be told from chance
 _ALIKE = 0.85  # γ(1) over the mean of γ, below which a mode is smooth
-_DIP = 0.8  # γ at a period over the highest γ at a shorter lag
+_DIP = 0.9  # γ at each of a period's first multiples, over its mean in the period around that
+_MULTIPLES = 3
 _CYCLES = 2.5  # of a period that the mode must have
 _TIE = 1.1  # a multiple of a period, such as a week of days, is taken if it is this much better
 
@@ -58,9 +59,16 @@ def _variogram(rows: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _period(lags: Tensor, gamma: Tensor, length: int) -> int | None:
+    every = torch.full((length,), torch.nan, dtype=gamma.dtype).index_copy_(0, lags, gamma)
+    sums, counts = every.nan_to_num().cumsum(0), every.isfinite().cumsum(0)
     inner = gamma[1:-1]
-    is_dip = (inner <= gamma[:-2]) & (inner <= gamma[2:]) & (inner < 1)
-    is_dip &= (inner < _DIP * gamma.cummax(0).values[1:-1]) & (_CYCLES * lags[1:-1] <= length)
-    if not is_dip.any():
+    periods = lags[1:-1][(inner <= gamma[:-2]) & (inner <= gamma[2:]) & (inner < 1)]
+    periods = periods[_CYCLES * periods <= length]
+    for multiple in range(1, _MULTIPLES + 1):
+        lag = multiple * periods
+        low, high = ((lag + way * (periods // 2)).clamp(max=length - 1) for way in (-1, 1))
+        around = (sums[high] - sums[low - 1]) / (counts[high] - counts[low - 1])
+        periods = periods[(every[lag.clamp(max=length - 1)] < _DIP * around) | (lag >= length)]
+    if not len(periods):
         return None
-    return int(lags[1:-1][is_dip & (inner <= _TIE * inner[is_dip].min())][0])
+    return int(periods[every[periods] <= _TIE * every[periods].min()][0])

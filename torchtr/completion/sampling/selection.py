@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchtr import _chain, _random
@@ -31,7 +32,8 @@ _RANKS = (2, 4, 7, 10, 14, 20, 28)  # from 7 on, each has twice the parameters o
 # model would take structure for noise.
 _SMOOTHNESS_RANK, _NOISE_RANK = 4, 7
 _OVERFIT = 1.2  # times the error on the cells that were fitted; chance alone gives about 1.1
-_BURN_IN, _DRAWS = 6, 6  # sweeps of each trial
+_BURN_IN, _DRAWS = 6, 6  # sweeps of each trial; twice as many if they are free
+_MOST_CHAINS = 4  # chains mix slowly, so several short ones are better than a long one
 # A larger ring takes longer to burn in, so a short trial understates it. If its sweeps are quick it
 # is taken within the first factor of the least error, and otherwise within the second.
 _QUICK_FACTOR, _SLOW_FACTOR = 1.1, 0.99
@@ -41,17 +43,18 @@ _EXACT, _ROUNDING = 1e-4, 10
 # Shrinkage makes spare rank harmless, so a ring whose sweeps are quick needs few observed cells for
 # each parameter, and a slower one many. Seconds are by the cost model.
 _QUICK_SECONDS, _SLOW_SECONDS, _MOST_SECONDS = 0.1, 0.3, 4.0
+_FREE_SECONDS = 0.02  # a ring that quick is tried whatever the last one gained
+_SAY = 0.98  # times the error of the other predictors' blend: what a ring must reach to matter
 _FEW_CELLS, _MANY_CELLS = 1.4, 8
 # The mean of n draws has about 1/n more squared error than the mean of all. So there are as many as
 # fit in some seconds, within these bounds.
 _FEWEST_DRAWS, _MOST_DRAWS, _DRAWING_SECONDS = 8, 60, 1.5
-# Burn-in, for each draw. Most is made without the cells held back, so that it is validated too.
-_VALIDATED_BURN_IN, _FINAL_BURN_IN = 0.3, 0.05
 # Neighbouring slices are alike if their correlation is so many standard errors, or this high.
 _DEVIATIONS, _CORRELATION = 3, 0.5
 # Heavy tails and smoothness are kept unless they do this much harm. They guard against what few
 # cells held back may not show: outliers, and nearly empty slices. Kriging must gain as much.
 _HARM = 1.03
+_LEAST_SHARE = 1e-3  # so that scattered cells choose the ring if only empty slices are wanted
 _SHRINKING = 0.9  # of the size, until unequal ranks are affordable
 
 
@@ -92,41 +95,61 @@ class Validation:
         self._whole, (self._training, self._known) = training, without_empty_slices(training)
         variation = float(energy(training.values - training.values.mean())) / (training.energy or 1)
         self._exact = max(_EXACT * math.sqrt(variation), _ROUNDING * epsilon(training.dtype))
-        self._values, self._cells, self._truth, self._is_judged = values, cells, truth, is_judged
+        self._values, self._cells, self._truth = values, cells, truth
+        self._roots = ((held.weights + _LEAST_SHARE / len(truth)) * is_judged).sqrt()
         self._kinds, self._weights, self._others = on_host(held.kinds), on_host(held.weights), others
         self._ordered, self._seed, self._on_sweep = ordered, seed, on_sweep
+        self._ringless = self._blended(torch.zeros_like(truth) + training.values.mean())
+        self._judgements: list[Trial] = []
+        self._trials: dict[tuple[tuple[int, ...], Model], Trial] = {}
         self._krigeable, self._has_gained = modes_to_try(self._training, training.shape), True
 
-    def select(self, ranks: tuple[int, ...] | None, draws: int | None) -> Trial:
-        """The best trial, after more burn-in. Ranks that are `None` are chosen."""
-        best = self._best(ranks)
-        if sweep_seconds(self._training, best.ranks) >= _SLOW_SECONDS:
-            return best
-        count = int(_VALIDATED_BURN_IN * (draws or _affordable_draws(self._training, best.ranks)))
-        return self._judged(best.chain, 0, max(_DRAWS, count))
+    def select(self, ranks: tuple[int, ...] | None) -> list[Trial]:
+        """The best trial, and those that lower its error when they are averaged with it (Caruana
+        and others, "Ensemble selection from libraries of models", 2004)."""
+        chosen = [best := self._best(ranks)]
+        rest = [it for it in self._judgements if it is not best and ranks in (None, it.ranks)]
+
+        def error(trials: list[Trial]) -> float:
+            return self._error(held_back_mean(trials)[0])
+
+        while rest and len(chosen) < _MOST_CHAINS and self._has_say(best):
+            errors = [error([*chosen, trial]) for trial in rest]
+            if min(errors) >= error(chosen):
+                break
+            chosen.append(rest.pop(errors.index(min(errors))))
+        return chosen
 
     def refitted(
-        self, best: Trial, whole: ObservedCells, count: int | None
+        self, chosen: list[Trial], whole: ObservedCells, count: int | None
     ) -> tuple[Draws, Cores, tuple[int, ...]]:
-        """The draws of a trial's chain once it sees all the cells, a ring near their mean, and the
-        modes that it takes to be smooth."""
-        (data, known), chain = without_empty_slices(whole), best.chain
-        last = Draws([chain.cores], chain.posterior.noise, data.room)
-        last = last.with_gaps(self._gaps(self._training, self._known, chain.cores))
-        start = [core[:, own] for core, own in zip(last.rings[0], known, strict=True)]
-        factors = [each[own] for each, own in zip(last.noise.factors, known, strict=True)]
-        seed, noise = _random.derive(self._seed, "all cells"), last.noise._replace(factors=factors)
-        chain = Chain(data, start, best.model, seed, self._on_sweep, noise)
-        count = count or _affordable_draws(data, best.ranks)
-        chain.burn_in(int(_FINAL_BURN_IN * count))
-        draws = Draws([chain.draw() for _ in range(count)], chain.posterior.noise, data.room)
+        """The draws of the trials' chains once they see all the cells, a ring near the mean of the
+        first, and the modes that it takes to be smooth."""
+        (data, known), best = without_empty_slices(whole), chosen[0]
+        seconds = sum(sweep_seconds(data, trial.ranks) for trial in chosen) / len(chosen)
+        affordable = int(_DRAWING_SECONDS / seconds) * self._has_say(best)
+        count = count or max(_FEWEST_DRAWS, min(_MOST_DRAWS, affordable))
+        chains, rings = [self._resumed(trial, data, known) for trial in chosen], []
+        for place, chain in enumerate(chains):
+            chain.burn_in(0)
+            rings += [chain.draw() for _ in range(place, count, len(chains))]
+        draws = Draws(rings, chains[0].posterior.noise, data.room)
         draws, residuals = self._unbiased(draws, data, whole)
-        if best.kriged_mode is not None:
-            draws = draws._replace(kriging=Kriging.fit(data, residuals, best.kriged_mode))
-        mean = chain.mean()
+        if modes := [trial.kriged_mode for trial in chosen if trial.kriged_mode is not None]:
+            draws = draws._replace(kriging=Kriging.fit(data, residuals, modes[0]))
+        mean = chains[0].mean()
         gaps = self._gaps(data, known, mean)
         smooth = (*best.model.ordered, *(gap.mode for gap in gaps if gap.likeness > _CORRELATION))
         return draws.with_gaps(gaps), filled_ring(mean, gaps), smooth
+
+    def _resumed(self, trial: Trial, data: ObservedCells, known: list[Tensor]) -> Chain:
+        """On data whose `known` slices are more than those of the training."""
+        last = Draws([trial.chain.cores], trial.chain.posterior.noise, data.room)
+        last = last.with_gaps(self._gaps(self._training, self._known, trial.chain.cores))
+        start = [core[:, own] for core, own in zip(last.rings[0], known, strict=True)]
+        factors = [each[own] for each, own in zip(last.noise.factors, known, strict=True)]
+        seed = _random.derive(self._seed, trial.ranks, trial.model, "all cells")
+        return Chain(data, start, trial.model, seed, self._on_sweep, last.noise._replace(factors=factors))
 
     def _best(self, ranks: tuple[int, ...] | None) -> Trial:
         order, values = self._training.order, self._values
@@ -153,8 +176,9 @@ class Validation:
         if ranks:
             return best if ranks == best.ranks else self._trial(ranks, best.model)
         best = self._climb(best, ladder, math.inf)
-        unequal = self._unequal_ranks(best, best.ranks)
-        if best.error < self._exact or not self._is_quick(best.ranks) or unequal == best.ranks:
+        if best.error < self._exact or not (self._is_quick(best.ranks) and self._has_say(best)):
+            return best
+        if (unequal := self._unequal_ranks(best, best.ranks)) == best.ranks:
             return best
         return min(best, self._trial(unequal, best.model), key=lambda trial: trial.error)
 
@@ -163,7 +187,8 @@ class Validation:
         least = best.error
         for ranks in [ranks for ranks in ladder if max(best.ranks) < max(ranks) <= most]:
             is_quick, is_large = self._is_quick(ranks), max(best.ranks) >= _NOISE_RANK
-            if best.error < self._exact or (is_large and not self._has_gained):
+            is_free = not is_large and sweep_seconds(self._training, ranks) < _FREE_SECONDS
+            if best.error < self._exact or not (self._has_gained or is_free or self._has_say(best) and not is_large):
                 break
             # Slow rings are not tried twice, so they get unequal ranks once there is a good guide.
             if not is_quick and is_large:
@@ -178,7 +203,8 @@ class Validation:
     def _or_with(self, best: Trial, factor: float, **changes: Any) -> Trial:
         """The trial carried on with another model, if its error is then within `factor`."""
         model = best.model._replace(**changes)
-        if model == best.model or (best.error < self._exact and factor <= 1):
+        is_moot = best.error < self._exact or not (self._has_say(best) or self._is_free(best))
+        if model == best.model or (is_moot and factor <= 1):
             return best
         seed = _random.derive(self._seed, best.ranks, model)
         noise = best.chain.posterior.noise if model.is_poisson == best.model.is_poisson else None
@@ -186,14 +212,19 @@ class Validation:
         return other if other.error < max(factor * best.error, self._exact) else best
 
     def _trial(self, ranks: tuple[int, ...], model: Model) -> Trial:
-        data, seed = self._training, _random.derive(self._seed, ranks)
-        start = least_squares_start(data, ranks, seed, self._on_sweep)
-        return self._short(Chain(data, start, model, seed, self._on_sweep), _BURN_IN)
+        if (ranks, model) not in self._trials:
+            data, seed = self._training, _random.derive(self._seed, ranks)
+            start = least_squares_start(data, ranks, seed, self._on_sweep)
+            chain = Chain(data, start, model, seed, self._on_sweep)
+            self._trials[ranks, model] = self._short(chain, _BURN_IN)
+        return self._trials[ranks, model]
 
     def _short(self, chain: Chain, burn_in: int) -> Trial:
         # Sweeps are slow where there is much data, and there a chain also settles sooner.
-        is_slow = sweep_seconds(self._training, _chain.ranks_of(chain.cores)) >= _SLOW_SECONDS
-        return self._judged(chain, burn_in // (1 + 2 * is_slow), _DRAWS // (1 + is_slow))
+        seconds = sweep_seconds(self._training, _chain.ranks_of(chain.cores))
+        haste = 2 if seconds >= _SLOW_SECONDS else 1 / 2 if seconds < _FREE_SECONDS else 1
+        self._judgements.append(self._judged(chain, int(burn_in / haste), int(_DRAWS / haste)))
+        return self._judgements[-1]
 
     def _judged(self, chain: Chain, burn_in: int, count: int) -> Trial:
         chain.burn_in(burn_in)
@@ -202,10 +233,17 @@ class Validation:
         draws, residuals = self._unbiased(draws, data, self._whole)
         mean, deviation = draws.with_gaps(gaps).at(self._cells)
         mode, mean = self._kriged(residuals, gaps, mean)
+        return Trial(chain, (mean, deviation), self._error(mean), self._blended(mean), mode)
+
+    def _blended(self, mean: Tensor) -> float:
         misses, total = on_host(with_ring(mean, self._others) - self._truth[:, None]), 0.0
         for is_own in (self._kinds == kind for kind in np.unique(self._kinds)):
             total += self._weights[is_own] @ abs(misses[is_own] @ stacked(misses[is_own])) ** 2
-        return Trial(chain, (mean, deviation), self._error(mean), math.sqrt(total), mode)
+        return math.sqrt(total)
+
+    def _has_say(self, trial: Trial) -> bool:
+        """If it has none, little work goes into it."""
+        return trial.blended < _SAY * self._ringless
 
     def _unbiased(self, draws: Draws, data: ObservedCells, whole: ObservedCells) -> tuple[Draws, Tensor]:
         """Also gives their residuals. `whole` is the `data` with its empty slices."""
@@ -240,8 +278,8 @@ class Validation:
         return None, mean
 
     def _error(self, mean: Tensor) -> float:
-        truth = self._truth[self._is_judged]
-        return math.sqrt(float(energy(truth - mean[self._is_judged])) / (float(energy(truth)) or 1))
+        missed, truth = (self._truth - mean) * self._roots, self._truth * self._roots
+        return math.sqrt(float(energy(missed)) / (float(energy(truth)) or 1))
 
     def _are_neighbours_alike(self, cores: Cores, mode: int) -> bool:
         is_seen = self._training.counts[mode] > 0
@@ -263,6 +301,9 @@ class Validation:
             size *= _SHRINKING
         return family.within(size)[0].ranks
 
+    def _is_free(self, trial: Trial) -> bool:
+        return sweep_seconds(self._training, trial.ranks) < _FREE_SECONDS
+
     def _is_quick(self, ranks: tuple[int, ...]) -> bool:
         return sweep_seconds(self._training, ranks) < _QUICK_SECONDS
 
@@ -280,5 +321,7 @@ def sweep_seconds(data: ObservedCells, ranks: tuple[int, ...]) -> float:
     return costs.seconds(costs.exact_sweep(ranks))
 
 
-def _affordable_draws(data: ObservedCells, ranks: tuple[int, ...]) -> int:
-    return max(_FEWEST_DRAWS, min(_MOST_DRAWS, int(_DRAWING_SECONDS / sweep_seconds(data, ranks))))
+def held_back_mean(trials: list[Trial]) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation of their draws together, in the held-back cells."""
+    means, deviations = map(torch.stack, zip(*(trial.held_back for trial in trials), strict=True))
+    return means.mean(0), (deviations.square().mean(0) + means.var(0, correction=0)).sqrt()
