@@ -104,3 +104,11 @@ def tensor_sketch(buckets, signs, rows, dtype=torch.float64):
         column[bucket] = np.prod([float(signs[n][i]) for n, i in picks])
         columns.append(column)
     return torch.stack(columns, 1)
+
+
+def chance(shape, share, seed=7):
+    return torch.rand(shape, generator=torch.Generator().manual_seed(seed)) < share
+
+
+def error_on(cells, guess, truth):
+    return float((guess - truth)[cells].norm() / truth[cells].norm())

@@ -72,7 +72,7 @@ class Console:
         given = vars(self._args)
         message = message.replace("mask=~torch.isnan(data)", "mask=finite")
         message = message.replace("read_tensor with decode=False", "--no-decode")
-        message = message.replace("fill=True", "--fill")
+        message = message.replace("fill=True", "--fill").replace("where=True", "where=all")
         files = [re.escape(str(value)) for value in given.values() if isinstance(value, Path)]
         keyword = rf"(?<![^\s(])({'|'.join(given)})=([(\[][\d, ]+[)\]]|[\w.+-]*\w|['\"]\w+['\"]|)"
 

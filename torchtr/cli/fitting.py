@@ -58,15 +58,20 @@ def _mask_file(args: argparse.Namespace) -> Path | None:
     return None if args.mask in (None, "finite", "stored") else Path(args.mask).expanduser()
 
 
+def read_flags(file: Path, data: Any, meaning: str) -> Any:
+    """A file of 0 and 1 as a boolean array for the data."""
+    flags = _as_dense(stored := torchtr.read_tensor(file))
+    if not bool(((flags == 0) | (flags == 1)).all()):
+        raise ValueError(f"the mask {file} must hold only 1, where {meaning}, and 0")
+    described = description_of(stored)
+    if described.dims and description_of(data).dims and is_installed("xarray"):
+        return labelled((flags != 0).numpy(), described)  # to be matched by name
+    return flags != 0
+
+
 def _mask(args: argparse.Namespace, data: Any) -> Any:
     if file := _mask_file(args):
-        flags = _as_dense(stored := torchtr.read_tensor(file))
-        if not bool(((flags == 0) | (flags == 1)).all()):
-            raise ValueError(f"the mask {file} must hold only 1, where observed, and 0")
-        described = description_of(stored)
-        if described.dims and description_of(data).dims and is_installed("xarray"):
-            return labelled((flags != 0).numpy(), described)  # to be matched by name
-        return flags != 0
+        return read_flags(file, data, "observed")
     return torch.isfinite(_as_dense(data)) if args.mask == "finite" else args.mask
 
 

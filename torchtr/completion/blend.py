@@ -73,7 +73,7 @@ class Blend(NamedTuple):
         cells: Tensor,
         truth: Tensor,
         ring: tuple[Tensor, Tensor],
-    ) -> tuple[Blend, Tensor]:
+    ) -> tuple[Blend, Forecast]:
         """From the standardised `truth` in the held-back cells, and the ring's mean and deviation
         there. Also gives their predictions, each by weights that were fitted to the other folds."""
         guesses, variables = with_ring(ring[0], predictors.at(cells)), values.variables(cells)
@@ -89,8 +89,9 @@ class Blend(NamedTuple):
         blended = _weighted(guesses, _like(crossed, ring[1]))
         fills = values.restored(blended, variables)
         fills = values.clipped(fills - values.shifts(fills, variables)[variables], variables)
-        clues = on_host(blend._clues(cells, guesses, blended, ring[1]))
+        clues = blend._clues(cells, guesses, blended, ring[1])
         missed = on_host((fills - values.restored(truth, variables)) / values.scales[variables])
+        table = on_host(clues)
         spreads = on_host(values.deviations / values.scales)
         is_often_zero = values.is_often_zero.tolist()
         for group, (own, whole) in enumerate(members):
@@ -98,11 +99,12 @@ class Blend(NamedTuple):
             # In a kind of gap that was not validated, a value may be as far off as any other.
             unknown = Uncertainty(np.eye(clues.shape[1])[0] * spreads[group % count] ** 2, spreads[:0])
             blend.uncertainties.append(
-                Uncertainty.fit(missed[pool], clues[pool], is_often_zero[group % count])
+                Uncertainty.fit(missed[pool], table[pool], is_often_zero[group % count])
                 if len(pool)
                 else unknown
             )
-        return blend, fills
+        groups = blend._groups(held.kinds, variables)
+        return blend, Forecast(fills, blend._scale(clues, groups, variables), groups, variables)
 
     def at(self, cells: Tensor, kinds: Tensor, ring: tuple[Tensor, Tensor | None]) -> Forecast:
         """At missing cells. Without the ring's deviations, the scales are not found either."""
@@ -111,9 +113,7 @@ class Blend(NamedTuple):
         mean = values.clipped(values.restored(blended, variables) - self.shifts[variables], variables)
         if ring[1] is None:
             return Forecast(mean, torch.zeros_like(mean.real), groups, variables)
-        weights = _like(np.stack([each.weights for each in self.uncertainties]), ring[1])
-        squares = self._clues(cells, guesses, blended, ring[1]).square()
-        scale = (squares * weights[groups]).sum(1).sqrt() * values.scales[variables]
+        scale = self._scale(self._clues(cells, guesses, blended, ring[1]), groups, variables)
         return Forecast(mean, scale, groups, variables)
 
     def keeping_totals(self, cells: Tensor, kinds: Tensor, ring: Tensor) -> Blend:
@@ -135,6 +135,10 @@ class Blend(NamedTuple):
             end = end.round().where(self.values.is_count[variables], end)
             ends.append(self.values.clipped(end, variables))
         return [ends[0].minimum(mean), ends[1].maximum(mean)]
+
+    def _scale(self, clues: Tensor, groups: Tensor, variables: Tensor) -> Tensor:
+        weights = _like(np.stack([each.weights for each in self.uncertainties]), clues)
+        return (clues.square() * weights[groups]).sum(1).sqrt() * self.values.scales[variables]
 
     def _groups(self, kinds: Tensor, variables: Tensor) -> Tensor:
         return kinds * len(self.values.scales) + variables

@@ -5,19 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchtr import _chain, _random
 from torchtr._chain import Cores
-from torchtr.completion.blend import Blend, Predictors, on_host
+from torchtr.completion.blend import Blend, Forecast, Predictors, on_host
 from torchtr.completion.holdout import Held, held_back
 from torchtr.completion.neighbours.baselines import Baselines
 from torchtr.completion.neighbours.fibres import Fibres
 from torchtr.completion.neighbours.field import Field
 from torchtr.completion.neighbours.variogram import Likeness, likeness
 from torchtr.completion.sampling.draws import Draws
-from torchtr.completion.sampling.selection import Validation, held_back_mean
+from torchtr.completion.sampling.selection import Validation
 from torchtr.completion.scores import Scores
 from torchtr.completion.values import Values
 from torchtr.completion.wanted import Wanted
@@ -25,6 +26,8 @@ from torchtr.fitting.factoring import ring_from
 from torchtr.ring import TensorRing
 from torchtr.sources.distance import rescaled
 from torchtr.sources.storages.masked import ObservedCells
+
+_HARDNESS = 0.5, 16  # the least and the most; beyond, the variances are too far extrapolated
 
 
 class Request(NamedTuple):
@@ -68,18 +71,21 @@ def fit(
         request.smooth_modes, request.seed, on_sweep,
     )  # fmt: skip
     chosen = validation.select(request.ranks)
-    ring = held_back_mean(chosen)
-    blend, fills = Blend.fit(values, others, len(wanted.kinds), held, cells, truth, ring)
-    scores = _scores(given, values, held, fills, baselines)
+    ring = validation.prediction(chosen)
+    blend, validated = Blend.fit(values, others, len(wanted.kinds), held, cells, truth, ring)
+    guesses = {name: guess(cells) for name, guess in baselines.guesses.items()}
 
     draws, mean, ordered = validation.refitted(chosen, data, request.draws)
     if field:
         field.refill(data)
     baselines = Baselines(data, fibres, smooth, values.mode, request.names)
     blend = blend._replace(predictors=Predictors(field and field.values, baselines))
-    if bool(values.is_amount.any()) and wanted.count:
-        sample = wanted.sample
-        blend = blend.keeping_totals(sample, wanted.kind_of(sample), draws.at(sample)[0])
+    hardness = np.ones(len(truth))
+    if wanted.count:
+        sample, kinds, ring = wanted.sample, wanted.kind_of(wanted.sample), draws.at(wanted.sample)
+        blend = blend.keeping_totals(sample, kinds, ring[0])
+        hardness = _hardness(validated, blend.at(sample, kinds, ring))
+    scores = _scores(given, values, held, validated.mean, guesses, hardness)
     smooth = dict(sorted((dict.fromkeys(ordered, Likeness()) | smooth).items()))
     return Fitted(_restored(mean, values, given.scale), draws, blend, wanted, scores, smooth)
 
@@ -93,22 +99,38 @@ def _smooth_modes(
     return {mode: each for mode, each in found.items() if each.is_smooth}
 
 
+def _hardness(held: Forecast, wanted: Forecast) -> np.ndarray:
+    """For each held-back cell, its group's mean variance in the wanted cells over that in the
+    held-back ones. Boxes miss the deepest gaps and the busiest places, and this makes up for it."""
+    size = int(torch.cat([held.groups, wanted.groups]).max()) + 1
+    means = []
+    for forecast in (wanted, held):
+        groups, variances = on_host(forecast.groups), on_host(forecast.scale) ** 2
+        means.append(np.bincount(groups, variances, size) / np.bincount(groups, None, size).clip(1))
+    ratios = np.divide(*means, out=np.ones(size), where=np.minimum(*means) > 0)
+    hardness: np.ndarray = ratios.clip(*_HARDNESS)[on_host(held.groups)]
+    return hardness
+
+
 def _scores(
-    data: ObservedCells, values: Values, held: Held, fills: Tensor, baselines: Baselines
+    data: ObservedCells,
+    values: Values,
+    held: Held,
+    fills: Tensor,
+    guesses: Mapping[str, Tensor],
+    hardness: np.ndarray,
 ) -> Scores:
     cells, truth = data.cells[:, held.places], on_host(data.values[held.places])
-    variables = values.variables(cells)
+    variables, weights = values.variables(cells), on_host(held.weights)
 
     def misses(guess: Tensor) -> Any:
-        return abs(on_host(guess.where(~guess.isnan(), values.means[variables])) - truth) ** 2
+        guess = guess.where(~guess.isnan(), values.means[variables])
+        return abs(on_host(guess) - truth) ** 2 * hardness
 
-    theirs = {
-        name: misses(values.restored(guess(cells), variables))
-        for name, guess in baselines.guesses.items()
-    }
-    weights = on_host(held.weights)
+    theirs = {name: misses(values.restored(guess, variables)) for name, guess in guesses.items()}
     unvalidated = round(1 - weights.sum(), 5) * (on_host(values.deviations) ** 2).mean()
-    return Scores(on_host(cells), weights, abs(truth) ** 2, misses(fills), theirs, unvalidated, data.scale)
+    squares = abs(truth) ** 2
+    return Scores(on_host(cells), weights, squares, misses(fills), theirs, unvalidated, data.scale)
 
 
 def _restored(cores: Cores, values: Values, scale: float) -> TensorRing:

@@ -58,6 +58,8 @@ class Completion(Exportable):
         The time that the call took.
     """
 
+    _can_fill = False
+
     def __init__(self, data: ObservedCells, fitted: Fitted, description: Description) -> None:
         self.ring, self._draws, self._blend, self._wanted, self._scores, smooth = fitted
         self._cells, self._values, self._scale = data.cells, data.values, data.scale
@@ -159,10 +161,7 @@ class Completion(Exportable):
         >>> bool(lower[1, 1] <= result.filled()[1, 1] <= upper[1, 1])
         True
         """
-        if not 0 < (level := check_real(level, "level")) < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.9; not {level}")
-        if self.ring.dtype.is_complex:
-            raise ValueError("complex values have no order; use filled(return_std=True)")
+        level = check_level(level)
         self._require_dense()
         lower, upper = self._interval(whole(self.shape), level)
         return lower, upper
@@ -282,6 +281,8 @@ class Completion(Exportable):
         return self._dense(box, lambda it: [it.mean, self._blend.deviation(it)], [1, 0])
 
     def _interval(self, box: Box, level: float) -> list[Tensor]:
+        if self.ring.dtype.is_complex:
+            raise ValueError("complex values have no intervals; use their standard deviations")
         return self._dense(box, lambda forecast: self._blend.interval(forecast, level), [1, 1])
 
     def _dense(
@@ -330,8 +331,16 @@ class Completion(Exportable):
         return missing_cells(unrepeated(is_given))
 
 
+def check_level(level: Any) -> float:
+    if not 0 < (share := check_real(level, "level")) < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.9; not {level}")
+    return share
+
+
 class Deviations(Exportable):
     """A completion's standard deviations, as something that can be written."""
+
+    _can_fill = False
 
     def __init__(self, completion: Completion) -> None:
         self.shape, self._completion = completion.shape, completion
@@ -344,6 +353,8 @@ class Deviations(Exportable):
 
 class IntervalEnd(Exportable):
     """The lower end (0) or the upper end (1) of a completion's intervals, likewise."""
+
+    _can_fill = False
 
     def __init__(self, completion: Completion, level: float, end: int) -> None:
         self.shape, self.description = completion.shape, completion.description

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 _CLEARLY = 0.95  # times our error: what a baseline must reach to be said to win
-_FEWEST_CELLS = 40  # on which it must do so
+_STANDARD_ERRORS = 2.5  # by which it must do so
 _NEGLIGIBLE = 1e-5  # relative error, at which rounding decides who wins
 
 
@@ -53,9 +53,9 @@ class Scores(NamedTuple):
         index, size = np.zeros_like(self.cells[0]) if mode is None else self.cells[mode], len(names)
         ours, sizes = (self.by_slice(each, index, size) for each in (self.misses, self.squares))
         theirs = {name: self.by_slice(each, index, size) for name, each in self.baselines.items()}
-        counts = np.bincount(index[self.weights > 0], minlength=size)
         for place in np.flatnonzero(~np.isnan(ours)) if theirs else ():
             error, best = min((errors[place], name) for name, errors in theirs.items())
             is_beaten = error + _NEGLIGIBLE * sizes[place] < _CLEARLY * ours[place]
-            is_clear = bool(is_beaten and counts[place] >= _FEWEST_CELLS)
+            gains = (self.weights * (self.misses - self.baselines[best]))[index == place]
+            is_clear = bool(is_beaten and gains.sum() > _STANDARD_ERRORS * np.linalg.norm(gains))
             yield Line(names[place], float(ours[place]), best, float(error), is_clear)

@@ -133,11 +133,9 @@ def write(
     source = as_result(result)
     description = source.description
     writer = writer_for(path, len(description.shape))
-    missing, report = (
-        None if fill or writer is _NPY else description.missing,
-        Report.of(description),
-    )
-    if writer is _NPY and description.missing and not fill:
+    is_filled = source._can_fill and (fill or writer is _NPY)
+    missing, report = None if is_filled else description.missing, Report.of(description)
+    if is_filled and description.missing and not fill:
         report.notes.append("the cells that were missing hold the ring's values")
 
     def read(box: Box) -> np.ndarray:

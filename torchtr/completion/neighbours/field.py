@@ -40,7 +40,7 @@ _LEAST_SEEN = 0.02  # share of a wave's variance that is taken to show in the ob
 _FLOOR = 1e-7  # of the spectrum, over the variance; it bounds the condition number
 _BATCH = 8  # steps of conjugate gradients between two reads by the host
 _FINAL_BATCHES = 12
-_SETTLED = 0.01  # of the posterior variance: a batch that moves the gaps less is the last
+_SETTLED = 0.001  # of the posterior variance: a batch that moves the gaps less is the last
 _WIDE = 4  # cells; a diagonal preconditioner takes too many steps to cross a wider gap
 
 
@@ -56,7 +56,7 @@ class Field:
         variables: int | None,
         generator: torch.Generator,
     ) -> Field | None:
-        """For gaps of these `extents`; None if no mode is smooth, or the data is not dense."""
+        """For gaps of these `extents`; None if no mode is smooth, or the data is too large or sparse."""
         cells = math.prod(data.shape)
         has_room = _COPIES * cells * data.dtype.itemsize <= data.memory_limit
         if not (smooth and has_room and cells <= _SPARSEST * data.entries):
@@ -70,6 +70,9 @@ class Field:
 
         modes = sorted(smooth, key=lambda mode: smooth[mode].roughness)
         waves = sorted([mode for mode in modes if needs_waves(mode)][:_MOST_WAVES] or modes[:1])
+        # Conjugate gradients take long where most cells are missing, and a ring does as well there.
+        if cells > 2 * max(_LEARNT_CELLS, data.entries) and all(extents[n] == 1 for n in waves):
+            return None
         is_wide = any(extents[mode] > _WIDE for mode in waves)
         return cls(data, {n: smooth[n].period for n in waves}, variables, is_wide, generator)
 

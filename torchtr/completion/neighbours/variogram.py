@@ -21,6 +21,8 @@ _SHORTEST = 4  # mode whose order can be told from chance
 _ALIKE = 0.85  # γ(1) over the mean of γ, below which a mode is smooth
 _DIP = 0.9  # γ at each of a period's first multiples, over its mean in the period around that
 _MULTIPLES = 3
+_MEDIAN_BEND = 1.65  # of the size of white noise's second differences, over its deviation
+_CLEAR = 3  # such deviations are no chance; half as many are none at several multiples
 _CYCLES = 2.5  # of a period that the mode must have
 _TIE = 1.1  # a multiple of a period, such as a week of days, is taken if it is this much better
 
@@ -29,10 +31,7 @@ class Likeness(NamedTuple):
     roughness: float = 1.0
     """γ at the shortest lag, over its mean."""
     period: int | None = None
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.roughness < _ALIKE or self.period is not None
+    is_smooth: bool = False
 
 
 def likeness(fibres: Fibres) -> Likeness:
@@ -43,7 +42,10 @@ def likeness(fibres: Fibres) -> Likeness:
     if len(lags) < 2 or not (mean := float(sums[lags].sum() / pairs[lags].sum())) > 0:
         return Likeness()
     gamma = (sums[lags] / pairs[lags] / mean).clamp(min=torch.finfo(torch.float32).eps)
-    return Likeness(float(gamma[0]), _period(lags, gamma, fibres.length))
+    # Few slices make γ jagged by chance. Its second differences tell how much.
+    noise = float(gamma.diff(n=2).abs().median()) / _MEDIAN_BEND if len(gamma) > 2 else 0.0
+    first, period = float(gamma[0]), _period(lags, gamma, fibres.length, noise)
+    return Likeness(first, period, period is not None or first < min(_ALIKE, 1 - _CLEAR * noise))
 
 
 def _variogram(rows: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,7 +60,7 @@ def _variogram(rows: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     return sums, pairs.round()
 
 
-def _period(lags: Tensor, gamma: Tensor, length: int) -> int | None:
+def _period(lags: Tensor, gamma: Tensor, length: int, noise: float) -> int | None:
     every = torch.full((length,), torch.nan, dtype=gamma.dtype).index_copy_(0, lags, gamma)
     sums, counts = every.nan_to_num().cumsum(0), every.isfinite().cumsum(0)
     inner = gamma[1:-1]
@@ -68,7 +70,8 @@ def _period(lags: Tensor, gamma: Tensor, length: int) -> int | None:
         lag = multiple * periods
         low, high = ((lag + way * (periods // 2)).clamp(max=length - 1) for way in (-1, 1))
         around = (sums[high] - sums[low - 1]) / (counts[high] - counts[low - 1])
-        periods = periods[(every[lag.clamp(max=length - 1)] < _DIP * around) | (lag >= length)]
+        highest = (_DIP * around).minimum(around - _CLEAR * noise / 2)
+        periods = periods[(every[lag.clamp(max=length - 1)] < highest) | (lag >= length)]
     if not len(periods):
         return None
     return int(periods[every[periods] <= _TIE * every[periods].min()][0])

@@ -33,6 +33,8 @@ def least_squares_start(
 ) -> Cores:
     loop = Loop(ExactProblem(data), [Cholesky()] * data.order, seed, is_random=True)
     cores = starts.random_cores(data, ranks, _random.stream(seed, data.device, "start"))
+    if not data.energy:
+        return [0 * core for core in cores]
     state = loop.init(Iterate(cores), Annealing(1.0))
     for state in loop.run(state, Stopping(0, max_sweeps=_START_SWEEPS)):  # noqa: B007, B020
         on_sweep()
@@ -64,6 +66,8 @@ class Chain:
         return self._state.current.error
 
     def draw(self) -> Cores:
+        if not self.posterior.data.energy:
+            return self.cores
         state, guards = self._loop.step(self._state), self._state.precision
         if not (state.current.error < _SPOILT * self.error or guards.widens):
             self.posterior.residual_energy(self.cores)  # takes it back to the last draw

@@ -52,21 +52,27 @@ _FEWEST_DRAWS, _MOST_DRAWS, _DRAWING_SECONDS = 8, 60, 1.5
 # Neighbouring slices are alike if their correlation is so many standard errors, or this high.
 _DEVIATIONS, _CORRELATION = 3, 0.5
 # Heavy tails and smoothness are kept unless they do this much harm. They guard against what few
-# cells held back may not show: outliers, and nearly empty slices. Kriging must gain as much.
+# cells held back may not show: outliers, and nearly empty slices.
 _HARM = 1.03
+_KRIGING_GAIN = 0.99  # times the error, before the steps of EM that gain a few percent more
 _LEAST_SHARE = 1e-3  # so that scattered cells choose the ring if only empty slices are wanted
 _SHRINKING = 0.9  # of the size, until unequal ranks are affordable
 
 
 class Trial(NamedTuple):
     chain: Chain
-    held_back: tuple[Tensor, Tensor]
-    """Its mean and standard deviation there."""
+    mean: Tensor
+    deviation: Tensor
+    """Of its draws, in the held-back cells."""
+    residuals: Tensor
+    """In the training cells."""
+    kriged_mode: int | None
+    kriged: Tensor
+    """The mean, after a quick kriging of the residuals."""
     error: float
-    """Relative, on those cells that are not in empty slices."""
+    """Of that: relative, on the cells that are not in empty slices."""
     blended: float
     """The RMSE of its best blend with the other predictors."""
-    kriged_mode: int | None
 
     @property
     def model(self) -> Model:
@@ -102,7 +108,7 @@ class Validation:
         self._ringless = self._blended(torch.zeros_like(truth) + training.values.mean())
         self._judgements: list[Trial] = []
         self._trials: dict[tuple[tuple[int, ...], Model], Trial] = {}
-        self._krigeable, self._has_gained = modes_to_try(self._training, training.shape), True
+        self._krigeable, self._has_gained = modes_to_try(self._training, training.shape), False
 
     def select(self, ranks: tuple[int, ...] | None) -> list[Trial]:
         """The best trial, and those that lower its error when they are averaged with it (Caruana
@@ -111,7 +117,7 @@ class Validation:
         rest = [it for it in self._judgements if it is not best and ranks in (None, it.ranks)]
 
         def error(trials: list[Trial]) -> float:
-            return self._error(held_back_mean(trials)[0])
+            return self._error(torch.stack([trial.kriged for trial in trials]).mean(0))
 
         while rest and len(chosen) < _MOST_CHAINS and self._has_say(best):
             errors = [error([*chosen, trial]) for trial in rest]
@@ -119,6 +125,17 @@ class Validation:
                 break
             chosen.append(rest.pop(errors.index(min(errors))))
         return chosen
+
+    def prediction(self, chosen: list[Trial]) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of trials' draws together, in the held-back cells."""
+        means = torch.stack([trial.mean for trial in chosen])
+        variances = torch.stack([trial.deviation for trial in chosen]).square()
+        mean, deviation = means.mean(0), (variances.mean(0) + means.var(0, correction=0)).sqrt()
+        if (mode := chosen[0].kriged_mode) is not None:
+            residuals = torch.stack([trial.residuals for trial in chosen]).mean(0)
+            gaps = self._gaps(self._training, self._known, chosen[0].chain.cores)
+            mean = mean + self._at_held_back(Kriging.fit(self._training, residuals, mode), gaps)
+        return mean, deviation
 
     def refitted(
         self, chosen: list[Trial], whole: ObservedCells, count: int | None
@@ -135,8 +152,8 @@ class Validation:
             rings += [chain.draw() for _ in range(place, count, len(chains))]
         draws = Draws(rings, chains[0].posterior.noise, data.room)
         draws, residuals = self._unbiased(draws, data, whole)
-        if modes := [trial.kriged_mode for trial in chosen if trial.kriged_mode is not None]:
-            draws = draws._replace(kriging=Kriging.fit(data, residuals, modes[0]))
+        if best.kriged_mode is not None:
+            draws = draws._replace(kriging=Kriging.fit(data, residuals, best.kriged_mode))
         mean = chains[0].mean()
         gaps = self._gaps(data, known, mean)
         smooth = (*best.model.ordered, *(gap.mode for gap in gaps if gap.likeness > _CORRELATION))
@@ -157,8 +174,11 @@ class Validation:
         if ranks:
             caps = _SMOOTHNESS_RANK, _NOISE_RANK
             ladder = list(dict.fromkeys(tuple(min(rank, cap) for rank in ranks) for cap in caps))
+        elif len(ladder) > 1 and not self._is_free(ladder[1]):
+            del ladder[0]  # the smallest ring is hardly quicker than the next
         ladder = ladder or [(1,) * order]
-        may_be_poisson = values.mode is None and bool(values.is_amount) and self._training.energy > 0
+        is_skewed = values.is_often_zero | (values.is_amount & (values.deviations > values.means.real))
+        may_be_poisson = values.mode is None and bool(is_skewed)
         # Heavy tails would take all that is not zero for outliers.
         is_sparse = may_be_poisson and bool(values.is_often_zero)
         model = Model(self._ordered or (), is_robust=not is_sparse, is_poisson=is_sparse)
@@ -172,7 +192,7 @@ class Validation:
         best = self._climb(best, ladder, _NOISE_RANK)
         # Equal weights are better only for a ring that is too small to overfit.
         if best.model.is_robust and best.error < _OVERFIT * best.chain.error:
-            best = self._or_with(best, 1 / _HARM, is_robust=False)
+            best = self._or_with(best, 1 / _HARM, is_robust=False, is_poisson=False)
         if ranks:
             return best if ranks == best.ranks else self._trial(ranks, best.model)
         best = self._climb(best, ladder, math.inf)
@@ -187,8 +207,8 @@ class Validation:
         least = best.error
         for ranks in [ranks for ranks in ladder if max(best.ranks) < max(ranks) <= most]:
             is_quick, is_large = self._is_quick(ranks), max(best.ranks) >= _NOISE_RANK
-            is_free = not is_large and sweep_seconds(self._training, ranks) < _FREE_SECONDS
-            if best.error < self._exact or not (self._has_gained or is_free or self._has_say(best) and not is_large):
+            is_promising = not is_large and (self._is_free(ranks) or self._has_say(best))
+            if best.error < self._exact or not (self._has_gained or is_promising):
                 break
             # Slow rings are not tried twice, so they get unequal ranks once there is a good guide.
             if not is_quick and is_large:
@@ -203,7 +223,7 @@ class Validation:
     def _or_with(self, best: Trial, factor: float, **changes: Any) -> Trial:
         """The trial carried on with another model, if its error is then within `factor`."""
         model = best.model._replace(**changes)
-        is_moot = best.error < self._exact or not (self._has_say(best) or self._is_free(best))
+        is_moot = best.error < self._exact or not (self._has_say(best) or self._is_free(best.ranks))
         if model == best.model or (is_moot and factor <= 1):
             return best
         seed = _random.derive(self._seed, best.ranks, model)
@@ -232,8 +252,9 @@ class Validation:
         draws = Draws([chain.draw() for _ in range(count)], chain.posterior.noise, data.room)
         draws, residuals = self._unbiased(draws, data, self._whole)
         mean, deviation = draws.with_gaps(gaps).at(self._cells)
-        mode, mean = self._kriged(residuals, gaps, mean)
-        return Trial(chain, (mean, deviation), self._error(mean), self._blended(mean), mode)
+        mode, kriged = self._kriged(residuals, gaps, mean)
+        errors = self._error(kriged), self._blended(kriged)
+        return Trial(chain, mean, deviation, residuals, mode, kriged, *errors)
 
     def _blended(self, mean: Tensor) -> float:
         misses, total = on_host(with_ring(mean, self._others) - self._truth[:, None]), 0.0
@@ -261,21 +282,22 @@ class Validation:
 
     def _kriged(self, residuals: Tensor, gaps: list[Gaps], mean: Tensor) -> tuple[int | None, Tensor]:
         """The mode along which kriging gains most, if it gains; and the mean with that gain."""
-
-        def kriged(mode: int, **options: int) -> Tensor:
-            kriging = Kriging.fit(self._training, residuals, mode, **options)
-            for gap in gaps:
-                kriging = kriging.mapped(gap.mode, gap.filled)
-            return mean + kriging.at(self._cells)
-
-        errors = {n: self._error(kriged(n, steps=0)) for n in self._krigeable}
-        # A mode that gains nothing on a small ring gains less on a larger one.
-        self._krigeable = sorted(n for n in errors if errors[n] < self._error(mean))
-        if self._krigeable:
-            better = kriged(mode := min(errors, key=errors.__getitem__))
-            if _HARM * self._error(better) < self._error(mean):
-                return mode, better
+        means = {
+            n: mean + self._at_held_back(Kriging.fit(self._training, residuals, n, steps=0), gaps)
+            for n in self._krigeable
+        }
+        errors = {mode: self._error(each) for mode, each in means.items()}
+        # A mode that gains much less than another on a small ring does not overtake it later.
+        least, plain = min(errors.values(), default=math.inf), self._error(mean)
+        self._krigeable = [n for n in errors if errors[n] <= (least + plain) / 2]
+        if least < _KRIGING_GAIN * plain:
+            return (mode := min(errors, key=errors.__getitem__)), means[mode]
         return None, mean
+
+    def _at_held_back(self, kriging: Kriging, gaps: list[Gaps]) -> Tensor:
+        for gap in gaps:
+            kriging = kriging.mapped(gap.mode, gap.filled)
+        return kriging.at(self._cells)
 
     def _error(self, mean: Tensor) -> float:
         missed, truth = (self._truth - mean) * self._roots, self._truth * self._roots
@@ -301,8 +323,8 @@ class Validation:
             size *= _SHRINKING
         return family.within(size)[0].ranks
 
-    def _is_free(self, trial: Trial) -> bool:
-        return sweep_seconds(self._training, trial.ranks) < _FREE_SECONDS
+    def _is_free(self, ranks: tuple[int, ...]) -> bool:
+        return sweep_seconds(self._training, ranks) < _FREE_SECONDS
 
     def _is_quick(self, ranks: tuple[int, ...]) -> bool:
         return sweep_seconds(self._training, ranks) < _QUICK_SECONDS
@@ -319,9 +341,3 @@ class Validation:
 def sweep_seconds(data: ObservedCells, ranks: tuple[int, ...]) -> float:
     costs = Costs(data.profile)
     return costs.seconds(costs.exact_sweep(ranks))
-
-
-def held_back_mean(trials: list[Trial]) -> tuple[Tensor, Tensor]:
-    """The mean and the standard deviation of their draws together, in the held-back cells."""
-    means, deviations = map(torch.stack, zip(*(trial.held_back for trial in trials), strict=True))
-    return means.mean(0), (deviations.square().mean(0) + means.var(0, correction=0)).sqrt()

@@ -54,6 +54,9 @@ class Described:
 class Exportable(Described):
     """A base that gives a result `to_xarray`, and lets `write_tensor` take it."""
 
+    _can_fill = True
+    """Whether it has values for the cells that its description says are missing."""
+
     def _block(self, box: Box) -> np.ndarray:
         """The values in a box, which has a slice with a start and a stop for each mode."""
         raise NotImplementedError

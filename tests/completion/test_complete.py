@@ -1,16 +1,15 @@
-"""Filling in missing cells, and fitting new samples to a learnt basis."""
+"""Filling in missing cells of rings."""
 
 import numpy as np
 import pytest
 import torch
-from reference import als_sweep, dense, planted, randn, random_cores
+from reference import chance, dense, error_on, planted, randn, random_cores
 from torch.testing import assert_close
 
 import torchtr
-from torchtr import SparseTensor, TensorRing, complete, decompose
+from torchtr import SparseTensor, complete
 from torchtr.cli import main
 from torchtr.completion.sampling.chain import Chain
-from torchtr.completion.holdout import gap_extents, held_back
 from torchtr.completion.sampling.kriging import Kriging, _factors
 from torchtr.completion.sampling.posterior import Model
 from torchtr.completion.sampling.priors import SlicePrior
@@ -20,14 +19,6 @@ SHAPE = (24, 30, 20)
 CLEAN = planted(SHAPE, (2, 3, 2), torch.float32)
 CLEAN /= CLEAN.std()
 QUICK = {"rank": 2, "smooth_modes": (), "draws": 4, "seed": 0}
-
-
-def chance(shape, share, seed=7):
-    return torch.rand(shape, generator=torch.Generator().manual_seed(seed)) < share
-
-
-def error_on(cells, guess, truth):
-    return float((guess - truth)[cells].norm() / truth[cells].norm())
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
@@ -199,24 +190,6 @@ def test_bad_input_is_named(options, message):
         complete(**{"data": CLEAN, **options})
 
 
-@pytest.mark.parametrize("extents", [[1, 1, 1], [1, 48, 1], [40, 6, 1], [1, 4, 5]])
-def test_cells_are_held_back_in_the_pattern_of_the_gaps(extents):
-    shape = (40, 48, 30)
-    seen = chance([size // extent for size, extent in zip(shape, extents, strict=True)], 0.7)
-    for mode, extent in enumerate(extents):
-        seen = seen.repeat_interleave(extent, mode)
-    cells = (seen & chance(shape, 0.995, seed=1)).nonzero().T
-    found = gap_extents(cells, shape)
-    assert found == pytest.approx(extents, rel=0.25)
-    is_held = held_back(cells, shape, torch.Generator().manual_seed(0))
-    assert 0.08 < is_held.double().mean() < 0.17
-    boxes = [
-        {tuple(box) for box in (part.T // torch.tensor(found)).tolist()}
-        for part in (cells[:, is_held], cells[:, ~is_held])
-    ]
-    assert not boxes[0] & boxes[1]
-
-
 @pytest.mark.parametrize("is_ordered", [False, True])
 def test_a_slices_prior_is_the_conditional_of_the_joint_density(is_ordered):
     rows = randn(6, 3, dtype=torch.complex128).cumsum(0)
@@ -247,53 +220,6 @@ def test_the_command_line(tmp_path, capsys):
     assert error_on(~seen, torch.from_numpy(np.load(paths[1])), CLEAN) < 1e-3
     assert (np.load(paths[2]) > 0).tolist() == (~seen).tolist()
     assert main(["complete", paths[0], "-o", paths[1]]) == 1  # it would be overwritten
-
-
-@pytest.mark.parametrize("share", [1, 0.45, 0.9])
-@pytest.mark.parametrize("scale", [1, 1e40])
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-def test_new_samples_are_fitted_to_fixed_cores(dtype, scale, share):
-    basis = random_cores((5, 7, 8), (2, 3, 2), dtype)
-    new, seen = scale * randn(9, 7, 8, dtype=dtype), chance((9, 7, 8), share)
-    fit = decompose(new, init=TensorRing(basis), fixed_modes=(1, -1), mask=seen)
-    first = als_sweep([randn(2, 9, 3, dtype=dtype), *basis[1:]], new, mask=seen)[0]
-    assert_close(fit.ring.cores[0] / scale, first / scale)
-    assert all(map(torch.equal, fit.ring.cores[1:], basis[1:]))
-
-
-def test_a_blank_sample_leaves_the_fixed_cores():
-    basis = TensorRing.random((5, 7, 8), (2, 3, 2), seed=0)
-    ring = decompose(torch.zeros(1, 7, 8), init=basis, fixed_modes=(1, 2)).ring
-    assert all(map(torch.equal, ring.cores[1:], basis.cores[1:]))
-    assert not ring.full().any()
-
-
-def test_several_free_modes_may_have_new_sizes():
-    cores = random_cores((12, 13, 14), 2)
-    old = TensorRing([randn(2, 5, 2, seed=1), randn(2, 6, 2, seed=2), cores[2]])
-    fit = decompose(dense(cores), init=old, fixed_modes=2)
-    assert fit.error < 1e-8 and torch.equal(fit.ring.cores[2], cores[2])
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"fixed_modes": 0}, "must agree in fixed_modes"),
-        ({"fixed_modes": 5}, "out of range"),
-        ({"init": "auto", "rank": 2}, "init must be a ring"),
-        ({"max_error": 0.1}, "cannot be used with max_error"),
-        ({"method": "tucker"}, "cannot be used with method"),
-    ],
-)
-def test_bad_fixed_modes_are_named(options, message):
-    with pytest.raises(ValueError, match=message):
-        decompose(CLEAN, **{"init": TensorRing.random((3, 30, 20), 2), "fixed_modes": 1, **options})
-
-
-def test_a_mask_broadcasts_as_in_numpy():
-    land, options = chance(SHAPE[1:], 0.7), {"rank": 2, "seed": 0, "max_sweeps": 3}
-    short, full = (decompose(CLEAN, mask=mask, **options) for mask in (land, land.expand(SHAPE)))
-    assert torch.equal(short.ring.full(), full.ring.full())
 
 
 @pytest.mark.parametrize("mode", [0, 1, 2])
