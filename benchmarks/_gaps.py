@@ -15,7 +15,8 @@ import torchtr
 from benchmarks import _data
 
 WEATHER = "temp", "dewp", "humid", "wind_speed", "precip", "pressure", "visib"
-_ITERATIVE_COLUMNS = 128  # beyond which IterativeImputer does
+_ITERATIVE_COLUMNS = 128  # beyond which IterativeImputer regresses each on only some others
+_DONORS = 10_000  # rows that KNNImputer searches, as its time is in proportion
 
 
 class Case(NamedTuple):
@@ -102,7 +103,9 @@ def ocean(folder: Path | None, rng: np.random.Generator) -> Iterator[tuple[str, 
         yield "wind at sea, 15% in patches", Case(truth, hidden, (3, 2), (0, 1), where=sea)
 
 
-def _patches(shape: tuple[int, ...], width: object, share: float, rng) -> np.ndarray:
+def _patches(
+    shape: tuple[int, ...], width: object, share: float, rng: np.random.Generator
+) -> np.ndarray:
     haze = gaussian_filter(rng.normal(size=shape), width)
     return haze > np.quantile(haze, 1 - share)
 
@@ -147,8 +150,13 @@ def _guesses(case: Case, data: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         filled = np.zeros_like(table)
         if table.shape[1] > _ITERATIVE_COLUMNS and name == "IterativeImputer":
             imputer.set_params(n_nearest_features=_ITERATIVE_COLUMNS // 4)
-        filled[rows] = imputer.fit_transform(((table - centre) / spread)[rows])
-        yield name, np.moveaxis((filled * spread + centre).reshape(turned.shape), last, case.columns)
+        known = ((table - centre) / spread)[rows]
+        donors = known[:: -(-len(known) // _DONORS)] if name == "KNNImputer" else known
+        filled[rows] = imputer.fit(donors).transform(known)
+        yield (
+            name,
+            np.moveaxis((filled * spread + centre).reshape(turned.shape), last, case.columns),
+        )
 
 
 def _line(fibre: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,14 +31,28 @@ class Outcome(NamedTuple):
     """The time and the error after each sweep."""
 
 
+class Filled(NamedTuple):
+    filled: Any
+    deviations: Any
+    error: float
+    """As the version estimates it."""
+    seconds: float
+
+
 class Version:
     def __init__(self, process: Any) -> None:
         self._process = process
 
     def decompose(self, tensor: torch.Tensor, **options: Any) -> Outcome:
-        pickle.dump((tensor.numpy(), options), self._process.stdin)
+        return Outcome(*self._call("decompose", tensor, options))
+
+    def complete(self, tensor: torch.Tensor, **options: Any) -> Filled:
+        return Filled(*self._call("complete", tensor, options))
+
+    def _call(self, name: str, tensor: torch.Tensor, options: dict[str, Any]) -> Any:
+        pickle.dump((name, tensor.numpy(), options), self._process.stdin)
         self._process.stdin.flush()
-        return Outcome(*pickle.load(self._process.stdout))
+        return pickle.load(self._process.stdout)
 
 
 @contextmanager
@@ -59,17 +74,22 @@ def version(commit: str | None = None, patch: Sequence[str] = ()) -> Iterator[Ve
 def _serve() -> None:
     import torchtr
 
+    warnings.filterwarnings("ignore", ".*never observed")
     for statement in sys.argv[1:]:
         exec(statement, {"torchtr": torchtr})
     while sys.stdin.buffer.peek(1):
-        array, options = pickle.load(sys.stdin.buffer)
+        name, array, options = pickle.load(sys.stdin.buffer)
         tensor = torch.from_numpy(array).to(options.pop("device", "cpu"))
         began = time.perf_counter()
-        fit = torchtr.decompose(tensor, progress=False, **options)
+        fit = getattr(torchtr, name)(tensor, progress=False, **options)
         seconds = time.perf_counter() - began
-        trace = [(record.elapsed, record.error) for record in fit.history]
-        size = fit.ring.num_parameters
-        pickle.dump((fit.error, seconds, fit.method, size, trace), sys.stdout.buffer)
+        if name == "complete":
+            parts = (part.cpu().numpy() for part in fit.filled(return_std=True))
+            answer = (*parts, fit.validation_error, seconds)
+        else:
+            trace = [(record.elapsed, record.error) for record in fit.history]
+            answer = fit.error, seconds, fit.method, fit.ring.num_parameters, trace
+        pickle.dump(answer, sys.stdout.buffer)
         sys.stdout.flush()
 
 

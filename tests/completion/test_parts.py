@@ -88,10 +88,12 @@ def test_the_field_is_the_conditional_mean_under_its_spectrum(dtype, has_wide_ga
     values = randn(9, 3, 11, dtype=dtype).cumsum(0).cumsum(1).cumsum(2)
     seen = chance(values.shape, 0.7)
     field = Field(observed(values, seen), {0: None, 2: None}, 1, has_wide_gaps, generator())
+    for _ in range(20):  # each call takes only so many steps
+        field.refill(observed(values, seen))
     spectrum, known = field._spectrum, field._spectrum.pad(seen.movedim(1, 0)).flatten()
     units = torch.eye(len(known), dtype=dtype).view(-1, 3, *spectrum.lengths)
-    covariance = spectrum.synthesised(spectrum.analysed(units, dual=True) * spectrum.variances)
-    covariance = covariance.flatten(1).T
+    precision = spectrum.synthesised(spectrum.analysed(units) / spectrum.variances, dual=True)
+    covariance = precision.flatten(1).T.inverse()
     centred = spectrum.pad(values.movedim(1, 0) - field._means).flatten()[known]
     mean = covariance[:, known] @ torch.linalg.solve(covariance[known][:, known], centred)
     mean = (mean.view(3, *spectrum.lengths)[:, :9, :11] + field._means).movedim(0, 1)
@@ -106,7 +108,7 @@ def test_a_spectrum_that_is_learnt_on_a_part_serves_the_whole(dtype):
         variances = (rows[:, None] + 2 * columns).cos().exp()
         return variances[None, :, : spectrum.variances.shape[-1]]
 
-    part = Spectrum(torch.empty(1, 60, 76, dtype=dtype), [None, None], {})
+    part = Spectrum(torch.empty(1, 60, 78, dtype=dtype), [None, None], {})
     part.variances = slanted(part)
     whole = part.resized(torch.empty(1, 131, 200, dtype=dtype))
     assert_close(whole.variances, slanted(whole), rtol=0.01, atol=0)
@@ -117,7 +119,9 @@ def test_lines_and_means_of_fibres(period):
     values, seen = randn(4, 23, 3), chance((4, 23, 3), 0.5)
     seen[0, :, 0] = False
     fibres, cells = Fibres(observed(values, seen), 1, period), (~seen).nonzero()
-    for (i, j, k), line, mean in zip(cells, fibres.line(cells.T), fibres.means(cells.T), strict=True):
+    for (i, j, k), line, mean in zip(
+        cells, fibres.line(cells.T), fibres.means(cells.T), strict=True
+    ):
         places = [n for n in range(j % period, 23, period) if seen[i, n, k]]
         own = values[i, places, k]
         expected = (np.interp(j, places, own), own.mean()) if places else (np.nan, np.nan)
@@ -174,6 +178,8 @@ def test_stacking_is_least_squares_on_the_simplex(seed):
 
 def test_skewed_intervals_hold_their_share_of_a_poisson_distribution():
     rates = torch.logspace(-3, 3, 200).double()
-    lower, upper = (end.round() for end in skewed_interval(rates, rates.sqrt(), torch.tensor(1.645)))
+    lower, upper = (
+        end.round() for end in skewed_interval(rates, rates.sqrt(), torch.tensor(1.645))
+    )
     held = scipy.stats.poisson.cdf(upper, rates) - scipy.stats.poisson.cdf(lower - 1, rates)
     assert held.min() > 0.88 and held[rates > 10].max() < 0.95

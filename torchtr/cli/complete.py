@@ -27,7 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     arguments.add_input(parser, "the data, in which NaN and masked cells are missing")
     add = parser.add_argument_group("fitting").add_argument
-    add("--where", metavar="FILE", help="a file of 1 where a fill is wanted and 0 elsewhere, or all")
+    add(
+        "--where", metavar="FILE", help="a file of 1 where a fill is wanted and 0 elsewhere, or all"
+    )
     add("--likelihood", choices=LIKELIHOODS, default="auto", help="the kind of value")
     add("--bounds", type=_bounds, metavar="LOW,HIGH", help="such as 0,100 or 0, or --bounds=-1,1")
     add("--rank", type=integers, metavar="R", help="one rank, or one per mode (default: chosen)")
@@ -66,7 +68,9 @@ def run(args: argparse.Namespace, console: Console) -> Status:
             outputs.write_tensor(path, part, args, fill=False, stored_type=is_stored)
     facts = {"input": args.input, "output": args.output, "shape": list(result.shape)}
     facts |= {"ranks": list(result.ring.ranks), "smooth_modes": list(result.smooth_modes)}
-    facts["likelihood"] = result.likelihood if result.variable_mode is None else [*result.likelihood]
+    facts["likelihood"] = (
+        result.likelihood if result.variable_mode is None else [*result.likelihood]
+    )
     facts |= {"validation_error": result.validation_error, "baselines": result.baselines}
     if result.variable_mode is not None:
         facts["variables"] = {

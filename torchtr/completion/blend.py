@@ -73,7 +73,7 @@ class Blend(NamedTuple):
         cells: Tensor,
         truth: Tensor,
         ring: tuple[Tensor, Tensor],
-    ) -> tuple[Blend, Forecast]:
+    ) -> tuple[Blend, Tensor]:
         """From the standardised `truth` in the held-back cells, and the ring's mean and deviation
         there. Also gives their predictions, each by weights that were fitted to the other folds."""
         guesses, variables = with_ring(ring[0], predictors.at(cells)), values.variables(cells)
@@ -85,32 +85,39 @@ class Blend(NamedTuple):
         groups = on_host(held.kinds * count + variables)
         for is_out in (folds == fold for fold in range(FOLDS)):
             crossed[is_out] = _weights(misses, members, ~is_out)[groups[is_out]]
-        blend = cls(values, predictors, _like(weights, ring[1]), [], torch.zeros_like(values.scales))
+        blend = cls(
+            values, predictors, _like(weights, ring[1]), [], torch.zeros_like(values.scales)
+        )
         blended = _weighted(guesses, _like(crossed, ring[1]))
         fills = values.restored(blended, variables)
         fills = values.clipped(fills - values.shifts(fills, variables)[variables], variables)
-        clues = blend._clues(cells, guesses, blended, ring[1])
+        clues = on_host(blend._clues(cells, guesses, blended, ring[1]))
         missed = on_host((fills - values.restored(truth, variables)) / values.scales[variables])
-        table = on_host(clues)
         spreads = on_host(values.deviations / values.scales)
         is_often_zero = values.is_often_zero.tolist()
         for group, (own, whole) in enumerate(members):
             pool = own if len(own) >= _FEWEST_CELLS else whole
             # In a kind of gap that was not validated, a value may be as far off as any other.
-            unknown = Uncertainty(np.eye(clues.shape[1])[0] * spreads[group % count] ** 2, spreads[:0])
+            unknown = Uncertainty(
+                np.eye(clues.shape[1])[0] * spreads[group % count] ** 2, spreads[:0]
+            )
             blend.uncertainties.append(
-                Uncertainty.fit(missed[pool], table[pool], is_often_zero[group % count])
+                Uncertainty.fit(missed[pool], clues[pool], is_often_zero[group % count])
                 if len(pool)
                 else unknown
             )
-        groups = blend._groups(held.kinds, variables)
-        return blend, Forecast(fills, blend._scale(clues, groups, variables), groups, variables)
+        return blend, fills
 
     def at(self, cells: Tensor, kinds: Tensor, ring: tuple[Tensor, Tensor | None]) -> Forecast:
         """At missing cells. Without the ring's deviations, the scales are not found either."""
         values, variables = self.values, self.values.variables(cells)
-        groups, (guesses, blended) = self._groups(kinds, variables), self._blended(cells, kinds, ring[0])
-        mean = values.clipped(values.restored(blended, variables) - self.shifts[variables], variables)
+        groups, (guesses, blended) = (
+            self._groups(kinds, variables),
+            self._blended(cells, kinds, ring[0]),
+        )
+        mean = values.clipped(
+            values.restored(blended, variables) - self.shifts[variables], variables
+        )
         if ring[1] is None:
             return Forecast(mean, torch.zeros_like(mean.real), groups, variables)
         scale = self._scale(self._clues(cells, guesses, blended, ring[1]), groups, variables)
@@ -156,12 +163,16 @@ class Blend(NamedTuple):
         level = level * values.is_amount[variables]
         disagreements = (guesses[:, :2] - blended[:, None]).abs().unbind(1)
         clues = [deviation, level.sqrt(), level, *disagreements]
-        return torch.stack([torch.ones_like(level), *clues, *self.predictors.baselines.clues(cells)], 1)
+        return torch.stack(
+            [torch.ones_like(level), *clues, *self.predictors.baselines.clues(cells)], 1
+        )
 
 
 def with_ring(ring: Tensor, others: Tensor) -> Tensor:
     """The ring comes first, and stands in where another has no guess."""
-    return torch.cat([ring[:, None], others.to(ring.dtype).where(~others.isnan(), ring[:, None])], 1)
+    return torch.cat(
+        [ring[:, None], others.to(ring.dtype).where(~others.isnan(), ring[:, None])], 1
+    )
 
 
 def on_host(tensor: Tensor) -> np.ndarray:

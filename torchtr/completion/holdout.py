@@ -56,7 +56,9 @@ def held_back(
         else:
             part = max(_LEAST_PART, math.sqrt(shares[place]) / roots)
             extents = wanted.extents(place) if shares[place] and wanted.count else [1] * data.order
-            is_held, numbers = _boxes(data.cells[:, free], data.shape, kind, extents, part, generator)
+            is_held, numbers = _boxes(
+                data.cells[:, free], data.shape, kind, extents, part, generator
+            )
         if not place or len(free) - int(is_held.sum()) >= _LEAST_LEFT * data.entries:
             kinds[free[is_held]], folds[free[is_held]] = kinds.new_full((), place), numbers[is_held]
     scored, weights = [], []
@@ -87,7 +89,9 @@ def _boxes(
             break
         extents[longest] = math.ceil(extents[longest] / 2)
     enough = max(_ENOUGH_CELLS / cells.shape[1], _ENOUGH_BOXES / count)
-    chosen = max(1, min(_FEWEST_CHOSEN, round(_SHARE * count)), round(count * part * min(_SHARE, enough)))
+    chosen = max(
+        1, min(_FEWEST_CHOSEN, round(_SHARE * count)), round(count * part * min(_SHARE, enough))
+    )
     numbers = _shuffled(count, generator)[boxes]
     return numbers < chosen, numbers
 

@@ -181,7 +181,9 @@ class Completion(Exportable):
             of the slice's cells was held back.
         """
         mode, scores = self.description.mode(mode), self._scores
-        return torch.from_numpy(scores.by_slice(scores.misses, scores.cells[mode], self.shape[mode]))
+        return torch.from_numpy(
+            scores.by_slice(scores.misses, scores.cells[mode], self.shape[mode])
+        )
 
     def to_xarray(self, *, fill: bool = True, return_std: bool = False) -> Any:
         """`filled`, with the names, coordinates and attributes that the data had.
@@ -245,7 +247,8 @@ class Completion(Exportable):
         text += [f"  instead, {name}: {error:.4g}" for name, error in ranked]
         if self.variable_mode is not None:
             text += [
-                f"  {line.variable}: RMSE {line.error:.3g}; {line.baseline}: {line.baseline_error:.3g}"
+                f"  {line.variable}: RMSE {line.error:.3g}; "
+                f"{line.baseline}: {line.baseline_error:.3g}"
                 for line in self._lines()[:_MOST_LINES]
             ]
         return "\n".join(map(printable, text))
@@ -304,7 +307,9 @@ class Completion(Exportable):
             is_wanted = torch.ones_like(mean, dtype=torch.bool)
             is_wanted &= True if where is None else within(where, box)
             is_wanted[observed] = is_wanted.new_zeros(())
-            dense = [torch.full_like(mean if keeps else deviation, torch.nan) for keeps in keeps_observed]
+            dense = [
+                torch.full_like(mean if keeps else deviation, torch.nan) for keeps in keeps_observed
+            ]
             step = _memory.tile(mean.device) // _PER_CELL
             for places in is_wanted.flatten().nonzero()[:, 0].split(step):
                 cells = unravelled(places, mean.shape) + starts

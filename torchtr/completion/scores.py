@@ -53,7 +53,7 @@ class Scores(NamedTuple):
         index, size = np.zeros_like(self.cells[0]) if mode is None else self.cells[mode], len(names)
         ours, sizes = (self.by_slice(each, index, size) for each in (self.misses, self.squares))
         theirs = {name: self.by_slice(each, index, size) for name, each in self.baselines.items()}
-        for place in np.flatnonzero(~np.isnan(ours)) if theirs else ():
+        for place in np.flatnonzero(~np.isnan(ours)).tolist() if theirs else ():
             error, best = min((errors[place], name) for name, errors in theirs.items())
             is_beaten = error + _NEGLIGIBLE * sizes[place] < _CLEARLY * ours[place]
             gains = (self.weights * (self.misses - self.baselines[best]))[index == place]

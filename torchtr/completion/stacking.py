@@ -1,5 +1,5 @@
 """Stacking (Breiman, "Stacked regressions", 1996): the blend of several predictions, with weights
-that are nonnegative and add up to 1, which misses the held-back cells least. It is done on the host.
+that are nonnegative and add up to 1, which misses the held-back cells least.
 """
 
 from __future__ import annotations
@@ -29,7 +29,9 @@ def stacked(misses: np.ndarray) -> np.ndarray:
 
     while loss(weights) > 0 and not weights.all():
         used = np.flatnonzero(weights).tolist()
-        best = min((_on(products, [*used, new]) for new in np.flatnonzero(weights == 0)), key=loss)
+        best = min(
+            (_on(products, [*used, new]) for new in np.flatnonzero(weights == 0).tolist()), key=loss
+        )
         if not loss(best) < factor * loss(weights):
             break
         weights = best

@@ -1,8 +1,8 @@
 """How far off a prediction may be.
 
 Its variance is a nonnegative combination of squared clues, such as the spread of the draws and the
-width of the gap, fitted to the held-back cells. Those cells also give the quantiles of the miss over
-its scale, as in conformal prediction.
+width of the gap, fitted to the held-back cells. Those cells also give the quantiles of the miss
+over its scale, as in conformal prediction.
 """
 
 from __future__ import annotations

@@ -126,10 +126,15 @@ def check_likelihood(likelihood: Any) -> str:
 def check_bounds(bounds: Any) -> tuple[float, float]:
     try:
         low, high = (None, None) if bounds is None else map(plain, plain(bounds))
-        low, high = -math.inf if low is None else low + 0.0, math.inf if high is None else high + 0.0
+        low, high = (
+            -math.inf if low is None else low + 0.0,
+            math.inf if high is None else high + 0.0,
+        )
         is_ordered = low < high
     except (TypeError, ValueError):
-        raise TypeError(f"bounds must be (low, high), each a number or None; not {bounds!r}") from None
+        raise TypeError(
+            f"bounds must be (low, high), each a number or None; not {bounds!r}"
+        ) from None
     if not is_ordered:
         raise ValueError(f"bounds must have its low below its high, not {bounds!r}")
     return low, high

@@ -90,7 +90,10 @@ class Wanted:
             cells = torch.cat([_moved(cells, mode, by, size) for by in (-1, 1)], 1)
             is_seen = self.is_observed(cells)
             is_alike = ~is_seen & self.allows(cells) & (self.kind_of(cells) == place)
-            pairs, changes = int((is_seen | is_alike).sum()), int((is_seen if is_rare else is_alike).sum())
+            pairs, changes = (
+                int((is_seen | is_alike).sum()),
+                int((is_seen if is_rare else is_alike).sum()),
+            )
             length = max(missing, 1 - missing) * pairs / changes if changes else size
             extents.append(min(size, max(1, round(length))) if pairs else 1)
         return extents
@@ -102,7 +105,9 @@ class Wanted:
         count = self.count * rest.shape[1] / self.sample.shape[1]
         chance = (count / (count + self._data.entries)) ** (self._data.shape[mode] - 1)
         empty = int(self._fibres[mode].means(rest).isnan().sum())
-        return empty > max(_LEAST_SHARE * self.sample.shape[1], _BEYOND_CHANCE * chance * rest.shape[1])
+        return empty > max(
+            _LEAST_SHARE * self.sample.shape[1], _BEYOND_CHANCE * chance * rest.shape[1]
+        )
 
     def _sampled(self, generator: torch.Generator) -> tuple[Tensor, float]:
         """Some of the wanted cells, drawn with replacement; and how many there are."""

@@ -36,7 +36,9 @@ class Fibres:
     def has(self, cells: Tensor) -> Tensor:
         """Which of N × count cells are observed."""
         keys = torch.add(*self._located(cells))
-        return self._keys[torch.searchsorted(self._keys, keys).clamp(max=len(self._keys) - 1)] == keys
+        return (
+            self._keys[torch.searchsorted(self._keys, keys).clamp(max=len(self._keys) - 1)] == keys
+        )
 
     def sides(self, cells: Tensor) -> tuple[Side, Side]:
         """The observed cell before each, and the one at or after it."""
@@ -66,7 +68,7 @@ class Fibres:
         return means[index].where(starts[index] == own, torch.nan)
 
     def rows(self, most: int) -> tuple[Tensor, Tensor]:
-        """At most so many fibres, evenly spread, with zeros in the gaps; and ones where observed."""
+        """At most so many fibres, evenly spread, with zeros in the gaps; and ones where seen."""
         numbers = self._numbered()[1]
         count = int(numbers[-1]) + 1
         step = -(-count // most) | 1  # an even step would tend to keep to some slices
@@ -86,7 +88,7 @@ class Fibres:
 
     def _numbered(self) -> tuple[Tensor, Tensor, Tensor]:
         starts = self._keys - self._keys % self.length
-        return starts.unique_consecutive(return_inverse=True, return_counts=True)  # type: ignore[no-any-return]
+        return starts.unique_consecutive(return_inverse=True, return_counts=True)
 
     def _located(self, cells: Tensor) -> tuple[Tensor, Tensor]:
         fibres, index = fibre_numbers(cells, self._shape, self._mode), cells[self._mode]

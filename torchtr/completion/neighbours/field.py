@@ -32,7 +32,7 @@ _MOST_WAVES = 3  # modes; each adds its padding
 # learnt: in a short mode, and in a longer one that is rough or is observed in whole fibres.
 _SHORT, _LONGEST_MIXED, _ROUGH = 32, 256, 0.5
 _FIBRES_PER_COMPONENT = 4
-_LEARNT_CELLS = 2**20  # a field of over twice as many learns its spectrum from a part of this size
+_LEARNT_CELLS = 2**20  # a field of over twice as many learns from a part of this size
 _SHORTEST_PART, _PERIODS_IN_PART = 32, 4
 _ROUNDS, _UPDATES = 2, 3  # of finding the components; and of the spectrum, in each
 _FITS = 5  # steps that fit a first spectrum to a periodogram
@@ -56,7 +56,7 @@ class Field:
         variables: int | None,
         generator: torch.Generator,
     ) -> Field | None:
-        """For gaps of these `extents`; None if no mode is smooth, or the data is too large or sparse."""
+        """For gaps of these `extents`; None if no mode is smooth, or it would not pay."""
         cells = math.prod(data.shape)
         has_room = _COPIES * cells * data.dtype.itemsize <= data.memory_limit
         if not (smooth and has_room and cells <= _SPARSEST * data.entries):
@@ -137,8 +137,12 @@ class Field:
             twin = None
             for _ in range(_UPDATES):
                 drawn = spectrum.synthesised(phases * spectrum.variances.sqrt())
-                twin = self._blurred(drawn * seen, seen) if twin is None else drawn.where(seen, twin)
-                batches = 1 if self._has_wide_gaps else 2  # a diagonal preconditioner's steps are half the work
+                twin = (
+                    self._blurred(drawn * seen, seen) if twin is None else drawn.where(seen, twin)
+                )
+                batches = (
+                    1 if self._has_wide_gaps else 2
+                )  # a diagonal preconditioner's steps are half the work
                 both = self._solver(seen)(torch.stack([filled, twin]), batches)
                 filled, twin = both
                 ours, theirs = _power(spectrum.analysed(both)) / spectrum.variances + _LEAST_SEEN
@@ -146,7 +150,7 @@ class Field:
         return filled
 
     def _solver(self, seen: Tensor) -> Callable[[Tensor, int], Tensor]:
-        """What moves the gaps of some fields towards their conditional mean, for so many batches."""
+        """What moves some fields' gaps towards their conditional mean, for so many batches."""
         spectrum, gaps = self._spectrum, (~seen).to(self._scale.dtype)
         precision, precondition = spectrum.variances.reciprocal(), self._preconditioner(gaps)
         tiny = torch.finfo(gaps.dtype).tiny
@@ -229,7 +233,9 @@ def _means(values: Tensor, seen: Tensor, waves: tuple[int, ...]) -> Tensor:
 def _fullest_part(seen: Tensor, periods: Sequence[int | None]) -> tuple[slice, ...]:
     """A box that is short enough in the smooth modes to learn from quickly."""
     sizes, first = list(seen.shape), seen.ndim - len(periods)
-    least = {n: max(_SHORTEST_PART, _PERIODS_IN_PART * (p or 1)) for n, p in enumerate(periods, first)}
+    least = {
+        n: max(_SHORTEST_PART, _PERIODS_IN_PART * (p or 1)) for n, p in enumerate(periods, first)
+    }
     while math.prod(sizes) > _LEARNT_CELLS and seen.numel() > 2 * _LEARNT_CELLS:
         longest = max(least, key=lambda mode: sizes[mode] / least[mode])
         if sizes[longest] <= least[longest]:

@@ -114,7 +114,9 @@ class Spectrum:
             places = new * (old / length)
             left = places.floor().long()
             sides = [(left + step) % old for step in (0, 1)]
-            low, high = (logs.index_select(mode, it.clamp(max=logs.shape[mode] - 1)) for it in sides)
+            if mode == logs.ndim - 1 and not self._is_complex:
+                sides = [side.clamp(max=old // 2) for side in sides]
+            low, high = (logs.index_select(mode, side) for side in sides)
             shares = (places - left).to(logs.dtype).view(-1, *[1] * (logs.ndim - mode - 1))
             logs = torch.lerp(low, high, shares)
         other.variances, other._bases = logs.exp(), copy.copy(self._bases)

@@ -52,7 +52,10 @@ class Posterior(Problem):
         self._residuals = data.residuals(start)
         floor = _FLOOR * float(data.values.mean()) if model.is_poisson else None
         self.noise = (noise or Noise.even(self._residuals, data.shape))._replace(floor=floor)
-        self._mean, self._precisions = data.values - self._residuals, torch.ones_like(data.values.real)
+        self._mean, self._precisions = (
+            data.values - self._residuals,
+            torch.ones_like(data.values.real),
+        )
 
     def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterator[Equations]:
         data, generator = self._observed, sweep.generator

@@ -97,13 +97,17 @@ class Validation:
         seed: int,
         on_sweep: Callable[[], object],
     ) -> None:
-        """`others` has a column of guesses at the `truth` in the `cells` for each other predictor."""
+        """`others` has each other predictor's guesses at the `truth` in the `cells`."""
         self._whole, (self._training, self._known) = training, without_empty_slices(training)
         variation = float(energy(training.values - training.values.mean())) / (training.energy or 1)
         self._exact = max(_EXACT * math.sqrt(variation), _ROUNDING * epsilon(training.dtype))
         self._values, self._cells, self._truth = values, cells, truth
         self._roots = ((held.weights + _LEAST_SHARE / len(truth)) * is_judged).sqrt()
-        self._kinds, self._weights, self._others = on_host(held.kinds), on_host(held.weights), others
+        self._kinds, self._weights, self._others = (
+            on_host(held.kinds),
+            on_host(held.weights),
+            others,
+        )
         self._ordered, self._seed, self._on_sweep = ordered, seed, on_sweep
         self._ringless = self._blended(torch.zeros_like(truth) + training.values.mean())
         self._judgements: list[Trial] = []
@@ -166,7 +170,9 @@ class Validation:
         start = [core[:, own] for core, own in zip(last.rings[0], known, strict=True)]
         factors = [each[own] for each, own in zip(last.noise.factors, known, strict=True)]
         seed = _random.derive(self._seed, trial.ranks, trial.model, "all cells")
-        return Chain(data, start, trial.model, seed, self._on_sweep, last.noise._replace(factors=factors))
+        return Chain(
+            data, start, trial.model, seed, self._on_sweep, last.noise._replace(factors=factors)
+        )
 
     def _best(self, ranks: tuple[int, ...] | None) -> Trial:
         order, values = self._training.order, self._values
@@ -177,7 +183,9 @@ class Validation:
         elif len(ladder) > 1 and not self._is_free(ladder[1]):
             del ladder[0]  # the smallest ring is hardly quicker than the next
         ladder = ladder or [(1,) * order]
-        is_skewed = values.is_often_zero | (values.is_amount & (values.deviations > values.means.real))
+        is_skewed = values.is_often_zero | (
+            values.is_amount & (values.deviations > values.means.real)
+        )
         may_be_poisson = values.mode is None and bool(is_skewed)
         # Heavy tails would take all that is not zero for outliers.
         is_sparse = may_be_poisson and bool(values.is_often_zero)
@@ -185,7 +193,9 @@ class Validation:
         best = self._climb(self._trial(ladder[0], model), ladder, _SMOOTHNESS_RANK)
         if self._ordered is None:
             cores = best.chain.cores
-            modes = tuple(n for n in range(order) if n != values.mode and self._are_neighbours_alike(cores, n))
+            modes = tuple(
+                n for n in range(order) if n != values.mode and self._are_neighbours_alike(cores, n)
+            )
             best = self._or_with(best, _HARM, ordered=modes)
         if may_be_poisson:
             best = self._or_with(best, 1, is_poisson=not is_sparse)
@@ -228,7 +238,9 @@ class Validation:
             return best
         seed = _random.derive(self._seed, best.ranks, model)
         noise = best.chain.posterior.noise if model.is_poisson == best.model.is_poisson else None
-        other = self._short(Chain(self._training, best.chain.cores, model, seed, self._on_sweep, noise), 0)
+        other = self._short(
+            Chain(self._training, best.chain.cores, model, seed, self._on_sweep, noise), 0
+        )
         return other if other.error < max(factor * best.error, self._exact) else best
 
     def _trial(self, ranks: tuple[int, ...], model: Model) -> Trial:
@@ -266,11 +278,15 @@ class Validation:
         """If it has none, little work goes into it."""
         return trial.blended < _SAY * self._ringless
 
-    def _unbiased(self, draws: Draws, data: ObservedCells, whole: ObservedCells) -> tuple[Draws, Tensor]:
+    def _unbiased(
+        self, draws: Draws, data: ObservedCells, whole: ObservedCells
+    ) -> tuple[Draws, Tensor]:
         """Also gives their residuals. `whole` is the `data` with its empty slices."""
         values, residuals = self._values, draws.residuals(data)
         bias = values.bias(residuals, whole.cells)
-        return draws._replace(bias=(values.mode, bias)), residuals - bias[values.variables(whole.cells)]
+        return draws._replace(bias=(values.mode, bias)), residuals - bias[
+            values.variables(whole.cells)
+        ]
 
     def _gaps(self, data: ObservedCells, known: list[Tensor], cores: Cores) -> list[Gaps]:
         ordered = range(data.order) if self._ordered is None else self._ordered
@@ -280,7 +296,9 @@ class Validation:
             if len(known[mode]) < size
         ]
 
-    def _kriged(self, residuals: Tensor, gaps: list[Gaps], mean: Tensor) -> tuple[int | None, Tensor]:
+    def _kriged(
+        self, residuals: Tensor, gaps: list[Gaps], mean: Tensor
+    ) -> tuple[int | None, Tensor]:
         """The mode along which kriging gains most, if it gains; and the mean with that gain."""
         means = {
             n: mean + self._at_held_back(Kriging.fit(self._training, residuals, n, steps=0), gaps)
