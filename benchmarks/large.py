@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import math
 import statistics
 import tempfile
 from pathlib import Path
@@ -24,6 +25,7 @@ from benchmarks._harness import (
     peak_bytes,
     process_bytes,
     row,
+    timed,
 )
 from torchtr import _chain
 
@@ -106,6 +108,120 @@ def disk(arguments: argparse.Namespace) -> None:
             row(method, error / noise, *rest)
 
 
+def passes(arguments: argparse.Namespace) -> None:
+    """With a limit of a quarter of the data. Each ratio is of the error, or for a given error of
+    the size, to that of the same call in memory."""
+    header("data", "call", "compression", "passes", "ratio", "said ÷ true", "seconds", "in memory")
+    ratios, rng = [], np.random.default_rng(arguments.seed)
+    for name, tensor in _data.corpus(arguments.data).items():
+        compression = round(50 * 2 ** rng.uniform(0, 1))
+        rank = max(1, math.isqrt(tensor.numel() // compression // sum(tensor.shape)))
+        sized = decompose(tensor, compression=compression)
+        calls = {
+            f"rank={rank}": {"rank": rank},
+            "compression": {"compression": compression},
+            f"max_error={sized.error:.3g}": {"max_error": sized.error},
+            "compression, factored": {"compression": compression, "factored": True},
+            "max_passes=2": {"rank": rank, "max_passes": 2},
+            "max_passes=1": {"rank": rank, "max_passes": 1},
+        }
+        for label, options in calls.items():
+            held = sized if label == "compression" else decompose(tensor, **options)
+            stored = _Counted(tensor.numpy())
+            fit = decompose(stored, memory_limit=tensor.nbytes / 4, **options)
+            error = float(fit.ring.relative_error(tensor))
+            sizes = fit.ring.num_parameters / held.ring.num_parameters
+            ratio = sizes if "max_error" in options else error / held.error
+            ratios += [ratio] * ("max_passes" not in options)
+            figures = stored.passes, ratio, fit.error / error, fit.seconds, held.seconds
+            row(name, label, round(fit.ring.compression), *figures)
+        encode = functools.partial(torchtr.encode, max_error=sized.error, seed=0, progress=False)
+        stored = _Counted(tensor.numpy())
+        small, seconds = timed(functools.partial(encode, stored, memory_limit=tensor.nbytes / 4))
+        whole, plain = timed(functools.partial(encode, tensor))
+        figures = stored.passes, small.nbytes / whole.nbytes, 1.0, seconds, plain
+        row(name, "encode", tensor.nbytes // small.nbytes, *figures)
+    print(f"\ndecompose: {statistics.mean(ratios):.3f} in the mean, {max(ratios):.3f} at worst")
+
+
+def land(arguments: argparse.Namespace) -> None:
+    """A mask that is the same at every time step: in memory, and in a netCDF file."""
+    import netCDF4
+
+    header("in memory, rank 8", "unmasked, s", "masked, s", "ratio", "memory ÷ data")
+    for name, tensor in _data.corpus(arguments.data).items():
+        mask = _coast(tensor.shape[1:])
+        plain = median_seconds(functools.partial(decompose, tensor, 8), 1)
+        fit, peak = peak_bytes(functools.partial(decompose, tensor, 8, mask=mask))
+        row(name, plain, fit.seconds, fit.seconds / plain, peak / tensor.nbytes)
+    rows, columns = 360, 720
+    shape = round(arguments.gigabytes * 1e9 / 4 / rows / columns), rows, columns
+    header(f"{shape}, noise 0.01", "error", "passes", "seconds", "whole process, MB")
+    ring, is_land = torchtr.TensorRing.random(shape, 5, seed=1000), ~_coast(shape[1:])
+    spread = 0.01 * float(ring.norm()) / math.sqrt(math.prod(shape))
+    with tempfile.TemporaryDirectory() as folder:
+        with netCDF4.Dataset(path := Path(folder, "sea.nc"), "w") as file:
+            dims = [file.createDimension(*each) for each in zip("tyx", shape, strict=True)]
+            variable = file.createVariable("sst", "f4", dims, fill_value=-999.0)
+            for start in range(0, shape[0], 50):
+                slab = ring[start : start + 50]
+                slab.add_(torch.randn_like(slab), alpha=spread).masked_fill_(is_land, -999.0)
+                variable[start : start + len(slab)] = slab.numpy()
+        for call in ("decompose", "encode"):
+            row(call, *in_fresh_process(_store_file, path, call))
+
+
+def stream(arguments: argparse.Namespace) -> None:
+    header(
+        "data",
+        "rank",
+        "batches",
+        "error ÷ one fit's",
+        "said ÷ true",
+        "refit ÷ append",
+        "last ÷ early append",
+    )
+    rng = np.random.default_rng(arguments.seed)
+    for name, tensor in _data.corpus(arguments.data).items():
+        mode = max(range(tensor.ndim), key=lambda n: (tensor.shape[n] >= 50, -n))
+        rank = int(rng.integers(5, 11))
+        whole = decompose(tensor, rank)
+        for count in (int(rng.integers(10, 20)), 50):
+            growing = torchtr.Stream(rank, mode=mode, seed=0)
+            batches = tensor.tensor_split(count, mode)
+            seconds = [timed(functools.partial(growing.append, batch))[1] for batch in batches]
+            error = float(growing.ring.relative_error(tensor))
+            early, late = statistics.median(seconds[5:10]), statistics.median(seconds[-5:])
+            figures = error / whole.error, growing.error / error, whole.seconds / late, late / early
+            row(name, rank, count, *figures)
+
+
+class _Counted:
+    """An array as if on disk, which counts the cells that are read."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array, self.shape, self.dtype, self.passes = array, array.shape, array.dtype, 0.0
+
+    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
+        self.passes += self._array[box].size / self._array.size
+        return self._array[box].copy()
+
+
+def _coast(shape: tuple[int, ...]) -> Tensor:
+    """True at sea, which is seven tenths of the cells."""
+    from scipy.ndimage import gaussian_filter
+
+    relief = gaussian_filter(np.random.default_rng(0).normal(size=shape), 8)
+    return torch.from_numpy(relief < np.quantile(relief, 0.7))
+
+
+def _store_file(path: Path, call: str) -> tuple[float, object, float, int]:
+    data, options = torchtr.read_tensor(path), {"memory_limit": 10**9, "seed": 0, "progress": False}
+    goal = {"rank": 5} if call == "decompose" else {"max_error": 0.012}
+    result, seconds = timed(lambda: getattr(torchtr, call)(data, **goal, **options))
+    return result.error, getattr(result, "passes", ""), seconds, process_bytes("VmHWM") // MB
+
+
 def processes(arguments: argparse.Namespace) -> None:
     header("als, 400³, R=10", "seconds per sweep", "speed-up", "distance between the rings")
     results = {}
@@ -168,9 +284,13 @@ def _random_mask(tensor: Tensor, share: float, seed: int) -> Tensor:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (sparse, scaling, missing, disk, processes)}
+    parts = {
+        part.__name__: part
+        for part in (sparse, scaling, missing, disk, passes, land, stream, processes)
+    }
     options = parser(__doc__, tuple(parts))
     options.add_argument("--gigabytes", type=float, default=8, help="the size of the file on disk")
+    options.add_argument("--seed", type=int, default=0, help="of the cases that are drawn")
     options.add_argument("--masked-ranks", type=int, nargs="+", default=[5, 10])
     arguments = options.parse_args()
     describe_machine(arguments.device)

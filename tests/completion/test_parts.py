@@ -85,11 +85,10 @@ def test_draws_follow_the_posterior_that_is_known_in_closed_form(dtype, is_order
 @pytest.mark.parametrize("has_wide_gaps", [False, True])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_the_field_is_the_conditional_mean_under_its_spectrum(dtype, has_wide_gaps):
-    values = randn(9, 3, 11, dtype=dtype).cumsum(0).cumsum(1).cumsum(2)
+    values = randn(9, 3, 11, dtype=dtype).cumsum(1)
+    values = values.cumsum(0) + values.cumsum(2)
     seen = chance(values.shape, 0.7)
     field = Field(observed(values, seen), {0: None, 2: None}, 1, has_wide_gaps, generator())
-    for _ in range(20):  # each call takes only so many steps
-        field.refill(observed(values, seen))
     spectrum, known = field._spectrum, field._spectrum.pad(seen.movedim(1, 0)).flatten()
     units = torch.eye(len(known), dtype=dtype).view(-1, 3, *spectrum.lengths)
     precision = spectrum.synthesised(spectrum.analysed(units) / spectrum.variances, dual=True)

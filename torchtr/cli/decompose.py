@@ -30,7 +30,7 @@ _PASSED_ON = (
         "restarts",
         "max_sweeps",
     ),
-    *("tol", "ridge", "checkpoint"),
+    *("tol", "ridge", "max_passes", "checkpoint"),
 )
 
 
@@ -55,6 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tol", type=float, metavar="T", help="stop at a gain below this fraction of the error")
     add("--ridge", type=float, metavar="W", help="the Tikhonov weight")
     fitting.add_arguments(add)
+    add("--max-passes", type=int, metavar="N", help="the most readings of data that is streamed")
     add("--checkpoint", type=path, metavar="FILE", help="save the run here, and resume from it")
 
 

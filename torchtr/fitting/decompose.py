@@ -11,9 +11,9 @@ from typing import Any
 import torch
 
 from torchtr import _memory, _random
-from torchtr._checks import Rank, warn
+from torchtr._checks import Rank, check_int, warn
 from torchtr._files import PathLike
-from torchtr._linalg import full_precision
+from torchtr._linalg import epsilon, full_precision
 from torchtr.fitting import routes
 from torchtr.fitting.result import Decomposition, Interrupted
 from torchtr.fitting.runtime.allowance import Allowance, sweep_limit
@@ -26,8 +26,10 @@ from torchtr.fitting.settings import Settings
 from torchtr.ring import TensorRing, as_ring
 from torchtr.sketches import Sketch
 from torchtr.sources.adoption import preparing
-from torchtr.sources.base import Data
+from torchtr.sources.base import Data, OutOfPasses
 from torchtr.sources.opening import Placement, open_data
+
+_RESOLVED = 300  # times ε: a share of the energy that a difference gives to within a percent
 
 
 def decompose(
@@ -51,6 +53,7 @@ def decompose(
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
     memory_limit: float | None = None,
+    max_passes: int | None = None,
     exact_error: bool = True,
     progress: bool | None = None,
     callback: Callback | None = None,
@@ -114,6 +117,9 @@ def decompose(
     memory_limit
         Bytes of working memory, by default half of what the device has free. Data that would have
         to be read or copied is streamed in blocks if it takes more than a third of this.
+    max_passes
+        The most times that streamed or sharded data may be read. The default method usually takes
+        2 to 4. With 1, the fit is rougher, and its error is an estimate.
     exact_error
         If False, a sketched fit reports an unbiased estimate of its error, which saves a pass.
     progress
@@ -155,13 +161,18 @@ def decompose(
         )  # fmt: skip
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the sweep's state, not {callback!r}")
+        most_passes = math.inf if max_passes is None else check_int(max_passes, "max_passes")
         given_seed = None if seed is None else _random.resolve_seed(seed)
     _memory.keep_freed_pages()
     # Tensors made in inference mode could never be trained.
     with torch.inference_mode(False), full_precision():
-        opened = open_data(given, Placement(device, dtype, memory_limit))
+        opened = open_data(given, Placement(device, dtype, memory_limit, most_passes))
         _check_agreement(
-            opened, settings, exact_error=exact_error, checkpoint=checkpoint is not None
+            opened,
+            settings,
+            max_passes=max_passes,
+            exact_error=exact_error,
+            checkpoint=checkpoint is not None,
         )
         given_seed = opened.peers.gather(given_seed)[0]
         file = None if checkpoint is None else Checkpoint(checkpoint, opened, settings, given_seed)
@@ -188,14 +199,20 @@ def decompose(
 def _fit(session: Session, exact_error: bool) -> Decomposition:
     data, settings = session.data, session.settings
     monitor, file = session.monitor, session.checkpoint
+    if data.passes_left < math.inf and not data.profile.has_gaps:
+        data.zero_filled.expect_estimates(session.seed)
     try:
         best = _resume(session, file) if file else routes.fit(session)
     except StoppedByCallback:
         assert monitor.best
         best = monitor.best._replace(reason="callback")
+    except OutOfPasses:
+        if not (monitor.best and math.isfinite(monitor.best.error)):
+            raise
+        best = monitor.best._replace(reason="max_passes")
     data.release()
     if exact_error or best.problem.is_exact or not math.isfinite(best.error):
-        best = best.on(data)
+        best = _measured(best, data)
     if best.reason == "converged" and settings.tol == 0:
         best = best._replace(reason="max_sweeps")
     if file:
@@ -208,6 +225,21 @@ def _fit(session: Session, exact_error: bool) -> Decomposition:
     return Decomposition(
         ring, best.error, monitor.history, name or "als", reason, seconds, data.passes
     )
+
+
+def _measured(best: Candidate, data: Data) -> Candidate:
+    """If no pass is left, with an estimate of its error."""
+    try:
+        return best.on(data)
+    except OutOfPasses:
+        is_sound = best.problem.is_exact and best.problem.least_trusted < math.inf
+        is_resolved = best.error**2 > _RESOLVED * epsilon(data.dtype) or data.profile.has_gaps
+        if is_sound and is_resolved and math.isfinite(best.error):
+            return best
+        residual = data.as_source("an estimate").estimate_residual_energy(best.cores_for(data))
+        return best._replace(
+            error=math.sqrt(float(data.peers.agree(residual)) / (data.energy or 1))
+        )
 
 
 def _resume(session: Session, file: Checkpoint) -> Candidate:

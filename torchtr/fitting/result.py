@@ -67,8 +67,8 @@ class Decomposition:
     method
         What ran: a method's name, or the stages of ``"auto"`` joined by ``+``.
     stop_reason
-        ``"converged"``, ``"max_sweeps"``, ``"callback"``, ``"direct"`` (nothing was iterated),
-        ``"target_met"`` or ``"target_not_met"``.
+        ``"converged"``, ``"max_sweeps"``, ``"max_passes"``, ``"callback"``, ``"direct"`` (nothing
+        was iterated), ``"target_met"`` or ``"target_not_met"``.
     seconds
         The time that the call took.
     passes

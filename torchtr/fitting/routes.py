@@ -14,7 +14,7 @@ from torchtr.fitting.costs import Costs
 from torchtr.fitting.ranks.search import SEARCH_MARGIN, search
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import AllZero, Session
-from torchtr.fitting.strategy import plan
+from torchtr.fitting.strategy import few_passes, plan
 from torchtr.fitting.strategy.auto import fit_auto
 from torchtr.fitting.strategy.named import fit_named
 from torchtr.ring.svd import ring_svd, ring_svd_to_error, ring_svd_to_size
@@ -49,11 +49,20 @@ def fit(session: Session, resumed: Cores | None = None) -> Candidate:
     data, settings = session.data, session.settings
     ranks = settings.ranks(data.shape)
     method = fit_auto if settings.name == "auto" else fit_named
+
+    def on_core(inner: Session) -> Candidate:
+        return _finished(inner, fit_auto(inner, ranks, start)) if ranks else search(inner, start)
+
     # Streamed data learns its norm on the first pass, so that is not asked for ahead of it.
     try:
         if settings.name == "svd":
             return _finished(session, _direct(session, _by_svd(session, ranks)))
         start = resumed or starts.given_cores(settings, data, session.generator("init"))
+        if few_passes.applies(session, ranks):
+            found = few_passes.fit_in_few_passes(session, ranks, on_core)
+            if found:
+                return found
+            session.allowance.renew()
         for attempt in [session] if start else _precisions(session, ranks):
             best = method(attempt, ranks, start) if ranks else search(attempt, start)
             if best.error > attempt.good_enough or not session.allowance.sweeps_left:
@@ -108,9 +117,11 @@ def _finished(session: Session, best: Candidate) -> Candidate:
     data, allowed = session.data, session.settings.max_error
     if not session.settings.factored:
         return best
-    best = best.on(data)
+    best = session.measured(best)
     residual = best.error**2 * data.energy
     sizes = data.peers.gather(factoring.needed_sizes(best.cores, residual))[0]
     cores = [data.peers.agree(core) for core in factoring.within_sizes(best.cores, sizes)]
-    smaller = Candidate(ExactProblem(data), cores, reason=best.reason, sizes=sizes).on(data)
+    smaller = session.measured(
+        Candidate(ExactProblem(data), cores, reason=best.reason, sizes=sizes)
+    )
     return best if allowed and smaller.error > allowed else smaller

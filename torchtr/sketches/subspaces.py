@@ -12,6 +12,7 @@ from torchtr import _lapack, _random
 from torchtr._linalg import energy, leading_eigenpairs, matmul
 from torchtr.sources.base import Source
 from torchtr.sources.kernels.mode_sketches import OVERSAMPLING, mode_sketches
+from torchtr.sources.peers import Peers
 
 _TALL = 3  # with this many rows for each direction, subspace iteration beats the whole Gram matrix
 
@@ -34,18 +35,29 @@ def leading_subspaces(
     eigenpairs: Eigenpairs = leading_eigenpairs,
 ) -> list[Subspace | None]:
     """Up to `counts[n]` directions of each mode, in one pass. A count of 0 skips the mode."""
-
-    def leading(matrix: Tensor, count: int) -> Subspace:
-        total = energy(matrix).clamp(min=torch.finfo(matrix.dtype).tiny)
-        basis, width = None, min(count + OVERSAMPLING, matrix.shape[1])
-        if len(matrix) > _TALL * width:
-            mixed = _random.normal((matrix.shape[1], width), matrix.dtype, generator)
-            basis = _lapack.qr(matmul(matrix, mixed)).Q
-            basis = _lapack.qr(matmul(matrix, matmul(basis.mH, matrix).mH)).Q
-            matrix = matmul(basis.mH, matrix)
-        vectors, shares = eigenpairs(matmul(matrix, matrix.mH) / total, basis, count)
-        agree = source.peers.agree
-        return Subspace(agree(vectors.to(matrix.dtype)), agree(shares.clamp(min=0)).tolist())
-
     sketches = zip(mode_sketches(source, counts, generator), counts, strict=True)
-    return [None if matrix is None else leading(matrix, count) for matrix, count in sketches]
+    return [
+        None if matrix is None else subspace_of(matrix, count, source.peers, generator, eigenpairs)
+        for matrix, count in sketches
+    ]
+
+
+def subspace_of(
+    matrix: Tensor,
+    count: int,
+    peers: Peers,
+    generator: torch.Generator,
+    eigenpairs: Eigenpairs = leading_eigenpairs,
+) -> Subspace:
+    """The leading directions of a matrix's columns."""
+    total = energy(matrix).clamp(min=torch.finfo(matrix.dtype).tiny)
+    basis, width = None, min(count + OVERSAMPLING, matrix.shape[1])
+    if len(matrix) > _TALL * width:
+        mixed = _random.normal((matrix.shape[1], width), matrix.dtype, generator)
+        basis = _lapack.qr(matmul(matrix, mixed)).Q
+        basis = _lapack.qr(matmul(matrix, matmul(basis.mH, matrix).mH)).Q
+        matrix = matmul(basis.mH, matrix)
+    vectors, shares = eigenpairs(matmul(matrix, matrix.mH) / total, basis, count)
+    return Subspace(
+        peers.agree(vectors.to(matrix.dtype)), peers.agree(shares.clamp(min=0)).tolist()
+    )

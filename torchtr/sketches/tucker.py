@@ -19,7 +19,7 @@ from torchtr.sketches.exact import ExactProblem
 from torchtr.sketches.kronecker import ModewiseSketch
 from torchtr.sketches.problem import LeastSquares
 from torchtr.sketches.subspaces import leading_subspaces
-from torchtr.sources.base import Source, map_core, require_dense
+from torchtr.sources.base import Data, Source, map_core, require_dense
 from torchtr.sources.kernels.probe import shrink_evenly
 
 
@@ -66,11 +66,11 @@ def useful_sizes(shape: Sequence[int], ranks: Sequence[int]) -> tuple[int, ...]:
 class CompressedProblem(ExactProblem):
     """Exact ALS in orthonormal bases. The squared error is the core's plus what was discarded."""
 
-    def __init__(self, core: Source, bases: Sequence[Tensor | None], total_energy: float) -> None:
+    def __init__(self, core: Data, bases: Sequence[Tensor | None], total_energy: float) -> None:
         super().__init__(core)
-        self.source, self._bases = core, bases
+        self.source, self.mode_bases = core.zero_filled, bases
         discarded = total_energy - core.energy
-        shares = core.dense("a Tucker core").abs().square_().div_(total_energy or 1)
+        shares = self.source.dense("a Tucker core").abs().square_().div_(total_energy or 1)
         peaks = float(core.peers.agree(energy(shares))) ** 0.5 * total_energy
         # The core gathers the energy into a few entries, each a long sum, so more is allowed.
         self.least_trusted = 9 * least_visible(core.dtype, total_energy, peaks)
@@ -78,18 +78,18 @@ class CompressedProblem(ExactProblem):
         self.discarded = 0.0 if is_rounding else discarded
 
     @classmethod
-    def of(cls, source: Source, bases: Sequence[Tensor | None]) -> CompressedProblem:
-        core = source.project([_adjoints(bases)])[0]
-        return cls(core, bases, source.energy)
+    def of(cls, data: Data, bases: Sequence[Tensor | None]) -> CompressedProblem:
+        core = data.zero_filled.project([_adjoints(bases)])[0]
+        return cls(data.with_gaps(core), bases, data.energy)
 
     def bases(self) -> list[Tensor]:
-        return [basis for basis in self._bases if basis is not None]
+        return [basis for basis in self.mode_bases if basis is not None]
 
     def enter(self, cores: Cores) -> list[Tensor]:
-        return list(map(map_core, cores, _adjoints(self._bases)))
+        return list(map(map_core, cores, _adjoints(self.mode_bases)))
 
     def leave(self, cores: Cores) -> list[Tensor]:
-        return list(map(map_core, cores, self._bases))
+        return list(map(map_core, cores, self.mode_bases))
 
 
 def _adjoints(bases: Sequence[Tensor | None]) -> list[Tensor | None]:

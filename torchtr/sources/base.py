@@ -13,7 +13,7 @@ from torch import Tensor
 from torchtr import _chain, _memory
 from torchtr._chain import Cores
 from torchtr._linalg import matmul, widen
-from torchtr.sources.equations import Equations, Sweep
+from torchtr.sources.equations import Equations, Gram, Sweep
 from torchtr.sources.kernels.chain_gram import ChainGram
 from torchtr.sources.kernels.hashing import Hash, SparseMatrix
 from torchtr.sources.labelled.description import Description
@@ -25,6 +25,14 @@ Map = Tensor | Hash | None
 
 Fibres = Tensor | SparseMatrix
 """A matrix with one fibre of the data in each column."""
+
+
+class OutOfPasses(ValueError):
+    def __init__(self, most: float) -> None:
+        super().__init__(
+            f"max_passes={most} is too few for this call, which has to read the data again; raise "
+            "it, or raise memory_limit"
+        )
 
 
 class Data(ABC):
@@ -63,6 +71,28 @@ class Data(ABC):
         return None
 
     @property
+    def passes_left(self) -> float:
+        return math.inf
+
+    @property
+    def opening_passes(self) -> int:
+        """Those that it took to find the mask, or to compare the shards."""
+        return 0
+
+    @property
+    def mixable_modes(self) -> tuple[int, ...]:
+        return self.profile.mixable_modes
+
+    @property
+    def zero_filled(self) -> Source:
+        """The data with zeros in any gaps."""
+        return self.as_source("compression")
+
+    def with_gaps(self, mixed: Source) -> Data:
+        """`zero_filled` under maps of its `mixable_modes`, with its gaps again."""
+        return mixed
+
+    @property
     def room(self) -> int:
         """The entries that one large intermediate may have."""
         return room_within(self.memory_limit, self.dtype)
@@ -95,6 +125,14 @@ class Data(ABC):
     @abstractmethod
     def as_source(self, purpose: str) -> Source:
         """This data, if every cell of it is known; else an error that names the purpose."""
+
+    def residual_gradients(self, cores: Cores, modes: Sequence[int]) -> list[Tensor]:
+        """In one pass, `residual_energy`, and then `residual_rhs` for each of some modes."""
+        return [self.residual_energy(cores), *(self.residual_rhs(cores, mode) for mode in modes)]
+
+    def shared_gram(self, cores: Cores, mode: int) -> Gram:
+        """In double precision, that of every slice of a mixable mode."""
+        return self.complete_gram(cores, mode, wide=True)
 
     def identity(self) -> dict[str, object]:
         """All about the data that decides the course of a fit."""
@@ -202,6 +240,21 @@ class Source(Data):
     @abstractmethod
     def rescale(self, scale: float) -> None:
         """Change `scale`."""
+
+    @property
+    def spanned_modes(self) -> tuple[int, ...]:
+        """Those whose Gram matrices `project_with_grams` can give."""
+        return ()
+
+    def project_with_grams(
+        self, requests: Sequence[Sequence[Map]], modes: Sequence[int]
+    ) -> tuple[list[Source], list[Tensor]]:
+        """`project`, and in the same pass the Gram matrices of some modes' slices."""
+        return self.project(requests), []
+
+    def estimate_tucker_residual(self, core: Tensor, bases: Sequence[Tensor | None]) -> float:
+        """As `estimate_residual_energy`, once the pass that was announced has been made."""
+        raise NotImplementedError
 
     def slice_energies(self) -> list[Tensor] | None:
         """For each mode the energy of each slice, if the data is at hand."""

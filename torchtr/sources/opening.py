@@ -48,6 +48,7 @@ class Placement:
     device: torch.device | str | None = None
     dtype: torch.dtype | None = None
     memory_limit: float | None = None
+    max_passes: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -101,11 +102,14 @@ def open_data(given: Given, placement: Placement) -> Data:
             raise ValueError("mask cannot be used with sharded data; fit on one process")
         open_local = functools.partial(_open_shard, placement)
         opened = open_sharded(shard, peers_of(shard, placement.device), open_local)
+        opened.max_passes = placement.max_passes
         opened.description = joined(opened.peers.gather(given.description), opened.shape)
         return opened
     found = outline(given.array, placement)
     if found.storage == "streamed" and not is_stored(given.mask):
-        return settled(_open_streamed(found, given))
+        source = _open_streamed(found, given)
+        source.max_passes = placement.max_passes
+        return settled(source)
     found, mask = _with_own_mask(found, given.mask)
     if mask is None:
         opened, missing = _open_source(found), None
@@ -127,7 +131,7 @@ def settled(source: StreamedSource) -> Data:
     if source.mask is None:
         return source
     data = GappedData(source, source.mask)
-    if source.passes >= source.max_passes or not _lists(data.entries, data, source.memory_limit):
+    if not source.passes_left or not _lists(data.entries, data, source.memory_limit):
         return data
     blocks = ((box, block, within(data.mask, box)) for box, block in source.blocks())
     listed = _listed(blocks, data, source.memory_limit)

@@ -56,6 +56,15 @@ class Profile:
         return self.is_resident and self.entries <= 2 * self.room
 
     @property
+    def mixable_modes(self) -> tuple[int, ...]:
+        """Those that can be compressed at the cost of a pass, since no gap varies along them."""
+        return tuple(range(len(self.shape))) if self.visits_every_cell else ()
+
+    @property
+    def is_streamed(self) -> bool:
+        return self.reading_work > 0
+
+    @property
     def known_cells(self) -> int:
         return self.entries if self.has_gaps else math.prod(self.shape)
 
@@ -132,6 +141,19 @@ class GappedProfile(MaskedProfile):
     zeroed: Profile
     """Of the data with zeros in its gaps."""
     mask_shape: tuple[int, ...]
+
+    @property
+    def mixable_modes(self) -> tuple[int, ...]:
+        pairs = enumerate(zip(self.mask_shape, self.shape, strict=True))
+        return tuple(mode for mode, (own, size) in pairs if own < size)
+
+    @property
+    def is_streamed(self) -> bool:
+        return self.zeroed.is_streamed
+
+    @property
+    def largest_core(self) -> int:
+        return self.zeroed.largest_core
 
     def sweep_work(self, ranks: Sequence[int]) -> float:
         if self.mask_shape == self.shape:

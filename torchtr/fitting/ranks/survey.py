@@ -8,17 +8,16 @@ from dataclasses import dataclass
 from torchtr import _chain, _lapack
 from torchtr._chain import Cores
 from torchtr.fitting import spectra
+from torchtr.fitting.compression import MOST_DIRECTIONS, Compression
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.ranks.dimensions import Target
 from torchtr.fitting.runtime.session import Session
-from torchtr.fitting.strategy.compression import Compression
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
 from torchtr.sources.kernels.contraction import Arc
 from torchtr.sources.peers import Peers
 
 _LARGE, _LONG = 2**19, 32  # entries, and a mode's length, from which compressing first saves time
-_MOST_DIRECTIONS = 500  # of a mode, while the ranks are not known
 _TAIL = 0.05  # of the squared error allowed: what each mode may lose by compression
 _SLACK = 4  # entries of the core for each parameter asked for
 # The spectra may take so long by the cost model, and as long as so many passes on top.
@@ -52,11 +51,11 @@ def survey(session: Session, goal: Target) -> Survey | None:
         is_wide = tail <= resolved if goal.error else seen < _SLACK * goal.size
         shares = _spectra(data, {}, wide=True) if is_wide else shares
         return Survey(shares, ExactProblem(data), None, is_wide)
-    most = [min(size, _MOST_DIRECTIONS) for size in data.shape]
-    compression = Compression(data.as_source("a search"), most, session.generator("compression"))
+    most = [min(size, MOST_DIRECTIONS) for size in data.shape]
+    compression = session.compression or Compression(data, most, session.generator("compression"))
     tail = tail if goal.error else compression.tail_for(lambda _: _SLACK * goal.size)
     problem = compression.problem(compression.sizes_for(tail))
-    if problem.discarded > (goal.error or 1) ** 2 * data.energy:
+    if problem.discarded > (goal.error or 1) ** 2 * data.energy and not session.compression:
         return None
     known = {spectra.mode_cut(n, data.order): s for n, s in enumerate(compression.shares)}
     return Survey(_spectra(problem.data, known, wide=False), problem, compression)

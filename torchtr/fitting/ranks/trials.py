@@ -12,6 +12,7 @@ from torchtr.fitting.ranks.dimensions import Dimensions, Target
 from torchtr.fitting.ranks.survey import Survey
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session
+from torchtr.fitting.strategy import plan
 from torchtr.fitting.strategy.auto import fit_auto
 from torchtr.fitting.strategy.named import fit_named
 from torchtr.sketches.exact import ExactProblem
@@ -46,7 +47,10 @@ class Trials:
     def can_fit(self, layout: Dimensions) -> bool:
         """Whether memory, patience and any sketch of a given size allow these ranks."""
         data, sketch = self.session.data, self.session.settings.sketch
-        costs, ranks = Costs(data.profile), layout.ranks
+        core = self.session.compression
+        costs, ranks = Costs((core.largest.data if core else data).profile), layout.ranks
+        if core and layout.sizes == layout.shape and not plan.core_suffices(data.profile, ranks):
+            return False
         least = _SWEEP_FACTOR * costs.exact_sweep((1,) * data.order)
         work = costs.exact_sweep(ranks)
         return (
@@ -87,7 +91,7 @@ class Trials:
 
     def offer(self, found: Candidate) -> Candidate:
         """Measure a ring on all the data, and keep it if it is the best answer yet."""
-        found = found.on(self.session.data)
+        found = self.session.measured(found)
         if self.best is None or self._score(found) < self._score(self.best):
             self.session.monitor.answer = found
         return found

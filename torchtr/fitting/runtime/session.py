@@ -17,6 +17,7 @@ from torchtr.fitting.als.loop import Loop
 from torchtr.fitting.als.state import Iterate, State
 from torchtr.fitting.als.stopping import LEFT_TO_GAIN, TYPICAL_SWEEPS, Stopping
 from torchtr.fitting.als.update import Update
+from torchtr.fitting.compression import Compression
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.allowance import Allowance
 from torchtr.fitting.runtime.candidate import Candidate
@@ -74,6 +75,16 @@ class Session:
     left_to_gain: float = LEFT_TO_GAIN
     sizes: tuple[int, ...] = ()
     """For a factored ring, the directions that each mode may span."""
+    compression: Compression | None = None
+    """If there is one, its largest core stands in for the data, which is not read."""
+
+    def measured(self, found: Candidate) -> Candidate:
+        """With its error on all the data, or as far as a `compression` tells that."""
+        if self.compression is None:
+            return found.on(self.data)
+        core = self.compression.largest
+        measured = Candidate.measured(core, core.enter(found.cores), found.sizes)
+        return measured._replace(reason=found.reason)
 
     def fork(self, *name: object) -> Session:
         """A session with random streams of its own. They go by name, and not by order."""

@@ -12,11 +12,11 @@ from torchtr._chain import Cores
 from torchtr._linalg import epsilon
 from torchtr.fitting import starts
 from torchtr.fitting.als.stopping import PLATEAU, TYPICAL_SWEEPS, Stopping
+from torchtr.fitting.compression import Compression
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage
 from torchtr.fitting.strategy import plan
-from torchtr.fitting.strategy.compression import Compression
 from torchtr.fitting.strategy.multistart import multistart
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sketches.leverage import SampledProblem
@@ -27,7 +27,7 @@ _NEGLIGIBLE = 0.03  # a share of the squared error that is not worth a pass over
 _POLISH_GAIN = 0.1  # what one sweep on all the data may win back from compression
 _RESOLVED = 100  # times ε: a smaller share of the energy is lost in the rounding of the total
 _WINDOW = 3  # sweeps; a fit that crosses a saddle gains little for one or two
-_FEWEST_SWEEPS = 3  # with fewer, a detour cannot pay
+FEWEST_SWEEPS = 3  # with fewer, a detour cannot pay
 _FEWEST_FREE_CELLS = 200  # which give the noise's variance to a tenth
 _SAMPLED_TOL = 0.03  # sampled errors wander by about this much
 _SOFTNESS = 1e-4  # see `SampledProblem`
@@ -47,8 +47,13 @@ def fit_auto(
         return Stopping(tol, window, earlier_work=(allowance.seconds - began) / stage.seconds)
 
     whole = Stage.exact("als", ExactProblem(session.data), ranks)
-    has_detours = allowance.sweeps_left >= _FEWEST_SWEEPS and not session.settings.fixed_modes
-    core = _tucker_core(session, ranks, compression) if has_detours else None
+    if session.compression:
+        compression, whole = (
+            session.compression,
+            Stage.exact("tucker", session.compression.largest, ranks),
+        )
+    has_detours = allowance.sweeps_left >= FEWEST_SWEEPS and not session.settings.fixed_modes
+    core = _tucker_core(session, whole.problem, ranks, compression) if has_detours else None
     if start is None and has_detours:
         start = _sampled_start(session, core or whole.problem, ranks)
     if core is None:
@@ -59,26 +64,25 @@ def fit_auto(
     with allowance.keeping(1):
         best = multistart(session, stage, ranks, start, stopping(stage, tol or None))
     is_resolved = best.error**2 > _RESOLVED * epsilon(session.data.dtype)
-    if tol != 0 and (best.error <= session.good_enough or (is_resolved and _is_whole(best))):
+    if tol != 0 and (best.error <= session.good_enough or (is_resolved and is_whole(best))):
         return best
     polish, known = replace(stopping(whole, tol), window=2, patience=1), math.inf
     if tol is None and is_resolved:
         polish = replace(polish, window=1, first_gain=_POLISH_GAIN)
         known = best.loss * (1 + _NEGLIGIBLE)  # what was discarded is known only so well
-    return session.run(whole, best.cores, polish, loss=known)
+    return session.run(whole, whole.problem.enter(best.cores), polish, loss=known)
 
 
 def _tucker_core(
-    session: Session, ranks: tuple[int, ...], compression: Compression | None
+    session: Session, whole: Problem, ranks: tuple[int, ...], compression: Compression | None
 ) -> Problem | None:
-    data, costs = session.data, Costs(session.data.profile)
-    if compression is None and not plan.should_compress(costs, ranks):
+    data, costs = session.data, Costs(whole.data.profile)
+    if data.profile.has_gaps or (compression is None and not plan.should_compress(costs, ranks)):
         return None
     most = plan.most_directions(costs, ranks)
     session.allowance.spend(seconds=costs.seconds(costs.compression(most)))
     if compression is None:
-        source = data.as_source("compression")
-        compression = Compression(source, most, session.generator("compression"))
+        compression = Compression(data, most, session.generator("compression"))
     limits = useful_sizes(data.shape, ranks)
     sizes = tuple(map(min, compression.sizes_for_ring(ranks), limits, session.sizes or limits))
     return compression.problem(sizes) if plan.core_pays(costs, sizes, ranks) else None
@@ -88,7 +92,7 @@ def _sampled_start(session: Session, problem: Problem, ranks: tuple[int, ...]) -
     """Exact sweeps then measure what these could only estimate, and mend it."""
     session, costs = session.fork("sampled"), Costs(problem.data.profile)
     most = min(TYPICAL_SWEEPS, session.allowance.sweeps_left / 2)
-    if most < _FEWEST_SWEEPS or not (rows := plan.sample_sizes(costs, ranks)):
+    if most < FEWEST_SWEEPS or not (rows := plan.sample_sizes(costs, ranks)):
         return None
     work = costs.sampled_sweep(ranks, rows)
     stage = Stage("sampled", _Sampled(problem, rows, session.seed), costs.seconds(work))
@@ -98,14 +102,14 @@ def _sampled_start(session: Session, problem: Problem, ranks: tuple[int, ...]) -
     return fit.cores if fit.error < PLATEAU else None
 
 
-def _is_whole(fit: Candidate) -> bool:
+def is_whole(fit: Candidate) -> bool:
     """Whether the data outside a Tucker core has nothing to add to a ring that was fitted on it:
     it is negligible, or the core is all but fitted and the rest is no stronger, cell for cell."""
     core, discarded = fit.problem.data, fit.problem.discarded
     inner = float(core.peers.agree(core.residual_energy(fit.working)))
     left, free = inner + discarded, core.entries - _chain.count_parameters(core.shape, fit.ranks)
     outside = math.prod(_chain.shape_of(fit.cores)) - core.entries
-    if inner > _NEGLIGIBLE * left or free < _FEWEST_FREE_CELLS:
+    if inner > _NEGLIGIBLE * left or core.profile.has_gaps or free < _FEWEST_FREE_CELLS:
         return discarded < _NEGLIGIBLE * left
     slack = 1 + 2 * _NEGLIGIBLE + 3 * math.sqrt(2 / free)  # three deviations of a variance
     return discarded * free <= slack * inner * outside

@@ -11,13 +11,16 @@ import torch
 from torchtr import _chain
 from torchtr._linalg import epsilon
 from torchtr.fitting.als.stopping import TYPICAL_SWEEPS
+from torchtr.fitting.compression import SLACK
 from torchtr.fitting.costs import Costs
-from torchtr.fitting.strategy.compression import SLACK
 from torchtr.sketches.base import sketch_bytes
 from torchtr.sketches.tucker import useful_sizes
 from torchtr.sources.kernels.probe import shrink_evenly
+from torchtr.sources.profile import Profile
 
 HANDOVER = math.sqrt(epsilon(torch.float32))  # the error whose square is float32's rounding
+FEW_PASSES = 4  # two to compress, and two to polish
+_LEAST_SLACK = 2  # entries of the core for each parameter; see `SLACK`
 _WORTHWHILE = 0.8  # a detour must bring the modelled work below this share, as the model is rough
 _CORE_WORK = 0.5  # of a sweep's arithmetic; a core that saves less is not worth what it discards
 _SAMPLING_GAIN = 5  # how much cheaper a sampled sweep must be, since it also gains less
@@ -36,6 +39,26 @@ class Step:
     memory: int
     sizes: tuple[int, ...] = ()
     """For each mode, the most directions to compress it to, or the fibres to sample."""
+
+
+def can_summarise(profile: Profile) -> bool:
+    """Whether passes are dear, and a core that memory allows could take their place."""
+    whole = math.prod(
+        n for mode, n in enumerate(profile.shape) if mode not in profile.mixable_modes
+    )
+    return profile.is_streamed and bool(profile.mixable_modes) and whole <= profile.largest_core
+
+
+def has_slack(profile: Profile, parameters: float) -> bool:
+    return _LEAST_SLACK * parameters <= profile.largest_core
+
+
+def core_suffices(profile: Profile, ranks: Sequence[int]) -> bool:
+    """Whether a ring that is fitted on the largest core is near one that is fitted on the data."""
+    shape, useful = profile.shape, useful_sizes(profile.shape, ranks)
+    sizes = [useful[n] if n in profile.mixable_modes else size for n, size in enumerate(shape)]
+    is_whole = math.prod(sizes) <= profile.largest_core
+    return is_whole or has_slack(profile, _chain.count_parameters(sizes, ranks))
 
 
 def steps_for(whole: Costs, ranks: Sequence[int]) -> list[Step]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -12,14 +12,13 @@ from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import energy, widen
 from torchtr.sources import base
+from torchtr.sources.base import Source
 from torchtr.sources.equations import Equations, Sweep
 from torchtr.sources.gaps.grams import slice_grams
 from torchtr.sources.gaps.mask import Mask, count_observed, tiles, within
-from torchtr.sources.kernels import contraction
 from torchtr.sources.kernels.boxes import Box, crop_all
-from torchtr.sources.kernels.contraction import Arc
 from torchtr.sources.profile import GappedProfile, Profile
-from torchtr.sources.storages.dense import DenseSource
+from torchtr.sources.storages.dense import DenseSource, gradients_of
 from torchtr.sources.storages.masked import NOTHING_OBSERVED, MaskedData
 from torchtr.sources.storages.streamed import StreamedSource
 
@@ -48,6 +47,18 @@ class GappedData(MaskedData):
         return self.zeroed.passes
 
     @property
+    def passes_left(self) -> float:
+        return self.zeroed.passes_left
+
+    @property
+    def opening_passes(self) -> int:
+        return self.zeroed.opening_passes
+
+    @property
+    def zero_filled(self) -> Source:
+        return self.zeroed
+
+    @property
     def profile(self) -> Profile:
         fields = self.shape, self.dtype, self.device, self.entries, self.room
         return GappedProfile(*fields, self.zeroed.profile, tuple(self.mask.shape))
@@ -62,10 +73,17 @@ class GappedData(MaskedData):
         return torch.stack([energy(residual) for *_, residual in self._residuals(cores)]).sum()
 
     def residual_rhs(self, cores: Cores, mode: int) -> Tensor:
-        total = torch.zeros_like(cores[mode])
-        for box, cropped, residual in self._residuals(cores):
-            total[:, box[mode]] += contraction.contract_once(residual, cropped, Arc(mode, 1))
-        return total
+        return self.residual_gradients(cores, [mode])[1]
+
+    def residual_gradients(self, cores: Cores, modes: Sequence[int]) -> list[Tensor]:
+        return gradients_of(self._residuals(cores), cores, modes)
+
+    def shared_gram(self, cores: Cores, mode: int) -> Tensor:
+        return next(slice_grams(self.mask, [widen(core) for core in cores], mode, self.room))[1]
+
+    def with_gaps(self, mixed: Source) -> GappedData:
+        assert isinstance(mixed, DenseSource)
+        return GappedData(mixed, self.mask)
 
     def narrowed(self) -> GappedData | None:
         narrow = self.zeroed.narrowed()

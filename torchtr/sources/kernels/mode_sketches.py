@@ -14,7 +14,7 @@ from torchtr.sources.kernels.hashing import draw_hashes
 from torchtr.sources.kernels.probe import random_maps, shrink_evenly
 
 OVERSAMPLING = 10  # columns beyond the directions wanted (Halko, Martinsson and Tropp, 2011)
-_COLUMNS_PER_DIRECTION = 100  # a basis then misses about 1% more energy than the best one
+COLUMNS_PER_DIRECTION = 100  # a basis then misses about 1% more energy than the best one
 _FEWEST_ROWS = 8  # of a random map: fewer could lose directions that few slices hold
 _HASHED_ENTRIES = 2**23  # the most in one mode's sketch of sparse data
 _SHRINKAGE, _SMALL = 16, 2**12  # sketches of data that is not in memory are far smaller, or small
@@ -26,7 +26,7 @@ def mode_sketches(
     """In one pass, what it takes to find `counts[n]` directions of mode n; nothing for 0."""
     if source.storage == "sparse":
         sizes = [
-            max(count + OVERSAMPLING, min(_COLUMNS_PER_DIRECTION * count, _HASHED_ENTRIES // size))
+            max(count + OVERSAMPLING, min(COLUMNS_PER_DIRECTION * count, _HASHED_ENTRIES // size))
             for count, size in zip(counts, source.shape, strict=True)
         ]
         hashed = source.scatter(draw_hashes(source.shape, sizes, source.dtype, generator))
@@ -49,7 +49,7 @@ def mode_sketches(
 
 def sketch_shape(shape: Sequence[int], mode: int, count: int, room: int) -> tuple[int, ...]:
     """The sizes to which the other modes are cut, longest first, to find one mode's directions."""
-    columns = max(2 * count, min(_COLUMNS_PER_DIRECTION * count, room // shape[mode]))
+    columns = max(2 * count, min(COLUMNS_PER_DIRECTION * count, room // shape[mode]))
     sizes = list(shape)
     for other in sorted(_chain.others(range(len(shape)), mode), key=lambda n: (-shape[n], n)):
         rest = math.prod(sizes) // (shape[mode] * shape[other])

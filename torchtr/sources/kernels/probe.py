@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchtr import _lapack, _random
-from torchtr._chain import Cores
+from torchtr._chain import Cores, multiply_mode
+from torchtr._linalg import energy
 from torchtr.sources.base import Map, Source, map_core
 from torchtr.sources.kernels.hashing import Hash
 
@@ -44,6 +45,18 @@ def random_maps(source: Source, sizes: Sequence[int], generator: torch.Generator
     return [draw(rows, size) if rows < size else None for rows, size in pairs]
 
 
+def orthogonal_maps(
+    source: Source, sizes: Sequence[int], generator: torch.Generator
+) -> list[Tensor | None]:
+    """As `random_maps`, but all are matrices."""
+    return [
+        source.peers.agree(_random_rows(rows, size, source.dtype, generator))
+        if rows < size
+        else None
+        for rows, size in zip(sizes, source.shape, strict=True)
+    ]
+
+
 class Probe:
     """Every entry of the data counts in a projection, so that coherent data cannot hide."""
 
@@ -75,3 +88,10 @@ class ProbedSource(Source):
         if self._probe is None:
             return self.residual_energy(cores)
         return self._probe.residual_energy(self, cores)
+
+    def estimate_tucker_residual(self, core: Tensor, bases: Sequence[Tensor | None]) -> float:
+        assert self._probe and self._probe.projected
+        for mode, (item, basis) in enumerate(zip(self._probe.maps, bases, strict=True)):
+            assert basis is not None
+            core = multiply_mode(core, map_core(basis[None], item)[0], mode)
+        return float(self.peers.agree(energy(self._probe.projected.dense("a probe") - core)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -60,10 +60,10 @@ class DenseSource(ProbedSource):
         return self._tree.descend(cores, mode, span, self._environment)
 
     def residual_rhs(self, cores: Cores, mode: int) -> Tensor:
-        total = torch.zeros_like(cores[mode])
-        for box, cropped, residual in self._residuals(cores):
-            total[:, box[mode]] += contraction.contract_once(residual, cropped, Arc(mode, 1))
-        return total
+        return gradients_of(self._residuals(cores), cores, [mode])[1]
+
+    def residual_gradients(self, cores: Cores, modes: Sequence[int]) -> list[Tensor]:
+        return gradients_of(self._residuals(cores), cores, modes)
 
     def residual_energy(self, cores: Cores) -> Tensor:
         return torch.stack([energy(residual) for *_, residual in self._residuals(cores)]).sum()
@@ -148,6 +148,18 @@ class DenseSource(ProbedSource):
         for box in self.tiles():
             total[place_of(maps, box)] += _apply_maps(self.data[box], crop_maps(maps, box))
         return total
+
+
+def gradients_of(
+    residuals: Iterable[tuple[Box, list[Tensor], Tensor]], cores: Cores, modes: Sequence[int]
+) -> list[Tensor]:
+    """`Data.residual_gradients`, from each box with its cores and its residual."""
+    energies, totals = [], [torch.zeros_like(cores[mode]) for mode in modes]
+    for box, cropped, residual in residuals:
+        energies.append(energy(residual))
+        for mode, total in zip(modes, totals, strict=True):
+            total[:, box[mode]] += contraction.contract_once(residual, cropped, Arc(mode, 1))
+    return [torch.stack(energies).sum(), *totals]
 
 
 def crop_maps(maps: Sequence[Map], box: Box) -> list[Map]:

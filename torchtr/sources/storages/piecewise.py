@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchtr import _memory
 from torchtr._chain import Cores
-from torchtr._linalg import wide_dtype
+from torchtr._linalg import matmul, wide_dtype, widen
 from torchtr.sources import base
 from torchtr.sources.base import Fibres, Map, Source
 from torchtr.sources.kernels.boxes import Box, crop_all
@@ -28,6 +29,18 @@ Places = Callable[[Box], Iterable[Box]]
 class PiecewiseSource(ProbedSource):
     """Every pass is linear in the data, so it is the sum of the same pass over each piece."""
 
+    max_passes = math.inf
+    _passes = 0
+
+    @property
+    def passes_left(self) -> float:
+        return self.max_passes - self._passes
+
+    def _count_pass(self) -> None:
+        if self.passes_left < 1:
+            raise base.OutOfPasses(self.max_passes)
+        self._passes += 1
+
     @abstractmethod
     def _accumulate(self, totals: list[Tensor], places: Places, visit: Visit) -> list[Tensor]:
         """Make one pass, adding each piece's shares to `totals`, which start at zero."""
@@ -44,6 +57,14 @@ class PiecewiseSource(ProbedSource):
             lambda _: [()],
             lambda box, piece: [piece.residual_energy(crop_all(cores, box))],
         )[0]
+
+    def residual_gradients(self, cores: Cores, modes: Sequence[int]) -> list[Tensor]:
+        total = self._zeros((), wide_dtype(self.dtype, self.device).to_real())
+        return self._accumulate(
+            [total, *(torch.zeros_like(cores[mode]) for mode in modes)],
+            lambda box: [(), *((slice(None), box[mode]) for mode in modes)],
+            lambda box, piece: piece.residual_gradients(crop_all(cores, box), modes),
+        )
 
     def gather(self, mode: int, indices: Tensor) -> Fibres:
         def visit(box: Box, piece: Source) -> list[Tensor]:
@@ -65,9 +86,28 @@ class PiecewiseSource(ProbedSource):
         return [*self._accumulate(totals, lambda box: [(part,) for part in box], visit)]
 
     def project(self, requests: Sequence[Sequence[Map]]) -> list[Source]:
-        totals = [self._zeros(base.mapped_shape(self.shape, maps)) for maps in requests]
-        totals = self._accumulate(totals, *projection(requests))
-        return [DenseSource.derived(self, total) for total in totals]
+        return self.project_with_grams(requests, ())[0]
+
+    def project_with_grams(
+        self, requests: Sequence[Sequence[Map]], modes: Sequence[int]
+    ) -> tuple[list[Source], list[Tensor]]:
+        places, project = projection(requests)
+
+        def visit(box: Box, piece: Source) -> Iterable[Tensor]:
+            for mode in modes:
+                # A mean would swamp the rest in single precision, so it is split off.
+                rows = piece.dense("a block").movedim(mode, 0).flatten(1)
+                mean = rows.mean(1, keepdim=True)
+                centred, mean = rows - mean, widen(mean)
+                yield widen(matmul(centred, centred.mH)) + rows.shape[1] * mean @ mean.mH
+            yield from project(box, piece)
+
+        wide = wide_dtype(self.dtype, self.device)
+        totals = [self._zeros((self.shape[mode],) * 2, wide) for mode in modes]
+        totals += [self._zeros(base.mapped_shape(self.shape, maps)) for maps in requests]
+        totals = self._accumulate(totals, lambda box: [*[()] * len(modes), *places(box)], visit)
+        sketches: list[Source] = [DenseSource.derived(self, it) for it in totals[len(modes) :]]
+        return sketches, totals[: len(modes)]
 
     def _sum_like_core(self, cores: Cores, mode: int, visit: Visit) -> Tensor:
         total = self._zeros(cores[mode].shape, cores[mode].dtype)

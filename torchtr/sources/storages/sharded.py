@@ -34,6 +34,7 @@ class _Report(NamedTuple):
     scale: float
     energy: float
     memory_limit: int
+    passes: int
 
 
 class ShardedSource(PiecewiseSource):
@@ -51,6 +52,7 @@ class ShardedSource(PiecewiseSource):
         self.storage = "sparse" if self._is_sparse else "streamed"
         self._local, self._box = local, tuple(box)
         self._entries = sum(report.entries for report in reports)
+        self._passes = self._opening_passes = max(report.passes for report in reports)
         self._cropped: _chain.PerCore[Tensor] = _chain.PerCore()
         self.scale = max((report.scale for report in reports if report.energy), default=1.0)
         self._energy = sum(r.energy * (r.scale / self.scale) ** 2 for r in reports if r.energy)
@@ -62,6 +64,10 @@ class ShardedSource(PiecewiseSource):
     @property
     def entries(self) -> int:
         return self._entries
+
+    @property
+    def opening_passes(self) -> int:
+        return self._opening_passes
 
     @property
     def energy(self) -> float:
@@ -108,6 +114,7 @@ class ShardedSource(PiecewiseSource):
         self._local.release()
 
     def _accumulate(self, totals: list[Tensor], places: Places, visit: Visit) -> list[Tensor]:
+        self._count_pass()
         box: Box = self._box
         if 0 not in self._local.shape:
             add_shares(totals, places, visit, box, self._local)
@@ -124,7 +131,7 @@ def open_sharded(
         total, is_sparse = local.energy, local.storage == "sparse"
         report = _Report(
             local.shape, dim, local.dtype, is_sparse, local.entries, local.scale, total,
-            local.memory_limit,
+            local.memory_limit, local.passes or 0,
         )  # fmt: skip
     return ShardedSource(local, dim, peers, peers.gather(report))
 

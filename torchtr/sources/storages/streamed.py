@@ -67,8 +67,7 @@ class StreamedSource(PiecewiseSource):
         self.may_have_gaps = mask is not None or carries_mask(array)
         self.mask: PackedMask | None = None
         """After the first pass, if any cell is missing."""
-        self.max_passes = math.inf
-        self._array, self._given_mask, self._passes = array, mask, 0
+        self._array, self._given_mask = array, mask
         self._fortran = _is_fortran(array)
         self._block_entries = max(1, min(self.room // 2, 4 * _memory.tile(device)))
         self._energy: float | None = None
@@ -77,6 +76,15 @@ class StreamedSource(PiecewiseSource):
     @property
     def passes(self) -> int:
         return self._passes
+
+    @property
+    def opening_passes(self) -> int:
+        return int(self.may_have_gaps)
+
+    @property
+    def spanned_modes(self) -> tuple[int, ...]:
+        sizes = self._block_shape(self._block_entries)
+        return tuple(mode for mode, size in enumerate(self.shape) if sizes[mode] == size)
 
     @property
     def energy(self) -> float:
@@ -132,12 +140,7 @@ class StreamedSource(PiecewiseSource):
                 return use(self._pieces(entries or self._block_entries))
 
     def _pieces(self, entries: int) -> Iterator[Piece]:
-        if self._passes >= self.max_passes:
-            raise ValueError(
-                f"max_passes={self.max_passes} is too few for this call, which has to read the "
-                "data again; raise it, or raise memory_limit"
-            )
-        self._passes += 1
+        self._count_pass()
         sizes, energies = self._block_shape(entries), []
         buffer = torch.empty(math.prod(sizes), dtype=self.dtype, device=self.device)
         reads = self._reads(sizes) if self._energy is not None else self._checked(sizes)

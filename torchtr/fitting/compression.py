@@ -13,14 +13,15 @@ from torchtr import _chain
 from torchtr.fitting.spectra import resolution, signal_rank
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sketches.subspaces import leading_subspaces
+from torchtr.sketches.summary import summarise
 from torchtr.sketches.tucker import CompressedProblem
-from torchtr.sources.base import Source
-from torchtr.sources.kernels.probe import shrink_evenly
+from torchtr.sources.base import Data
 from torchtr.sources.storages.dense import DenseSource
 
 # A ring is about as accurate as a Tucker model of its own size. So what a core this many times
 # larger loses is a small part of the ring's error, and one exact sweep wins most of it back.
 SLACK = 3.5
+MOST_DIRECTIONS = 500  # of a mode, while the ranks are not known
 _TAILS = [3e-3 / 1.2**step for step in range(120)]  # shares of the energy, down to 1e-12
 _SPARE = 2  # directions more than are needed, so that a drop in the spectrum can still be seen
 _EQUATIONS_PER_UNKNOWN = 4
@@ -29,13 +30,30 @@ _EQUATIONS_PER_UNKNOWN = 4
 class Compression:
     """The leading directions of every mode, from which Tucker cores of any size can be cut."""
 
-    def __init__(self, source: Source, most: Sequence[int], generator: torch.Generator) -> None:
-        self._source = source
-        counts = shrink_evenly(list(most), source.profile.largest_core)
-        self._subspaces = [found for found in leading_subspaces(source, counts, generator) if found]
-        self.shares = [subspace.shares for subspace in self._subspaces]
-        self._kept = [list(itertools.accumulate(shares)) for shares in self.shares]
-        self._largest: CompressedProblem | None = None
+    largest: CompressedProblem
+    """Of data that is not in memory. A pass is dear, so other cores are cut from this one."""
+
+    def __init__(
+        self,
+        data: Data,
+        most: Sequence[int],
+        generator: torch.Generator,
+        *,
+        in_one_pass: bool = False,
+    ) -> None:
+        self._data, self._bases = data, list[torch.Tensor | None]()
+        if data.profile.is_resident:
+            found = leading_subspaces(data.zero_filled, most, generator)
+            subspaces = [subspace for subspace in found if subspace]
+            self._bases += [subspace.basis for subspace in subspaces]
+        else:
+            subspaces, self.largest = summarise(data, most, generator, in_one_pass=in_one_pass)
+            self._bases += self.largest.mode_bases
+        self.shares = [subspace.shares for subspace in subspaces]
+        sizes = (basis.shape[1] for basis in self._bases if basis is not None)
+        self._kept = [
+            list(itertools.accumulate(it[:k])) for it, k in zip(self.shares, sizes, strict=True)
+        ]
 
     def sizes_for(self, tail: float, least: Sequence[int] = ()) -> tuple[int, ...]:
         """Sizes at which each mode loses at most the share `tail` of the energy, if it can."""
@@ -56,9 +74,9 @@ class Compression:
     def sizes_for_ring(self, ranks: Sequence[int]) -> tuple[int, ...]:
         """Sizes for a ring of these ranks. They leave each core's equations well overdetermined,
         and keep a mode's every direction if its spectrum ends as that ring's would."""
-        shape, counts = self._source.shape, _chain.unknowns(ranks)
+        shape, counts = self._data.shape, _chain.unknowns(ranks)
         solvable = math.ceil((_EQUATIONS_PER_UNKNOWN * max(counts)) ** (1 / (len(shape) - 1)))
-        resolved = resolution(self._source.dtype, wide=False)
+        resolved = resolution(self._data.dtype, wide=False)
         least = [
             max(solvable, (count + _SPARE) * (signal_rank(shares, resolved) == count))
             for shares, count in zip(self.shares, counts, strict=True)
@@ -67,19 +85,19 @@ class Compression:
         return self.sizes_for(tail, least)
 
     def problem(self, sizes: Sequence[int]) -> ExactProblem:
-        source = self._source
-        if source.profile.is_resident:
-            if tuple(sizes) == source.shape:
-                return ExactProblem(source)
-            bases = [b if b.shape[1] < len(b) else None for b in self._bases(sizes)]
-            return CompressedProblem.of(source, bases)
-        # A pass is dear, so one core is made as large as could be wanted, and cut down.
-        if self._largest is None:
-            self._largest = CompressedProblem.of(source, self._bases(source.shape))
-        corner = self._largest.source.dense("a Tucker core")[tuple(map(slice, sizes))]
-        core = DenseSource.derived(source, corner)
-        return CompressedProblem(core, self._bases(sizes), source.energy)
-
-    def _bases(self, sizes: Sequence[int]) -> list[torch.Tensor]:
-        pairs = zip(self._subspaces, sizes, strict=True)
-        return [subspace.basis[:, :size] for subspace, size in pairs]
+        data, pairs = self._data, zip(self._bases, sizes, strict=True)
+        bases = [None if basis is None else basis[:, :size] for basis, size in pairs]
+        if data.profile.is_resident:
+            if tuple(sizes) == data.shape:
+                return ExactProblem(data)
+            return CompressedProblem.of(
+                data, [b if b is not None and b.shape[1] < len(b) else None for b in bases]
+            )
+        largest = self.largest
+        corner = largest.source.dense("a Tucker core")[tuple(map(slice, sizes))]
+        if corner.shape == largest.data.shape:
+            return largest
+        core = DenseSource.derived(largest.source, corner)
+        problem = CompressedProblem(core, bases, largest.data.energy + largest.discarded)
+        problem.least_trusted = max(problem.least_trusted, largest.least_trusted)
+        return problem

@@ -1,0 +1,130 @@
+"""Winning back what a Tucker core lost, in a pass or two.
+
+One pass gives the ring's error, and its gradient in every core. The best step for any one core
+follows, with the error after it. A ring that was fitted on a Tucker core can do better: the parts
+of those steps that lie outside the core's bases are orthogonal to each other, so all are taken at
+once, and gain as much as a sweep of N passes. Another pass then measures the result.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchtr import _chain
+from torchtr._chain import Cores
+from torchtr._linalg import real_dot, widen
+from torchtr.fitting.als.cholesky import Cholesky
+from torchtr.fitting.als.update import Stride
+from torchtr.fitting.runtime.candidate import Candidate
+from torchtr.ring import TensorRing
+from torchtr.sketches.exact import ExactProblem
+from torchtr.sources.base import Data
+from torchtr.sources.distance import is_above_rounding
+from torchtr.sources.equations import Equations, Sweep, times
+
+_DAMPING = 1e-5  # long steps in weak directions would meet each other in the second order
+_WORTH_A_PASS = 0.01  # of the squared error
+_COARSE = 25  # from this rank on, a bond is trimmed by several directions at a time
+_MOST_GAIN = 0.999  # of the squared error; what is left of more is lost in rounding
+
+
+class Step(NamedTuple):
+    core: Tensor
+    gain: float
+    """In squared error."""
+
+
+def polished(
+    data: Data, fit: Candidate, bases: Sequence[Tensor | None], passes: int, allowed: float | None
+) -> Candidate:
+    """After at most so many passes, and one at least. What it gains beyond an error that is
+    `allowed` is spent on lower ranks."""
+    cores, modes = fit.cores_for(data), data.mixable_modes
+    residual, gradients = _measured(data, cores)
+    best = _with_best_step(data, fit, cores, residual, gradients)
+    if passes < 2:
+        return best
+    steps = {}
+    for mode, basis in ((mode, basis) for mode in modes if (basis := bases[mode]) is not None):
+        outside = gradients[mode] - basis @ (basis.mH @ gradients[mode])
+        steps[mode] = _step(data, fit, cores, mode, outside)
+    left, least = residual - sum(step.gain for step in steps.values()), best.error**2 * data.energy
+    stepped = [steps[mode].core if mode in steps else core for mode, core in enumerate(cores)]
+    cores, left = (stepped, left) if left < least else (best.cores, least)
+    if allowed and not fit.sizes:
+        cores = _trimmed(data, cores, allowed**2 * data.energy - left)
+    is_met = not allowed or best.error <= allowed
+    if is_met and _chain.ranks_of(cores) == fit.ranks and left > (1 - _WORTH_A_PASS) * least:
+        return best
+    second = _with_best_step(data, fit, cores, *_measured(data, cores))
+    if allowed and second.error <= allowed and second.ranks != fit.ranks:
+        return second
+    return min(best, second, key=lambda candidate: candidate.error)
+
+
+def _trimmed(data: Data, cores: Cores, spare: float) -> Cores:
+    """A ring of lower ranks within a squared distance. What the ring leaves of the data is nearly
+    orthogonal to that change, so their energies add."""
+    whole = best = TensorRing(map(widen, cores))
+    energy, lost = float(whole.norm()) ** 2, 0.0
+    while spare > 0:
+        options = []
+        for bond, rank in enumerate(ranks := best.ranks):
+            lower = [*ranks[:bond], rank - 1 - rank // _COARSE, *ranks[bond + 1 :]]
+            if rank > 1:
+                ring = best.round(rank=lower)
+                options.append((float(ring.relative_error(whole)) ** 2 * energy, ring))
+        rates = {
+            (distance - lost) / (best.num_parameters - ring.num_parameters): (distance, ring)
+            for distance, ring in options
+            if distance <= spare
+        }
+        if not rates:
+            break
+        lost, best = rates[min(rates)]
+    shapes = data.peers.gather([core.shape for core in best.cores])[0]
+    own = (
+        core if core.shape == it else core.new_zeros(it)
+        for core, it in zip(best.cores, shapes, strict=True)
+    )
+    return [data.peers.agree(core.to(data.dtype)) for core in own]
+
+
+def _measured(data: Data, cores: Cores) -> tuple[float, dict[int, Tensor]]:
+    residual, *gradients = map(data.peers.agree, data.residual_gradients(cores, data.mixable_modes))
+    return float(residual), dict(
+        zip(data.mixable_modes, map(_chain.as_rows, gradients), strict=True)
+    )
+
+
+def _with_best_step(
+    data: Data, fit: Candidate, cores: Cores, residual: float, gradients: dict[int, Tensor]
+) -> Candidate:
+    steps = {mode: _step(data, fit, cores, mode, rows) for mode, rows in gradients.items()}
+    mode = max(steps, key=lambda mode: steps[mode].gain)
+    stepped = [steps[mode].core if n == mode else core for n, core in enumerate(cores)]
+    error = math.sqrt(max(0, residual - steps[mode].gain) / data.energy)
+    if not (
+        0 < steps[mode].gain < _MOST_GAIN * residual and is_above_rounding(data, stepped, error)
+    ):
+        stepped, error = list(cores), math.sqrt(residual / data.energy)
+    return fit._replace(
+        problem=ExactProblem(data), working=stepped, error=error, loss=error, is_final=True
+    )
+
+
+def _step(data: Data, fit: Candidate, cores: Cores, mode: int, gradient: Tensor) -> Step:
+    gram, update = (
+        data.shared_gram(cores, mode),
+        Cholesky(size=fit.sizes[mode] if fit.sizes else None),
+    )
+    equations = [Equations(gram, gradient, of_residual=True)]
+    core = update.move(cores[mode], equations, Sweep(0, data.device), Stride(_DAMPING)).core
+    core = data.peers.agree(core)
+    change = _chain.as_rows(widen(core) - cores[mode])
+    gain = real_dot(change, 2 * gradient - times(gram, change))
+    return Step(core, float(data.peers.agree(gain)))
