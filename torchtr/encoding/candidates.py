@@ -72,10 +72,10 @@ class Candidates:
         if stand_in and stand_in.lost < aim**2 * energy:
             data, lost, energy = stand_in.core, stand_in.lost, energy_of(stand_in.core)
             limit = max(limit // 2, 2**12)
-        else:
-            stand_in = None
-            if target.missing and not is_stored(data.mask):
-                data = replace(data, mask=~target.missing.array())
+        elif stand_in:  # a ring that beats it has too many parameters to be rounded in this memory
+            return None
+        elif target.missing and not is_stored(data.mask):
+            data = replace(data, mask=~target.missing.array())
 
         def is_too_large(state: Any) -> bool:
             self._report("a ring")

@@ -60,9 +60,10 @@ def fit(session: Session, resumed: Cores | None = None) -> Candidate:
         start = resumed or starts.given_cores(settings, data, session.generator("init"))
         if few_passes.applies(session, ranks):
             found = few_passes.fit_in_few_passes(session, ranks, on_core)
-            if found:
+            is_final = ranks or data.passes_left < math.inf or not settings.max_error
+            if found and (is_final or found.error <= (settings.max_error or 0)):
                 return found
-            session.allowance.renew()
+            start = found.cores_for(data) if found else start
         for attempt in [session] if start else _precisions(session, ranks):
             best = method(attempt, ranks, start) if ranks else search(attempt, start)
             if best.error > attempt.good_enough or not session.allowance.sweeps_left:

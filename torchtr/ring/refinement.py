@@ -21,14 +21,14 @@ from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data, Source, digest
 from torchtr.sources.equations import Equations, Sweep, times
 
-_STOPPING = Stopping(1e-3, max_sweeps=50, patience=1)  # the start is a truncation, so it is close
+_TOL, _SWEEPS = 1e-3, 50  # the start is a truncation, so it is close
 
 
-def refined(start: Cores, error: float, target: Cores) -> Cores:
+def refined(start: Cores, error: float, target: Cores, sweeps: int = _SWEEPS) -> Cores:
     """Cores nearer to a `target` of unit norm than `start`, which is at the distance `error`."""
     loop = Loop(ExactProblem(_RingData(target)), [Cholesky()] * len(start), seed=0)
     state = loop.init(Iterate(start, error, error), Annealing())
-    for state in loop.run(state, _STOPPING):  # noqa: B007, B020 (the last one is wanted)
+    for state in loop.run(state, Stopping(_TOL, max_sweeps=sweeps, patience=1)):  # noqa: B007, B020
         pass
     return state.best.cores
 

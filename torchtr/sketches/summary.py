@@ -20,7 +20,7 @@ from torchtr.sources.storages.dense import DenseSource
 _LONGEST_GRAM = 512  # a mode whose Gram matrix costs about as much as reading the data
 _SKETCH_ROOMS = 4  # all sketches together: half the memory limit
 _SHRINKAGE, _SMALL = 4, 2**12  # but they are this much smaller than the data, or small
-_SOLVABLE = 2  # rows of a core's sketch for each direction (Sun and others, 2020)
+_SOLVABLE = 2  # rows or columns of a sketch for each direction (Sun and others, 2020)
 _BISECTIONS = 60
 
 
@@ -90,7 +90,9 @@ def _first_pass(
         and COLUMNS_PER_DIRECTION * count * shape[mode] * len(counts) > room
     ]
     rest = [mode for mode in counts if mode not in summed]
-    shapes = [sketch_shape(shape, mode, counts[mode], room // len(rest)) for mode in rest]
+    columns = room // max(1, sum(shape[mode] for mode in rest))
+    counts = counts | {mode: max(1, min(counts[mode], columns // _SOLVABLE)) for mode in rest}
+    shapes = [sketch_shape(shape, mode, counts[mode], columns * shape[mode]) for mode in rest]
     requests = [random_maps(source, sizes, generator) for sizes in shapes]
     sketches, grams = source.project_with_grams([*requests, maps] if maps else requests, summed)
     found = {}

@@ -34,7 +34,7 @@ def applies(session: Session, ranks: tuple[int, ...] | None) -> bool:
 def fit_in_few_passes(
     session: Session, ranks: tuple[int, ...] | None, fit: Callable[[Session], Candidate]
 ) -> Candidate | None:
-    """None if the error asked for takes a larger core than memory allows, and passes are free."""
+    """None if the error asked for is far below what the core has lost, and passes are free."""
     data, allowed, is_free = (
         session.data,
         session.settings.max_error,
@@ -54,5 +54,5 @@ def fit_in_few_passes(
     is_trusted = best.problem.least_trusted <= best.error**2 * data.energy
     if passes > 2 and not session.settings.ridge and not (is_trusted and is_whole(best)):
         session.monitor.enter_stage("als")
-        best = polished(data, best, core.mode_bases, passes - 2, allowed)
-    return None if allowed and is_free and best.error > allowed else best
+        best = polished(session, best, core.mode_bases, passes - 2)
+    return best

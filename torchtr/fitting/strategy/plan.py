@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -39,6 +39,7 @@ class Step:
     memory: int
     sizes: tuple[int, ...] = ()
     """For each mode, the most directions to compress it to, or the fibres to sample."""
+    passes: int = 0
 
 
 def can_summarise(profile: Profile) -> bool:
@@ -61,13 +62,47 @@ def core_suffices(profile: Profile, ranks: Sequence[int]) -> bool:
     return is_whole or has_slack(profile, _chain.count_parameters(sizes, ranks))
 
 
-def steps_for(whole: Costs, ranks: Sequence[int]) -> list[Step]:
+def steps_for(
+    whole: Costs, ranks: Sequence[int], looks_for_mask: bool = False, max_passes: float = math.inf
+) -> list[Step]:
+    profile, left = whole.profile, max_passes - looks_for_mask
+    if not profile.is_streamed:
+        return _plain_steps(whole, ranks)
+    steps = [
+        Step("open", "to find the missing cells", profile.entries, 0, passes=1)
+    ] * looks_for_mask
+    if can_summarise(profile) and (max_passes < math.inf or core_suffices(profile, ranks)):
+        return steps + _few_passes(whole, ranks, int(min(left, FEW_PASSES - looks_for_mask)))
+    for step in _plain_steps(whole, ranks):
+        sweeps = round(step.work / whole.exact_sweep(ranks)) * (step.name == "als")
+        passes = int(min(left, 2 if step.name == "compress" else len(ranks) * sweeps))
+        steps, left = [*steps, replace(step, passes=passes)], left - passes
+    return steps
+
+
+def _few_passes(whole: Costs, ranks: Sequence[int], passes: int) -> list[Step]:
+    profile, useful = whole.profile, useful_sizes(whole.profile.shape, ranks)
+    modes, sizes = profile.mixable_modes, list(profile.shape)
+    kept = math.prod(size for mode, size in enumerate(sizes) if mode not in modes)
+    cut = shrink_evenly([useful[mode] for mode in modes], profile.largest_core // kept)
+    for mode, size in zip(modes, cut, strict=True):
+        sizes[mode] = size
+    memory, detail = 2 * math.prod(sizes) * profile.dtype.itemsize, f"to about {tuple(sizes)}"
+    compress = Step(
+        "compress", detail, whole.compression(sizes), memory, tuple(sizes), min(passes, 2)
+    )
+    polish = _sweeps("als", whole, ranks, 1, "a polish on all the data, if it can gain")
+    fitting = _fitting_steps("tucker", whole.of_core(sizes), ranks)
+    return [compress, *fitting, *[replace(polish, passes=passes - 2)] * (passes > 2)]
+
+
+def _plain_steps(whole: Costs, ranks: Sequence[int]) -> list[Step]:
     if not should_compress(whole, ranks):
         return _fitting_steps("als", whole, ranks)
     profile, sizes = whole.profile, most_directions(whole, ranks)
     between = profile.entries * min(a / b for a, b in zip(sizes, profile.shape, strict=True))
     memory = int(min(between, profile.largest_core) + math.prod(sizes)) * profile.dtype.itemsize
-    detail = f"two passes; to at most {sizes}"
+    detail = f"to at most {sizes}"
     return [
         Step("compress", detail, whole.compression(sizes), memory, sizes),
         *_fitting_steps("tucker", whole.of_core(sizes), ranks),

@@ -12,15 +12,20 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import real_dot, widen
+from torchtr.fitting import starts
 from torchtr.fitting.als.cholesky import Cholesky
 from torchtr.fitting.als.update import Stride
 from torchtr.fitting.runtime.candidate import Candidate
-from torchtr.ring import TensorRing
+from torchtr.fitting.runtime.session import Session
+from torchtr.ring import norms
+from torchtr.ring.algebra import add
+from torchtr.ring.refinement import refined
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
 from torchtr.sources.distance import is_above_rounding
@@ -28,6 +33,7 @@ from torchtr.sources.equations import Equations, Sweep, times
 
 _DAMPING = 1e-5  # long steps in weak directions would meet each other in the second order
 _WORTH_A_PASS = 0.01  # of the squared error
+_TRIMMING_SWEEPS = 6
 _COARSE = 25  # from this rank on, a bond is trimmed by several directions at a time
 _MOST_GAIN = 0.999  # of the squared error; what is left of more is lost in rounding
 
@@ -39,10 +45,11 @@ class Step(NamedTuple):
 
 
 def polished(
-    data: Data, fit: Candidate, bases: Sequence[Tensor | None], passes: int, allowed: float | None
+    session: Session, fit: Candidate, bases: Sequence[Tensor | None], passes: int
 ) -> Candidate:
-    """After at most so many passes, and one at least. What it gains beyond an error that is
-    `allowed` is spent on lower ranks."""
+    """After at most so many passes, and one at least. What it gains beyond a `max_error` is
+    spent on lower ranks."""
+    data, allowed = session.data, session.settings.max_error
     cores, modes = fit.cores_for(data), data.mixable_modes
     residual, gradients = _measured(data, cores)
     best = _with_best_step(data, fit, cores, residual, gradients)
@@ -56,7 +63,7 @@ def polished(
     stepped = [steps[mode].core if mode in steps else core for mode, core in enumerate(cores)]
     cores, left = (stepped, left) if left < least else (best.cores, least)
     if allowed and not fit.sizes:
-        cores = _trimmed(data, cores, allowed**2 * data.energy - left)
+        cores = _trimmed(data, cores, allowed**2 * data.energy - left, session.generator("trim"))
     is_met = not allowed or best.error <= allowed
     if is_met and _chain.ranks_of(cores) == fit.ranks and left > (1 - _WORTH_A_PASS) * least:
         return best
@@ -66,32 +73,34 @@ def polished(
     return min(best, second, key=lambda candidate: candidate.error)
 
 
-def _trimmed(data: Data, cores: Cores, spare: float) -> Cores:
+def _trimmed(data: Data, cores: Cores, spare: float, generator: torch.Generator) -> Cores:
     """A ring of lower ranks within a squared distance. What the ring leaves of the data is nearly
     orthogonal to that change, so their energies add."""
-    whole = best = TensorRing(map(widen, cores))
-    energy, lost = float(whole.norm()) ** 2, 0.0
-    while spare > 0:
-        options = []
-        for bond, rank in enumerate(ranks := best.ranks):
-            lower = [*ranks[:bond], rank - 1 - rank // _COARSE, *ranks[bond + 1 :]]
-            if rank > 1:
-                ring = best.round(rank=lower)
-                options.append((float(ring.relative_error(whole)) ** 2 * energy, ring))
-        rates = {
-            (distance - lost) / (best.num_parameters - ring.num_parameters): (distance, ring)
-            for distance, ring in options
-            if distance <= spare
-        }
-        if not rates:
-            break
-        lost, best = rates[min(rates)]
-    shapes = data.peers.gather([core.shape for core in best.cores])[0]
-    own = (
-        core if core.shape == it else core.new_zeros(it)
-        for core, it in zip(best.cores, shapes, strict=True)
-    )
-    return [data.peers.agree(core.to(data.dtype)) for core in own]
+    norm = float(norms.norm(target := [widen(core) for core in cores]))
+    target = best = [core / norm ** (1 / len(cores)) for core in target]
+
+    def distance(ring: Cores) -> float:
+        return float(norms.norm(add(target, [-ring[0], *ring[1:]])))
+
+    def rate(ring: Cores) -> float:
+        saved = sum(old.numel() - new.numel() for old, new in zip(best, ring, strict=True))
+        return (distance(ring) ** 2 - lost**2) / saved
+
+    lost, bonds = 0.0, list(range(len(cores))) * (spare > 0)
+    while bonds := [bond for bond in bonds if len(best[bond]) > 1]:
+        ranks, cuts = _chain.ranks_of(best), {}
+        for bond in bonds:
+            lower = *ranks[:bond], ranks[bond] - 1 - ranks[bond] // _COARSE, *ranks[bond + 1 :]
+            cuts[bond] = starts.resized(best, lower, generator)
+        bond = min(bonds, key=lambda bond: rate(cuts[bond]))
+        ring = refined(cuts[bond], distance(cuts[bond]), target, _TRIMMING_SWEEPS)
+        if ((moved := distance(ring)) * norm) ** 2 <= spare:
+            best, lost = list(ring), moved
+        else:
+            bonds.remove(bond)
+    shapes = data.peers.gather([core.shape for core in best])[0]
+    own = (c if c.shape == it else c.new_zeros(it) for c, it in zip(best, shapes, strict=True))
+    return [data.peers.agree((core * norm ** (1 / len(cores))).to(data.dtype)) for core in own]
 
 
 def _measured(data: Data, cores: Cores) -> tuple[float, dict[int, Tensor]]:

@@ -1,0 +1,119 @@
+"""Data on disk is compressed once. Passes are counted by the cells that are read."""
+
+import numpy as np
+import pytest
+import torch
+from reference import chance, error, planted
+
+import torchtr
+from torchtr import decompose
+from torchtr.sources.disk_array import DiskArray
+
+
+class Counted(DiskArray):
+    def __init__(self, array, **layout):
+        def read(box):
+            self.passes += array[box].size / array.size
+            return array[box]
+
+        self.passes = 0
+        super().__init__(array.shape, read, **layout)
+        self.passes = 0
+
+
+def drawn(seed):
+    """Data with a decaying spectrum and noise, like real data; and how it is stored."""
+    rng = np.random.default_rng(seed)
+    shape = tuple(rng.integers(60, 90, 3) if seed % 3 else rng.integers(20, 30, 4))
+    dtype = [torch.float32, torch.float64, torch.complex64][rng.integers(3)]
+    rings = (planted(shape, 2, dtype, 0.0, seed=seed + n) for n in range(4))
+    data = sum(0.4**n * ring / ring.std() for n, ring in enumerate(rings))
+    data += 0.05 * torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+    data *= 10.0 ** rng.integers(-6, 6)
+    layout = [{"order": "C"}, {"order": "F"}, {"order": "C", "chunks": (9,) * len(shape)}]
+    return data, layout[rng.integers(3)], {"memory_limit": data.nbytes / 4, "seed": 0}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_every_goal_takes_four_passes_and_is_near_the_fit_in_memory(seed):
+    data, layout, options = drawn(seed)
+    goal = [
+        {"rank": (2, 4, 3, 2)[: data.ndim]},
+        {"compression": 100},
+        {"compression": 100, "factored": True},
+        {"max_error": 0.3},
+    ][seed % 4]
+    held, fit = (
+        decompose(data, seed=0, **goal),
+        decompose(stored := Counted(data.numpy(), **layout), **goal, **options),
+    )
+    assert stored.passes == pytest.approx(fit.passes) and fit.passes <= 4
+    assert fit.error == pytest.approx(error(fit.ring, data), rel=2e-3)
+    if "max_error" in goal:
+        assert fit.error <= 0.3 and fit.ring.num_parameters < 1.3 * held.ring.num_parameters
+    else:
+        assert fit.error < (1.1 if "factored" in goal else 1.05) * held.error
+        assert fit.ring.compression >= goal.get("compression", 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_max_passes_is_a_hard_limit_with_an_honest_error(seed):
+    data, layout, options = drawn(seed)
+    errors = []
+    for most in (1, 2, 3):
+        fit = decompose(stored := Counted(data.numpy(), **layout), 3, max_passes=most, **options)
+        assert stored.passes < most + 1e-6
+        errors.append(error(fit.ring, data))
+        assert fit.error == pytest.approx(errors[-1], rel=0.2 if most == 1 else 0.01)
+        assert torchtr.plan(stored, 3, max_passes=most, memory_limit=data.nbytes / 4).passes == most
+    assert errors[2] <= errors[1] and errors[0] < 2 * errors[2]
+
+
+@pytest.mark.parametrize("most", [1, 2])
+def test_an_error_too_small_for_a_difference_is_estimated(most):
+    data = planted((60, 70, 80), 2, torch.float32, 1e-4)
+    fit = decompose(Counted(data.numpy()), 2, max_passes=most, memory_limit=data.nbytes / 4, seed=0)
+    assert fit.error == pytest.approx(error(fit.ring, data), rel=0.1)
+    assert fit.error < 1e-3
+
+
+def test_a_target_that_takes_more_passes_is_met_unless_they_are_forbidden():
+    data = planted((20, 21, 22), 3, torch.float32, 0.01)
+    options = {"max_error": 0.02, "memory_limit": data.nbytes / 2, "seed": 0}
+    with pytest.warns(UserWarning, match="max_error=0.02 was not met"):
+        fit = decompose(stored := Counted(data.numpy()), max_passes=3, **options)
+    assert stored.passes < 3.001 and fit.error == pytest.approx(error(fit.ring, data), rel=0.01)
+    assert error(decompose(stored, **options).ring, data) <= 0.02
+
+
+@pytest.mark.parametrize("has_mask", [False, True])
+def test_sweeps_on_all_the_data_stop_when_the_passes_run_out(has_mask):
+    data, _, options = drawn(1)
+    options |= {"mask": chance(data.shape, 0.8)} if has_mask else {"method": "als"}
+    fit = decompose(stored := Counted(data.numpy()), 2, max_passes=9, **options)
+    assert stored.passes < 9.001 and fit.stop_reason == "max_passes"
+    assert fit.error == pytest.approx(
+        float(fit.ring.relative_error(data, mask=options.get("mask"))), rel=0.01
+    )
+    with pytest.raises(ValueError, match="max_passes=1 is too few"):
+        decompose(stored, 2, max_passes=1, **options)
+
+
+@pytest.mark.parametrize("goal", [{"rank": 2}, {"max_error": 0.02}])
+def test_land_that_never_changes_takes_four_passes(goal):
+    data, sea = planted((400, 24, 25), 2, torch.float32, 0.01), chance((24, 25), 0.7)
+    stored = Counted(np.ma.MaskedArray(data.numpy(), ~sea.expand(data.shape).numpy()))
+    limit = data.nbytes / 4
+    plan = torchtr.plan(stored, 2, memory_limit=limit)
+    assert "with gaps" in plan.summary and plan.passes == 4 and stored.passes < 0.01
+    fit = decompose(stored, **goal, memory_limit=limit, seed=0)
+    assert stored.passes < 4.01 and fit.error < 0.0105
+    assert fit.error == pytest.approx(float(fit.ring.relative_error(data, mask=sea)), rel=0.01)
+
+
+def test_a_plan_counts_the_work_of_a_mask():
+    data = np.ma.MaskedArray(np.ones((50, 60, 70), "f4"), chance((50, 60, 70), 0.5).numpy())
+    plain, masked = (torchtr.plan(each, 8) for each in (data.data, data))
+    assert plain.passes is masked.passes is None
+    assert sum(step.work for step in masked.steps) > 3 * sum(step.work for step in plain.steps)
+    assert torchtr.plan(data.data, 8, mask=~data.mask) == masked
