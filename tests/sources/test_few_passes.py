@@ -78,7 +78,7 @@ def test_an_error_too_small_for_a_difference_is_estimated(most):
 
 
 def test_a_target_that_takes_more_passes_is_met_unless_they_are_forbidden():
-    data = planted((20, 21, 22), 3, torch.float32, 0.01)
+    data = planted((20, 21, 22), 4, torch.float32, 0.01)
     options = {"max_error": 0.02, "memory_limit": data.nbytes / 2, "seed": 0}
     with pytest.warns(UserWarning, match="max_error=0.02 was not met"):
         fit = decompose(stored := Counted(data.numpy()), max_passes=3, **options)

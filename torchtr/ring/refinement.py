@@ -21,10 +21,10 @@ from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data, Source, digest
 from torchtr.sources.equations import Equations, Sweep, times
 
-_TOL, _SWEEPS = 1e-3, 50  # the start is a truncation, so it is close
+_TOL = 1e-3  # the start is a truncation, so it is close
 
 
-def refined(start: Cores, error: float, target: Cores, sweeps: int = _SWEEPS) -> Cores:
+def refined(start: Cores, error: float, target: Cores, sweeps: int) -> Cores:
     """Cores nearer to a `target` of unit norm than `start`, which is at the distance `error`."""
     loop = Loop(ExactProblem(_RingData(target)), [Cholesky()] * len(start), seed=0)
     state = loop.init(Iterate(start, error, error), Annealing())

@@ -29,6 +29,7 @@ _ROUNDINGS = 100
 _BOLDNESS = (2.0, 1.4, 1.0, 0.7, *(0.5**k for k in range(1, 6)))
 # Which bond is cut first matters, but trying each would make long rings cost their length squared.
 _MOST_CUTS = 4
+_SWEEPS = 50  # at most, to refine a truncation
 
 
 def to_error(cores: Cores, max_error: float) -> list[Tensor]:
@@ -51,7 +52,7 @@ def to_error(cores: Cores, max_error: float) -> list[Tensor]:
     return _like(best, cores)
 
 
-def to_ranks(cores: Cores, ranks: Sequence[int]) -> list[Tensor]:
+def to_ranks(cores: Cores, ranks: Sequence[int], sweeps: int = _SWEEPS) -> list[Tensor]:
     """Cores of at most the given ranks: the best of several truncations, refined by ALS."""
     from torchtr.ring.refinement import refined  # the ALS loop's modules import the ring
 
@@ -66,8 +67,9 @@ def to_ranks(cores: Cores, ranks: Sequence[int]) -> list[Tensor]:
     target, _ = norms.orthogonalise(original)
     target[-1] = target[-1] / norms.norm(target)
     starts = (_truncate_all(target, ranks, cut) for cut in range(min(len(cores), _MOST_CUTS)))
-    error, best = min(((_distance(start, target), start) for start in starts), key=lambda s: s[0])
-    return _like([core * size ** (1 / len(cores)) for core in refined(best, error, target)], cores)
+    error, closest = min(((_distance(start, target), start) for start in starts), key=lambda s: s[0])
+    best = refined(closest, error, target, sweeps)
+    return _like([core * size ** (1 / len(cores)) for core in best], cores)
 
 
 def _widened(cores: Cores) -> tuple[list[Tensor], float]:

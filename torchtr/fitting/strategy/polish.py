@@ -23,9 +23,8 @@ from torchtr.fitting.als.cholesky import Cholesky
 from torchtr.fitting.als.update import Stride
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session
-from torchtr.ring import norms
+from torchtr.ring import norms, rounding
 from torchtr.ring.algebra import add
-from torchtr.ring.refinement import refined
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
 from torchtr.sources.distance import is_above_rounding
@@ -93,7 +92,7 @@ def _trimmed(data: Data, cores: Cores, spare: float, generator: torch.Generator)
             lower = *ranks[:bond], ranks[bond] - 1 - ranks[bond] // _COARSE, *ranks[bond + 1 :]
             cuts[bond] = starts.resized(best, lower, generator)
         bond = min(bonds, key=lambda bond: rate(cuts[bond]))
-        ring = refined(cuts[bond], distance(cuts[bond]), target, _TRIMMING_SWEEPS)
+        ring = rounding.to_ranks(best, _chain.ranks_of(cuts[bond]), _TRIMMING_SWEEPS)
         if ((moved := distance(ring)) * norm) ** 2 <= spare:
             best, lost = list(ring), moved
         else:
