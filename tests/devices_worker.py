@@ -310,8 +310,8 @@ FAULTS = {
     ),
     "signs left on the host": (
         "nn.calibration.sensitivity",
-        "bits.to(output)",
-        "bits.to(output.dtype)",
+        "bits.to(output.values)",
+        "bits.to(output.values.dtype)",
         "compression",
     ),
 }

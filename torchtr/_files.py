@@ -57,6 +57,14 @@ def write_tensors(
     metadata: Mapping[str, Any],
 ) -> None:
     """Save tensors and JSON metadata as version `version` of the format `torchtr.<kind>`."""
+    with replacing(path) as scratch:
+        scratch.write_bytes(serialized(tensors, kind=kind, version=version, metadata=metadata))
+
+
+def serialized(
+    tensors: Mapping[str, Tensor], *, kind: str, version: int, metadata: Mapping[str, Any]
+) -> bytes:
+    """The file that `write_tensors` writes."""
     # safetensors has no complex128, so every complex tensor is stored as pairs of reals.
     stored = {name: _storable(tensor) for name, tensor in tensors.items()}
     header = {
@@ -65,8 +73,7 @@ def write_tensors(
         "complex": json.dumps([name for name, tensor in tensors.items() if tensor.is_complex()]),
         "metadata": json.dumps(metadata),
     }
-    with replacing(path) as scratch:
-        scratch.write_bytes(safetensors.torch.save(stored, header))
+    return safetensors.torch.save(stored, header)
 
 
 def read_tensors(

@@ -1,7 +1,7 @@
 """Tensor-ring layers, and the compression of trained models.
 
 Only the names in ``__all__`` are public. Each subpackage imports only from those before it:
-ring_weight, calibration, weight_fit, layers, models, saving, compression.
+ring_weight, calibration, weight_fit, rounding, layers, models, saving, compression.
 """
 
 from torchtr.nn.compression.compress import compress

@@ -1,10 +1,11 @@
-"""The module paths that pickles from release 0.1.0 refer to."""
+"""The module paths that pickles from earlier releases refer to."""
 
 import sys
+import types
 
 from torchtr.nn.compression import report
 from torchtr.nn.layers import cache, conv, embedding, linear, parametrization
-from torchtr.nn.ring_weight import contraction, layout
+from torchtr.nn.ring_weight import contraction, layout, rounded
 
 _MOVED = {
     "_cache": cache,
@@ -21,3 +22,5 @@ _MOVED = {
 def register_old_paths() -> None:
     """Let `pickle` find each class under the name of the module that it used to be in."""
     sys.modules.update({f"torchtr.nn.{name}": module for name, module in _MOVED.items()})
+    int8 = sys.modules["torchtr.nn.ring_weight.int8"] = types.ModuleType("int8")
+    vars(int8)["Int8Tensor"] = rounded.RoundedTensor

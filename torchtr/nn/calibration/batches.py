@@ -32,11 +32,25 @@ class Batch:
             return model(*self.args, **self.kwargs)
         except torch.OutOfMemoryError:
             raise
-        except (TypeError, RuntimeError) as error:
+        except (TypeError, RuntimeError, ValueError) as error:
+            if _lacks_decoder_inputs(model, self):
+                raise ValueError(
+                    "a calibration batch for an encoder-decoder needs the decoder's inputs too: "
+                    f"pass dicts that have decoder_input_ids or labels (the model said: {error})"
+                ) from error
+            if isinstance(error, ValueError):
+                raise
             raise ValueError(
                 f"the model failed on a calibration batch ({error}). Each batch must be its input, "
                 "or a tuple or dict of its arguments, without labels and on the model's device"
             ) from error
+
+
+def _lacks_decoder_inputs(model: nn.Module, batch: Batch) -> bool:
+    if not getattr(getattr(model, "config", None), "is_encoder_decoder", False):
+        return False
+    names = [*list(inspect.signature(model.forward).parameters)[: len(batch.args)], *batch.kwargs]
+    return not {"decoder_input_ids", "decoder_inputs_embeds", "labels"} & set(names)
 
 
 def as_batches(model: nn.Module, calibration: Iterable[Any]) -> list[Batch]:
@@ -137,6 +151,8 @@ def differentiable(model: nn.Module) -> Iterator[None]:
     """Let gradients through a model in eval mode, which cuDNN's recurrent layers refuse."""
     with contextlib.ExitStack() as stack:
         if any(isinstance(module, nn.RNNBase) for module in model.modules()):
-            stack.enter_context(torch.backends.cudnn.flags(enabled=False))
+            # cudnn.flags would also read the old TF32 flag, which raises once a new one is set.
+            stack.callback(torch._C._set_cudnn_enabled, torch.backends.cudnn.enabled)
+            torch._C._set_cudnn_enabled(False)
         stack.enter_context(torch.enable_grad())
         yield

@@ -1,4 +1,4 @@
-"""The second moments ``C = F Fᵀ`` of a weight's inputs, in the three forms that fit in memory.
+"""The second moments ``C = F Fᵀ`` of a weight's inputs, in the two forms that fit in memory.
 
 Each has a mean diagonal of 1, plus damping for the directions that calibration missed.
 """
@@ -15,7 +15,7 @@ from torchtr._chain import multiply_mode
 from torchtr._linalg import matmul, widen
 
 # Up to this size a covariance is cheap to gather and to factor, even in double precision.
-WIDEST_CHEAP_COVARIANCE = 4096
+WIDEST_CHEAP_COVARIANCE = 5000
 # Bounds the condition of a factor at about 100 × √size, which float32 can still undo.
 LEAST_DAMPING = 1e-4
 _DAMPING_GROWTH = 10
@@ -37,9 +37,13 @@ class Covariance(ABC):
     def mode_factors(self, modes: Sequence[int]) -> Factors:
         """Factors whose Kronecker product is close to ``F``."""
 
+    @abstractmethod
     def is_kronecker(self, modes: Sequence[int]) -> bool:
         """Whether `mode_factors` are exact."""
-        return False
+
+    @abstractmethod
+    def grams(self) -> list[Tensor]:
+        """The matrices whose Kronecker product is the first group's ``C``."""
 
     def pooled(self) -> "Covariance":
         """One covariance for all the rows."""
@@ -56,6 +60,10 @@ class FullCovariance(Covariance):
         if self.groups == 1:
             return matmul(matrix, self._factors[0])
         return (matrix.unflatten(0, (self.groups, -1)) @ self._factors).flatten(0, 1)
+
+    def grams(self) -> list[Tensor]:
+        factor = self._factors[0].contiguous()
+        return [matmul(factor, factor.T)]
 
     def solve(self, matrix: Tensor) -> Tensor:
         """``matrix @ C⁻¹``."""
@@ -79,19 +87,6 @@ class FullCovariance(Covariance):
         return FullCovariance(damped_cholesky(mean, LEAST_DAMPING))
 
 
-class SampledCovariance(Covariance):
-    """``samplesᵀ samples + damping × I``, held as the samples, which are fewer than the inputs."""
-
-    def __init__(self, samples: Tensor, damping: float) -> None:
-        self._samples, self._damping = samples, damping
-
-    def weigh(self, matrix: Tensor) -> Tensor:
-        return torch.cat([matmul(matrix, self._samples.T), math.sqrt(self._damping) * matrix], 1)
-
-    def mode_factors(self, modes: Sequence[int]) -> Factors:
-        return _marginal_factors(self._samples, modes, self._damping)
-
-
 class KroneckerCovariance(Covariance):
     """That of a wide convolution's patches, taken as that of its channels ⊗ that of its taps."""
 
@@ -101,6 +96,9 @@ class KroneckerCovariance(Covariance):
     def weigh(self, matrix: Tensor) -> Tensor:
         kernels = matrix.unflatten(1, (len(self._channels), -1)) @ self._taps
         return multiply_mode(kernels, self._channels.T, 1).flatten(1)
+
+    def grams(self) -> list[Tensor]:
+        return [factor @ factor.T for factor in (self._channels, self._taps)]
 
     def mode_factors(self, modes: Sequence[int]) -> Factors:
         if self.is_kronecker(modes):

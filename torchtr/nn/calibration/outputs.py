@@ -1,8 +1,9 @@
 """A model's outputs, in the form in which two models are compared."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,8 +11,28 @@ from torch import Tensor, nn
 from torchtr.nn.calibration.batches import Batch, repeatable
 
 
-def outputs_of(model: nn.Module, batch: Batch) -> list[Tensor]:
-    """The floating-point outputs, without padding and in at least single precision.
+class Output(NamedTuple):
+    """One floating-point output, without padding and in at least single precision."""
+
+    values: Tensor
+    are_scores: bool
+    """Whether the largest entry along the last axis may be an answer, such as a class."""
+    are_probabilities: bool
+
+    @property
+    def spread(self) -> float:
+        """The norm against which errors count. A constant in the values must not hide them, so
+        it is taken about the mean of the samples; if they are all alike, about that of all."""
+        values = self.values.detach()
+        if not self.are_probabilities and values.numel() > 1:
+            for samples in (values, values.flatten()):
+                if len(samples) > 1 and (variance := float(samples.var(0).mean())):
+                    return math.sqrt(variance * values.numel())
+        return float(torch.linalg.vector_norm(values))
+
+
+def outputs_of(model: nn.Module, batch: Batch) -> list[Output]:
+    """The outputs for a batch.
 
     A language model's logits become the square roots of its probabilities. Their distance is
     Hellinger's, which ignores what softmax ignores, and locally agrees with the KL divergence.
@@ -19,25 +40,28 @@ def outputs_of(model: nn.Module, batch: Batch) -> list[Tensor]:
     with repeatable():
         output = batch.run(model)
     generates = getattr(model, "can_generate", bool)()
-    tensors = []
+    outputs: list[Output] = []
     for name, tensor in _float_tensors("", output):
         tensor = batch.padding.strip(tensor).to(torch.promote_types(tensor.dtype, torch.float32))
-        if generates and name == "logits":
+        are_scores = "logits" in str(name) or (name == "" and not outputs)
+        are_scores &= tensor.ndim in (2, 3) and tensor.shape[-1] > 1
+        if are_probabilities := generates and name == "logits":
             tensor = tensor.log_softmax(-1).mul(0.5).exp()
         elif tensor.isinf().any():  # masked scores, which say nothing about a weight
-            tensor = tensor.masked_fill(tensor.isinf(), 0)
-        tensors.append(tensor)
-    return tensors
+            finite = tensor.detach().nan_to_num(0, 0, 0)
+            tensor = torch.where(tensor.isinf(), finite.amin(-1, keepdim=True), tensor)
+        outputs.append(Output(tensor, are_scores, are_probabilities))
+    return outputs
 
 
-def squared_error(outputs: Sequence[Tensor], references: Sequence[Tensor]) -> Tensor | None:
+def squared_error(outputs: Sequence[Output], references: Sequence[Output]) -> Tensor | None:
     """The mean over the outputs of their squared relative errors; None if it cannot be told."""
-    if [each.shape for each in outputs] != [each.shape for each in references]:
+    if [each.values.shape for each in outputs] != [each.values.shape for each in references]:
         return None
     errors = [
-        (torch.linalg.vector_norm(output - reference) / norm).square()
+        (torch.linalg.vector_norm(output.values - reference.values) / spread).square()
         for output, reference in zip(outputs, references, strict=True)
-        if (norm := float(torch.linalg.vector_norm(reference)))
+        if (spread := reference.spread)
     ]
     return torch.stack(errors).mean() if errors else None
 

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from torchtr import _random
 from torchtr._linalg import matmul
 from torchtr.nn.calibration.batches import Batch, differentiable, repeatable
-from torchtr.nn.calibration.outputs import outputs_of
+from torchtr.nn.calibration.outputs import Output, outputs_of
 from torchtr.nn.calibration.uses import Convolution, Lookup, Use
 from torchtr.nn.calibration.watcher import Watched, Watcher
 
@@ -44,11 +44,14 @@ class Sensitivity:
     rows
         For each row of the weight, summed over its entries. This serves where a weight's own
         output cannot be seen, as in recurrent and attention layers.
+    samples
+        How many gradients are behind ``outputs``. Those within one image are alike, and count once.
     """
 
     outputs: Tensor | None = None
     lookups: float = 0.0
     rows: Tensor | None = None
+    samples: int = 0
 
 
 @dataclass
@@ -82,8 +85,10 @@ class Trace:
         self.reused |= {name for name, count in counts.items() if count > 1}
 
 
-def trace(model: nn.Module, watched: Watched, batches: Sequence[Batch], seed: int) -> Trace:
-    """Run a model whose parameters are all frozen, forwards and backwards."""
+def trace(
+    model: nn.Module, watched: Watched, batches: Sequence[Batch], seed: int, gradients: bool = True
+) -> Trace:
+    """Run a model whose parameters are all frozen forwards and, for ``gradients``, backwards."""
     result, chosen = Trace(), batches[:: math.ceil(len(batches) / _DRAWS)]
 
     def count_uses(batch: Batch) -> _UseCounter:
@@ -93,6 +98,10 @@ def trace(model: nn.Module, watched: Watched, batches: Sequence[Batch], seed: in
         return counter
 
     seen = count_uses(chosen[0]).seen_outputs
+    if not gradients:
+        for batch in chosen[1:]:
+            count_uses(batch)
+        return result
     hidden = [name for name in watched.weights if name not in seen]
     sensitivities = {name: Sensitivity() for name in watched.weights}
     whole, draws = _narrowest(watched), _DRAWS // len(chosen)
@@ -104,9 +113,7 @@ def trace(model: nn.Module, watched: Watched, batches: Sequence[Batch], seed: in
     except (RuntimeError, ValueError) as error:
         if not _is_about_gradients(error):
             raise
-        for batch in chosen[1:]:
-            count_uses(batch)
-        return result
+        return trace(model, watched, batches, seed, gradients=False)
     for sensitivity in sensitivities.values():
         if sensitivity.outputs is not None or sensitivity.lookups:  # seen after the first batch
             sensitivity.rows = None
@@ -167,6 +174,7 @@ class _GradientProbe(_UseCounter):
         if gradient is None:
             return
         sensitivity = self._sensitivities[name]
+        sensitivity.samples += math.prod(gradient.shape[:axis])
         if kind is Lookup:
             sensitivity.lookups += float(self._energies(gradient, axis).mean())
         elif name in self._whole:
@@ -188,7 +196,7 @@ class _GradientProbe(_UseCounter):
         try:
             with differentiable(model), self:
                 outputs = outputs_of(model, batch)
-            outputs = [each for each in outputs if each.requires_grad and each.any()]
+            outputs = [each for each in outputs if each.values.requires_grad and each.spread]
             if not outputs:
                 raise ValueError("no output has a gradient")
             for draw in range(draws):
@@ -197,7 +205,11 @@ class _GradientProbe(_UseCounter):
                     for number, each in enumerate(outputs)
                 ]
                 _, *gradients = torch.autograd.grad(
-                    outputs, [self._zero, *weights], signs, draw + 1 < draws, allow_unused=True
+                    [each.values for each in outputs],
+                    [self._zero, *weights],
+                    signs,
+                    draw + 1 < draws,
+                    allow_unused=True,
                 )
                 for name, gradient in zip(hidden, gradients, strict=True):
                     if gradient is not None:
@@ -209,11 +221,13 @@ class _GradientProbe(_UseCounter):
                 weight.requires_grad_(False)
 
 
-def _signs(output: Tensor, seed: int) -> Tensor:
-    """Random signs, divided by the norm of ``output``. They are the same on every device."""
+def _signs(output: Output, seed: int) -> Tensor:
+    """Random signs, divided by the spread of ``output``. They are the same on every device."""
     generator = torch.Generator().manual_seed(seed)
-    bits = torch.randint(2, output.shape, generator=generator, dtype=torch.int8, device="cpu")
-    return bits.to(output).sub_(0.5).mul_(2 / torch.linalg.vector_norm(output.detach()))
+    bits = torch.randint(
+        2, output.values.shape, generator=generator, dtype=torch.int8, device="cpu"
+    )
+    return bits.to(output.values).sub_(0.5).mul_(2 / output.spread)
 
 
 def _plus(total: Tensor | None, more: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtr._linalg import energy, full_precision, matmul, widen
+from torchtr._linalg import energy, full_precision, matmul
 from torchtr._random import derive
 from torchtr.nn.calibration.covariance import (
     LEAST_DAMPING,
@@ -14,7 +14,6 @@ from torchtr.nn.calibration.covariance import (
     Covariance,
     FullCovariance,
     KroneckerCovariance,
-    SampledCovariance,
     mode_gram,
     normalized_factor,
 )
@@ -23,18 +22,20 @@ from torchtr.nn.calibration.uses import Lookup, Use
 
 # Directions that calibration missed still count this much, times inputs ÷ samples.
 _DAMPING = 0.1
-# The most numbers that are held for one weight, as a Gram matrix or as samples: 1 GB.
-_MOST_ENTRIES = 2**28
-# The patches of a convolution that are drawn in all: several times its widest full covariance.
-_PATCHES = 8 * WIDEST_CHEAP_COVARIANCE
+# The most inputs of a Gram matrix, which then takes 1 GB.
+_WIDEST_COVARIANCE = 2**14
+# In a rough pass, a convolution with more inputs than this has a Kronecker covariance.
+_WIDEST_ROUGH_COVARIANCE = 1024
+# The patches of a convolution that are drawn in all: so many for each input, within two bounds.
+_PATCHES_PER_INPUT, _FEWEST_PATCHES, _MOST_PATCHES = 6, 2**13, 2**15
 # A wide patch holds many vectors of channels and of taps, so this many numbers are enough.
-_KRONECKER_ENTRIES = 2**26
-# Leaving one out costs the cube of the samples. Fewer of them only err towards more damping.
-_LEFT_OUT_SAMPLES = 1024
+_KRONECKER_ENTRIES = 2**24
 
 
 class Statistics:
     """Sums over the uses of a weight in so many ``batches``, gathered on ``device``.
+
+    ``rough`` ones take less time, and are enough to share out a budget by.
 
     Attributes
     ----------
@@ -42,25 +43,31 @@ class Statistics:
         How many inputs there were.
     lookups
         How often each row was looked up.
-    is_kronecker
-        Whether the covariance is only approximated, as that of a wide convolution is.
+    is_wide
+        Whether this is a convolution too wide for the covariance of its patches.
     """
 
-    def __init__(self, weight: Tensor, device: torch.device, batches: int, seed: int) -> None:
+    def __init__(
+        self, weight: Tensor, device: torch.device, batches: int, seed: int, rough: bool = False
+    ) -> None:
         self._weight, self._device, self._seed = weight.detach(), device, seed
         self._dtype = torch.promote_types(weight.dtype, torch.float32)
         self._inputs = math.prod(weight.shape[1:])
         self._modes = weight.shape[1], math.prod(weight.shape[2:])
-        self._is_wide = self._inputs > WIDEST_CHEAP_COVARIANCE
-        self.is_kronecker = self._is_wide and self._modes[1] > 1
-        patches = _KRONECKER_ENTRIES // self._inputs if self.is_kronecker else _PATCHES
-        self._patches, self._batches = math.ceil(max(patches, 1) / batches), batches
+        self._has_kernel = min(self._modes) > 1
+        self.is_wide = self._has_kernel and self._inputs > WIDEST_CHEAP_COVARIANCE
+        is_costly = self._has_kernel and self._inputs > _WIDEST_ROUGH_COVARIANCE
+        self._is_kronecker = self.is_wide or (rough and is_costly)
+        patches = min(max(_PATCHES_PER_INPUT * self._inputs, _FEWEST_PATCHES), _MOST_PATCHES)
+        if self._is_kronecker:
+            patches = max(_KRONECKER_ENTRIES // self._inputs, max(self._modes))
+        self._patches = math.ceil(patches / batches)
 
         self.samples = 0
         self.lookups: Tensor | None = None
         self._energy = 0.0
         self._grams: list[Tensor] = []  # one for all the inputs, or one each for channels and taps
-        self._kept: list[Tensor] = []  # samples, while they take less room than their Gram matrix
+        self._kept: list[Tensor] = []  # samples, while they are fewer than the inputs
         self._drift: Tensor | None = None
 
     def add(self, use: Use, padding: Padding, original: Use | None = None) -> None:
@@ -78,22 +85,21 @@ class Statistics:
             )
         with full_precision():
             self._add_samples(samples)
-            if original is not None and not isinstance(original, Lookup) and not self.is_kronecker:
+            if original is not None and not isinstance(original, Lookup) and not self._is_kronecker:
                 wanted = original.samples(padding, self._patches, seed).to(samples)
                 if wanted.shape == samples.shape:
                     self._add_drift(samples, wanted)
 
     def _add_samples(self, samples: Tensor) -> None:
-        if self._is_wide:
+        if self._is_kronecker or self._inputs > WIDEST_CHEAP_COVARIANCE:
             samples = samples.flatten(0, 1)[None]  # no room for a covariance for each group
-        if self._inputs**2 > _MOST_ENTRIES and not self.is_kronecker:
-            share = max(_MOST_ENTRIES // (self._inputs * self._batches), 1)
-            samples = samples[:, :: math.ceil(samples.shape[1] / share) or 1]
         self.samples += samples.shape[1]
         self._energy += float(energy(samples)) / len(samples)
-        if self.is_kronecker:
+        if self._is_kronecker:
             self._accumulate([mode_gram(samples[0], self._modes, mode) for mode in (0, 1)])
-        elif self._is_wide and self.samples < self._inputs:
+        elif self._inputs > _WIDEST_COVARIANCE:
+            return
+        elif self.samples < self._inputs:
             self._kept.append(samples.clone())
         else:
             for block in (*self._kept, samples):
@@ -105,7 +111,8 @@ class Statistics:
         self._grams = totals or list(grams)
 
     def _add_drift(self, samples: Tensor, wanted: Tensor) -> None:
-        if self._inputs**2 > _MOST_ENTRIES or (self._is_wide and len(samples) > 1):
+        is_pooled = self._inputs > WIDEST_CHEAP_COVARIANCE and len(samples) > 1
+        if is_pooled or self._inputs > _WIDEST_COVARIANCE:
             return
         if self._drift is None:
             self._weight = self._weight.to(samples).flatten(1)
@@ -122,29 +129,55 @@ class Statistics:
     @property
     def is_scarce(self) -> bool:
         """Whether the samples are too few to show every direction that the inputs take."""
-        needed = max(self._modes) / min(self._modes) if self.is_kronecker else self._inputs
+        needed = max(self._modes) / min(self._modes) if self._has_kernel else self._inputs
         return 0 < self.samples < needed
 
+    @property
+    def is_informative(self) -> bool:
+        """Whether a fit follows the inputs, and not just the weight's own values."""
+        has_covariance = bool(self._grams or self._kept) and not self.is_scarce
+        return has_covariance or self.lookups is not None
+
     def covariance(self, isotropic: float = 0.0) -> Covariance | None:
-        """The damped covariance, plus ``isotropic`` times the identity; None if inputs are 0."""
-        if not self._energy:
+        """The damped covariance, plus ``isotropic`` times the identity; None if nothing is known.
+
+        A fit to the span of scarce samples is lost on new ones. So they are trusted only for the
+        mean and the spread of each input; in a convolution, for its channels and its taps apart.
+        """
+        if not self._energy or not (self._grams or self._kept):
             return None
 
         def damping(size: int, count: int) -> float:
             return min(max(_DAMPING * size / count, LEAST_DAMPING), 1.0) + isotropic
 
-        if self.is_kronecker:
-            channels, taps = (
-                normalized_factor(gram, damping(len(gram), self.samples * others))
-                for gram, others in zip(self._grams, self._modes[::-1], strict=True)
-            )
-            return KroneckerCovariance(channels, taps)
-        amount = damping(self._inputs, self.samples)
+        grams, amount = self._grams, damping(self._inputs, self.samples)
         if self._kept:
-            scale = math.sqrt(self._energy / self._inputs)
-            samples = torch.cat(self._kept, 1)[0].div_(scale)
-            return SampledCovariance(samples, min(amount, _unseen_share(samples) + isotropic))
-        return FullCovariance(normalized_factor(self._grams[0], amount))
+            samples = torch.cat([block.flatten(0, 1) for block in self._kept])
+            if self._has_kernel and not self.is_scarce:
+                grams = [mode_gram(samples, self._modes, mode) for mode in (0, 1)]
+            elif self._inputs > WIDEST_CHEAP_COVARIANCE:
+                return None
+            else:
+                variance, mean = torch.var_mean(samples, 0, correction=0)
+                grams = [torch.diag(variance).addr_(mean, mean)[None]]
+        elif self._has_kernel and not self._is_kronecker:
+            grams = [self._shrunk(grams[0])]
+        if len(grams) == 1:
+            return FullCovariance(normalized_factor(grams[0], amount))
+        channels, taps = (
+            normalized_factor(gram, damping(len(gram), self.samples * others))
+            for gram, others in zip(grams, self._modes[::-1], strict=True)
+        )
+        return KroneckerCovariance(channels, taps)
+
+    def _shrunk(self, gram: Tensor) -> Tensor:
+        """Patches' Gram matrices, moved towards channels ⊗ taps as far as their samples are few."""
+        blocks = gram.unflatten(2, self._modes).unflatten(1, self._modes)
+        channels, taps = (blocks.diagonal(0, n, n + 2).sum(-1) for n in (2, 1))
+        traces = gram.diagonal(0, 1, 2).sum(1).clamp(min=torch.finfo(gram.dtype).tiny)
+        product = channels[:, :, None, :, None] * (taps / traces[:, None, None])[:, None, :, None]
+        share = self._inputs / (self._inputs + self.samples)
+        return product.reshape(gram.shape).lerp_(gram, 1 - share)
 
     def correction(self, covariance: Covariance | None) -> Tensor | None:
         """What to add to the weight so that these inputs best give the original's outputs.
@@ -153,17 +186,9 @@ class Statistics:
         this layer's output: the asymmetric reconstruction of Zhang, Zou, He and Sun (2016).
         On scarce samples it would only learn them by heart.
         """
-        if self._drift is None or self.is_scarce or not isinstance(covariance, FullCovariance):
+        if self._drift is None or self._kept or not isinstance(covariance, FullCovariance):
             return None
         return covariance.solve(self._drift / (self._energy / self._inputs))
-
-
-def _unseen_share(samples: Tensor) -> float:
-    """The share of a sample's energy outside the span of the others, by leaving one out."""
-    some = samples[:: math.ceil(len(samples) / _LEFT_OUT_SAMPLES)]
-    factor = widen(normalized_factor(some @ some.T, LEAST_DAMPING))
-    residuals = 1 / torch.linalg.inv(factor).square().sum(0)
-    return float(residuals.mean()) if some.any() else 1.0
 
 
 def _cross(left: Tensor, right: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Sharing a budget of parameters between weights."""
+"""Sharing a budget of parameters or bytes between weights."""
 
 import heapq
 import math
@@ -96,21 +96,24 @@ class Curve:
 
 
 class Budget:
-    """The parameters that are left, and the curves of the weights that are to share them."""
+    """What is left to spend, and the curves and importances of the weights that are to share it."""
 
-    def __init__(self, parameters: int, curves: Mapping[str, Curve]) -> None:
-        self._left, self._curves = parameters, dict(curves)
+    def __init__(
+        self, size: int, curves: Mapping[str, Curve], importances: Mapping[str, float]
+    ) -> None:
+        self._left, self._importances = size, importances
+        self._curves = {label: curves[label].times(each) for label, each in importances.items()}
 
     def share(self, label: str, curve: Curve) -> tuple[int, int]:
         """The size that a weight deserves by its latest curve, and what nobody else wants."""
-        self._curves[label] = curve
+        self._curves[label] = curve.times(self._importances[label])
         sizes = dict(zip(self._curves, allocate([*self._curves.values()], self._left), strict=True))
         return sizes[label], self._left - sum(sizes.values())
 
-    def spend(self, label: str, parameters: int) -> None:
+    def spend(self, label: str, size: int) -> None:
         """Settle a weight. What it did not use goes to the others."""
         del self._curves[label]
-        self._left -= parameters
+        self._left -= size
 
 
 def _along_hulls(curves: Sequence[Curve], budget: int) -> list[int]:

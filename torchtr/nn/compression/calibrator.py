@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchtr._random import derive
 from torchtr.nn.calibration.batches import Batch
 from torchtr.nn.calibration.lockstep import in_lockstep
-from torchtr.nn.calibration.outputs import outputs_of, squared_error
+from torchtr.nn.calibration.outputs import Output, outputs_of, squared_error
 from torchtr.nn.calibration.sensitivity import trace
 from torchtr.nn.calibration.statistics import Statistics
 from torchtr.nn.calibration.uses import Use
@@ -24,6 +24,8 @@ from torchtr.nn.weight_fit.objective import fitting_device
 # it, as long as that costs no more than so many passes over all the batches.
 _MEASURED_BATCHES = 2
 _MEASURING_PASSES = 3
+# Dense forms of fitted weights that are kept while the model runs: as many as an LSTM reads at once.
+DENSE_FORMS_KEPT = 4
 
 Gathered = Generator[tuple[str, Statistics], None, None]
 
@@ -45,22 +47,25 @@ class Calibrator:
         batches: Sequence[Batch],
         device: torch.device | None,
         seed: int,
+        gradients: bool = True,
     ) -> None:
         frozen = {each.label: nn.Parameter(each.parameter.detach(), False) for each in weights}
         stand_ins = {id(each.parameter): frozen[each.label] for each in weights}
         self.original = copy_model(model, stand_ins).eval().requires_grad_(False)
         self.watched = Watched(frozen, {each.label for each in weights if is_transposed(each)})
         self.batches, self._device, self._seed = batches, device, seed
-        self._outputs: dict[int, list[Tensor]] = {}
-        self.trace = trace(self.original, self.watched, batches, seed)
+        self._outputs: dict[int, list[Output]] = {}
+        self.trace = trace(self.original, self.watched, batches, seed, gradients)
 
-    def in_original(self) -> Gathered:
-        """Each weight's statistics in the original model.
+    def in_original(self, names: Collection[str]) -> Gathered:
+        """The statistics of ``names`` in the original model.
 
-        Those of a weight that one call uses several times are complete only at the end.
+        Those of a weight that one call uses several times are complete only at the end, and are
+        its last. The others are rough.
         """
-        reused = {name: self._empty(name) for name in self.trace.order if name in self.trace.reused}
-        once = [name for name in self.trace.order if name not in reused]
+        order = [name for name in self.trace.order if name in names]
+        reused = {name: self._empty(name) for name in order if name in self.trace.reused}
+        once = [name for name in order if name not in reused]
 
         def forward(batch: Batch, pause: Callable[[Use], None]) -> None:
             def on_use(use: Use) -> None:
@@ -73,7 +78,7 @@ class Calibrator:
         forwards = [functools.partial(forward, batch) for batch in self.batches]
         with contextlib.closing(in_lockstep(forwards, once, to_the_end=bool(reused))) as steps:
             for name, uses in steps:
-                yield name, self._gathered(name, uses, [None] * len(uses))
+                yield name, self._gathered(name, uses, [None] * len(uses), rough=True)
         yield from reused.items()
 
     def in_compressed(self, names: Collection[str], substitute: Substitute) -> Gathered:
@@ -115,16 +120,20 @@ class Calibrator:
         with Watcher(self.watched, on_use, weights):
             batch.run(replica)
 
-    def _empty(self, name: str) -> Statistics:
+    def _empty(self, name: str, rough: bool = False) -> Statistics:
         weight = self.watched.weights[name]
         weight = weight.T if name in self.watched.transposed else weight
         device = fitting_device(weight, self._device)
-        return Statistics(weight, device, len(self.batches), derive(self._seed, "patches"))
+        return Statistics(weight, device, len(self.batches), derive(self._seed, "patches"), rough)
 
     def _gathered(
-        self, name: str, uses: Sequence[Use | None], originals: Sequence[Use | None]
+        self,
+        name: str,
+        uses: Sequence[Use | None],
+        originals: Sequence[Use | None],
+        rough: bool = False,
     ) -> Statistics:
-        statistics = self._empty(name)
+        statistics = self._empty(name, rough)
         for batch, use, original in zip(self.batches, uses, originals, strict=True):
             if use is not None:
                 statistics.add(use, batch.padding, original)

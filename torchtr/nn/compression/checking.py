@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,15 +19,67 @@ from torchtr.nn.models.walk import Site
 
 # A convolution's error is measured on patches of this many numbers in all, from each batch.
 _PATCH_ENTRIES = 2**24
+# Beyond this error, a tenth of the output's variance is wrong.
+_POOR_ERROR = 0.3
+_FEWEST_ANSWERS_KEPT = 0.9
+
+
+class Check(NamedTuple):
+    """How a model's outputs compare with the original's, where they can be compared.
+
+    Attributes
+    ----------
+    error
+        The root mean square over the batches of their relative errors.
+    kept, answers
+        The share of top answers that are the original's, and how many there were in all.
+    """
+
+    error: float | None
+    kept: float | None
+    answers: int
+
+    def doubts(self, mend: str) -> list[str]:
+        """What to warn of."""
+        if self.error is None:
+            return [
+                "the result is not checked: the model gives no floating-point outputs that can "
+                "be compared with the original's"
+            ]
+        faults = [f"output error is {self.error:.2f}"] * (not self.error <= _POOR_ERROR)
+        if self.kept is not None and self.kept < _FEWEST_ANSWERS_KEPT:
+            faults.append(
+                f"top answer is the original's in {self.kept:.0%} of {self.answers} cases"
+            )
+        return [f"the compressed model's {', and its '.join(faults)}: {mend}"] * bool(faults)
 
 
 @torch.no_grad()
-def output_error(small: nn.Module, original: nn.Module, batches: Sequence[Batch]) -> float | None:
-    """The root mean square over the batches of the relative error of the model's outputs."""
-    replica = copy_model(small, shared(small.parameters())).eval()
-    errors = [squared_error(outputs_of(replica, b), outputs_of(original, b)) for b in batches]
-    known = [float(error) for error in errors if error is not None]
-    return math.sqrt(sum(known) / len(known)) if known else None
+def check(small: nn.Module, original: nn.Module, batches: Sequence[Batch]) -> Check:
+    """Run copies of both models in eval mode."""
+    small, original = (copy_model(m, shared(m.parameters())).eval() for m in (small, original))
+    errors, kept, answers = [], 0, 0
+    for batch in batches:
+        outputs, references = outputs_of(small, batch), outputs_of(original, batch)
+        if (error := squared_error(outputs, references)) is None:
+            continue
+        errors.append(float(error))
+        for output, reference in zip(outputs, references, strict=True):
+            if reference.are_scores:
+                same = output.values.argmax(-1) == reference.values.argmax(-1)
+                kept, answers = kept + int(same.sum()), answers + same.numel()
+    mean = math.sqrt(sum(errors) / len(errors)) if errors else None
+    return Check(mean, kept / answers if answers else None, answers)
+
+
+def doubts_of_weights(errors: Sequence[float], mend: str) -> list[str]:
+    """What to warn of without calibration. Along a chain of layers, squared errors add up."""
+    if (total := math.hypot(*errors)) <= _POOR_ERROR:
+        return []
+    return [
+        f"the compressed model's weights have errors of up to {max(errors):.2f}, or {total:.2f} "
+        f"together, and its outputs were not checked: pass calibration batches, or {mend}"
+    ]
 
 
 def weight_error(weight: Tensor, fit: Tensor) -> float:

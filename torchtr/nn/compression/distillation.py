@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchtr._random import derive
 from torchtr.nn.calibration.batches import Batch, differentiable
-from torchtr.nn.calibration.outputs import outputs_of, squared_error
+from torchtr.nn.calibration.outputs import Output, outputs_of, squared_error
 from torchtr.nn.models.copying import copy_model, shared
 
 DEFAULT_STEPS = 200
@@ -56,7 +56,7 @@ class _Student:
             zip(map(id, trained), self.parameters, strict=True)
         )
         self.model = copy_model(small, stand_ins).eval()
-        self._targets: dict[int, list[Tensor]] = {}
+        self._targets: dict[int, list[Output]] = {}
         self._room = _KEPT_BYTES
 
     def best_rate(self) -> float:
@@ -109,6 +109,6 @@ class _Student:
         if targets is None:
             with torch.no_grad():
                 targets = outputs_of(self._original, batch)
-            if (size := sum(target.nbytes for target in targets)) <= self._room:
+            if (size := sum(target.values.nbytes for target in targets)) <= self._room:
                 self._targets[number], self._room = targets, self._room - size
         return squared_error(outputs_of(self.model, batch), targets)

@@ -16,39 +16,30 @@ import torch
 from torch import Tensor, nn
 
 from torchtr.nn.calibration.statistics import Statistics
-from torchtr.nn.compression.allocation import Budget, Curve, damage, ring_advantage
-from torchtr.nn.compression.calibrator import Calibrator
+from torchtr.nn.compression.allocation import Budget, damage
+from torchtr.nn.compression.calibrator import DENSE_FORMS_KEPT, Calibrator
+from torchtr.nn.compression.sizing import Replacement, Sizing, Survey
 from torchtr.nn.models.convert import is_transposed, oriented
 from torchtr.nn.models.walk import Weight
-from torchtr.nn.ring_weight.contraction import full_weight
-from torchtr.nn.ring_weight.layout import Layout, Splits
 from torchtr.nn.weight_fit.objective import Objective
-from torchtr.nn.weight_fit.search import NEGLIGIBLE_ERROR, Fit, Search, largest_practical_size
-
-# A ring's advantage shows only where the SVD loses something, so a trial at least halves a weight.
-_LEAST_TRIAL_COMPRESSION = 2
-# A weight is fitted again if the error it reached moves its share by more than this part.
-# Smaller changes gain little, since the total damage is flat around the best shares.
-_REFIT_CHANGE = 0.25
-# Dense forms of fitted rings that are kept while the model runs: as many as an LSTM reads at once.
-_DENSE_FORMS_KEPT = 4
+from torchtr.nn.weight_fit.search import NEGLIGIBLE_ERROR
 
 
 @dataclass
 class Outcome:
-    """What the weights became, by label.
+    """What the fit made of the weights, by their labels.
 
     Attributes
     ----------
-    rings
-        The layout and the cores.
+    replaced
+        The rings and the rounded weights.
     corrected
         New values for weights that stay dense, which make up for the errors of earlier layers.
     calibrated, scarce
-        The rings that were fitted to their outputs, and those of them that had too few samples.
+        The replacements that were fitted to their inputs, and those whose samples were too few.
     """
 
-    rings: dict[str, tuple[Layout, list[nn.Parameter]]] = field(default_factory=dict)
+    replaced: dict[str, Replacement] = field(default_factory=dict)
     corrected: dict[str, nn.Parameter] = field(default_factory=dict)
     calibrated: set[str] = field(default_factory=set)
     scarce: list[str] = field(default_factory=list)
@@ -56,38 +47,29 @@ class Outcome:
 
 @dataclass
 class _Estimate:
-    """What the survey learnt of a weight.
+    """What the first pass learnt of a weight. ``statistics`` are kept if they cannot be had again."""
 
-    ``damage`` is what a trial fit did to the model's output, if that was measured. ``statistics``
-    stay only if the model reuses the weight.
-    """
-
-    curve: Curve
+    survey: Survey
     importance: float | None
-    layouts: list[Layout]
-    advantage: float
-    largest_ring: int
     damage: float | None = None
     is_calibrated: bool = False
     statistics: Statistics | None = None
 
 
 class ModelFit:
-    """Fits ``weights`` into ``parameters``. Those labelled in ``dense`` keep their size."""
+    """Shares a budget between ``weights``, in the unit of ``sizing``; the ``dense`` have no part."""
 
     def __init__(
         self,
         weights: Sequence[Weight],
         dense: Collection[str],
-        parameters: int,
+        sizing: Sizing,
         calibrator: Calibrator | None,
         device: torch.device | None,
-        seed: int,
     ) -> None:
         self._weights = {weight.label: weight for weight in weights}
         self._entries = {w.label: w.parameter.numel() for w in weights if w.label not in dense}
-        self._parameters = parameters - sum(self._weights[n].parameter.numel() for n in dense)
-        self._calibrator, self._device, self._seed = calibrator, device, seed
+        self._sizing, self._calibrator, self._device = sizing, calibrator, device
         self._estimates: dict[str, _Estimate] = {}
         self._outcome = Outcome()
 
@@ -95,7 +77,7 @@ class ModelFit:
         """Both passes. ``tick`` is called twice for each weight that may shrink."""
         calibrator, in_turn = self._calibrator, set()
         if calibrator is not None:
-            with contextlib.closing(calibrator.in_original()) as gathered:
+            with contextlib.closing(calibrator.in_original(self._weights)) as gathered:
                 for label, statistics in gathered:
                     is_reused = label in calibrator.trace.reused
                     in_turn |= set() if is_reused else {label}
@@ -108,23 +90,22 @@ class ModelFit:
             tick()
 
         in_turn -= {label for label, each in self._estimates.items() if not each.is_calibrated}
-        importances = self._importances()
-        curves = {label: self._estimates[label].curve.times(x) for label, x in importances.items()}
-        budget = Budget(self._parameters, curves)
+        curves = {label: each.survey.curve for label, each in self._estimates.items()}
+        budget = Budget(self._sizing.budget, curves, self._importances())
 
         def settle(labels: Collection[str]) -> None:
             # A ring rarely fills its share, and the rest suits smaller, finer-grained weights.
             for label in sorted(labels, key=lambda label: (-self._entries[label], label)):
-                self._fit(label, self._estimates[label].statistics, importances[label], budget)
+                self._fit(label, self._estimates[label].statistics, budget)
                 tick()
 
         settle(self._entries.keys() - in_turn)
         if calibrator is not None:
-            substitute = functools.lru_cache(_DENSE_FORMS_KEPT)(self._dense_form)
+            substitute = functools.lru_cache(DENSE_FORMS_KEPT)(self._dense_form)
             with contextlib.closing(calibrator.in_compressed(in_turn, substitute)) as gathered:
                 for label, statistics in gathered:
                     if label in self._entries:
-                        self._fit(label, statistics, importances[label], budget)
+                        self._fit(label, statistics, budget)
                         tick()
                     else:
                         self._keep_dense(label, self._objective(label, statistics, last=True))
@@ -143,7 +124,7 @@ class ModelFit:
     def _survey(self, label: str, statistics: Statistics | None, keep: bool) -> None:
         # An approximate covariance can mislead, where channels and taps are far from independent.
         # The model's output then decides between it and none.
-        is_doubtful = statistics is not None and statistics.is_kronecker
+        is_doubtful = statistics is not None and statistics.is_wide
         measure = is_doubtful or (self._calibrator is not None and self._calibrator.can_measure_all)
         estimate = self._estimate(label, statistics, measure)
         if is_doubtful and estimate.damage is not None:
@@ -155,23 +136,11 @@ class ModelFit:
         self._estimates[label] = estimate
 
     def _estimate(self, label: str, statistics: Statistics | None, measure: bool) -> _Estimate:
-        """Try rings at the average compression, and estimate the weight's curve from the best."""
-        objective = self._objective(label, statistics, last=False)
-        search = Search(objective, Splits(), self._seed)
-        share = min(self._parameters / sum(self._entries.values()), 1 / _LEAST_TRIAL_COMPRESSION)
-        size = max(int(share * self._entries[label]), search.fewest_parameters)
-        ring = search.best_trial(size)
-        advantage = 1.0 if ring is None else ring_advantage(search.low_rank, ring)
-        largest = 0 if ring is None else largest_practical_size(ring.layout)
-        curve = Curve.estimate(search.low_rank, search.fewest_parameters, advantage, largest)
-        layouts = [] if ring is None else [ring.layout]
-        estimate = _Estimate(curve, objective.importance, layouts, advantage, largest)
-
-        trial = (ring or search.truncated_svd(size)) if measure else None
-        if self._calibrator is not None and trial is not None and trial.error > NEGLIGIBLE_ERROR:
-            weight = self._weights[label]
-            values = _as_stored(weight, objective.scale * full_weight(trial.cores, trial.layout))
-            estimate.damage = self._calibrator.damage(label, values.to(weight.parameter))
+        weight, objective = self._weights[label], self._objective(label, statistics, last=False)
+        survey, trial = self._sizing.survey(weight, objective)
+        estimate = _Estimate(survey, objective.importance)
+        if self._calibrator and measure and trial is not None and trial.error > NEGLIGIBLE_ERROR:
+            estimate.damage = self._calibrator.damage(label, trial.values(weight))
             # Gradients miss errors that add up across positions, as on periodic signals, and the
             # measurement misses inputs that are not among the samples. The larger one counts.
             measured = (estimate.damage or 0.0) / damage(trial.error)
@@ -187,55 +156,32 @@ class ModelFit:
             for label, entries in self._entries.items()
         }
 
-    def _fit(
-        self, label: str, statistics: Statistics | None, importance: float, budget: Budget
-    ) -> None:
-        estimate, entries = self._estimates.pop(label), self._entries[label]
-        objective = self._objective(label, statistics, last=True)
-        search = Search(objective, Splits(), self._seed, estimate.layouts)
-        low_rank = search.low_rank
-        lossless = low_rank.rank_for(NEGLIGIBLE_ERROR) * low_rank.parameters_per_rank
-
-        def allowed(advantage: float) -> int:
-            curve = Curve.estimate(
-                low_rank, search.fewest_parameters, advantage, estimate.largest_ring
-            )
-            size, unwanted = budget.share(label, curve.times(importance))
-            return min(size if lossless <= size else size + unwanted, entries)
-
-        def within(size: int) -> Fit | None:
-            return search.within(size) if size < entries else None
-
-        size = allowed(estimate.advantage)
-        fit = within(size)
-        if fit is not None:
-            revised = allowed(ring_advantage(low_rank, fit))
-            if abs(revised - size) > _REFIT_CHANGE * size:
-                fit = within(revised)
-
-        budget.spend(label, entries if fit is None else fit.num_parameters)
-        if fit is None:
+    def _fit(self, label: str, statistics: Statistics | None, budget: Budget) -> None:
+        survey, objective = (
+            self._estimates.pop(label).survey,
+            self._objective(label, statistics, last=True),
+        )
+        replacement = self._sizing.settle(self._weights[label], objective, survey, budget)
+        if replacement is None:
             self._keep_dense(label, objective)
             return
-        self._outcome.rings[label] = fit.layout, fit.parameters_like(self._weights[label].parameter)
+        self._outcome.replaced[label] = replacement
         if statistics is not None:
-            self._outcome.calibrated.add(label)
-            self._outcome.scarce += [label] * statistics.is_scarce
+            self._outcome.calibrated |= {label} if statistics.is_informative else set()
+            # Rounding alone keeps the whole weight, and so has nothing to learn by heart.
+            self._outcome.scarce += [label] * (statistics.is_scarce and bool(replacement.layout))
 
     def _keep_dense(self, label: str, objective: Objective) -> None:
         if objective.is_corrected:
             weight = self._weights[label]
             values = (objective.matrix * objective.scale).reshape(objective.shape)
-            values = torch.empty_like(weight.parameter).copy_(_as_stored(weight, values))
+            values = torch.empty_like(weight.parameter).copy_(
+                values.T if is_transposed(weight) else values
+            )
             self._outcome.corrected[label] = nn.Parameter(values, weight.parameter.requires_grad)
 
     def _dense_form(self, label: str) -> Tensor | None:
         """The values that a weight has so far, if they are new."""
-        if label not in self._outcome.rings:
-            return self._outcome.corrected.get(label)
-        layout, cores = self._outcome.rings[label]
-        return _as_stored(self._weights[label], full_weight(cores, layout))
-
-
-def _as_stored(weight: Weight, values: Tensor) -> Tensor:
-    return values.T if is_transposed(weight) else values
+        if label in self._outcome.replaced:
+            return self._outcome.replaced[label].values(self._weights[label])
+        return self._outcome.corrected.get(label)

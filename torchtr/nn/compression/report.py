@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class LayerReport:
-    """One weight that became a ring.
+    """One weight that became a ring, or was rounded.
 
     Attributes
     ----------
@@ -14,9 +14,10 @@ class LayerReport:
     tied
         The other names of the same weight.
     parametrized
-        Whether a module rebuilds the dense weight at each call, instead of being a ring layer.
+        Whether a module builds the dense weight from the cores, instead of being a ring layer.
     modes, ranks
-        The mode size of each core, and the rank in front of it.
+        The mode size of each core, and the rank in front of it. Both are empty if the weight was
+        only rounded.
     parameters_before, parameters_after
         The size of the weight and of its cores.
     error
@@ -28,6 +29,10 @@ class LayerReport:
         For each input vector, output position or looked-up id of a large batch.
     calibrated
         Whether the fit minimised the error of the layer's output, and not that of its weight.
+    bits
+        Those of the weight or of its largest core, if it was rounded.
+    bytes_after
+        What its values and scales take.
     """
 
     name: str
@@ -42,6 +47,13 @@ class LayerReport:
     multiply_adds_before: int
     multiply_adds_after: int
     calibrated: bool = False
+    bits: int | None = None
+    bytes_after: int | None = None
+
+    @property
+    def method(self) -> str:
+        """``"ring"``, ``"low rank"`` (a ring of two cores) or ``"rounding"``."""
+        return {0: "rounding", 2: "low rank"}.get(len(self.modes), "ring")
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +63,7 @@ class CompressionReport:
     Attributes
     ----------
     layers
-        The weights that became rings, in the model's order.
+        The weights that became rings or were rounded, in the model's order.
     skipped
         For each other weight of two or more dimensions, why it did not.
     parameters_before, parameters_after
@@ -60,14 +72,20 @@ class CompressionReport:
         The bytes of the parameters and buffers: of the original, of the copy, and of what
         `quantize` makes of the copy.
     output_error
-        The relative error of the whole model's output on the batches held back; for a language
-        model, that of the square roots of its probabilities. None without calibration.
+        The error of the whole model's output on the batches held back, relative to how much that
+        output varies; for a language model, the relative error of the square roots of its
+        probabilities. None without calibration.
     held_out_batches
         How many calibration batches were held back. If none, the errors are those on the only one.
     output_error_before_distillation, distilled
         With ``distill``: the error without it, and whether it lowered that and was kept.
     warnings
         What `compress` warned of.
+    top_answers_kept, top_answers
+        The share of the held-back samples or tokens whose highest score is where the original's
+        is, and their number. None and 0 if no output looks like scores.
+    file_bytes
+        With ``max_bytes``: the size of the file that `save` writes.
     """
 
     layers: tuple[LayerReport, ...]
@@ -83,6 +101,9 @@ class CompressionReport:
     output_error_before_distillation: float | None = None
     distilled: bool = False
     warnings: tuple[str, ...] = ()
+    top_answers_kept: float | None = None
+    top_answers: int = 0
+    file_bytes: int | None = None
 
     @property
     def compression(self) -> float:
@@ -95,7 +116,7 @@ class CompressionReport:
             if layer.tied:
                 lines.append(f"tied: {layer.name} = {' = '.join(layer.tied)}")
         if any(layer.parametrized for layer in self.layers):
-            lines.append("* parametrized: the dense weight is rebuilt at each call")
+            lines.append("* parametrized: the module runs on the dense weight that the cores give")
         lines += [f"skipped: {name} {reason}" for name, reason in self.skipped.items()]
         if self.output_error is not None and (
             names := [layer.name for layer in self.layers if not layer.calibrated]
@@ -106,7 +127,12 @@ class CompressionReport:
     def _totals(self) -> list[str]:
         total = _change(self.parameters_before, self.parameters_after)
         lines = [f"total: {total} parameters ({self.compression:.2f}x)"]
-        if self.bytes_before and self.bytes_after and self.bytes_quantized:
+        if self.bytes_before and self.file_bytes:
+            ratio = self.bytes_before / self.file_bytes
+            lines.append(
+                f"bytes: {_change(self.bytes_before, self.file_bytes)} saved ({ratio:.2f}x)"
+            )
+        elif self.bytes_before and self.bytes_after and self.bytes_quantized:
             lines.append(
                 f"bytes: {_change(self.bytes_before, self.bytes_after)} "
                 f"({self.bytes_before / self.bytes_after:.2f}x), or {self.bytes_quantized:,} after "
@@ -116,6 +142,8 @@ class CompressionReport:
             count = self.held_out_batches
             where = f"{count} held-out batch{'es' * (count > 1)}" if count else "the only batch"
             lines.append(f"output error: {self.output_error:.3f} on {where}")
+        if self.top_answers_kept is not None:
+            lines.append(f"top answers kept: {self.top_answers_kept:.0%} of {self.top_answers:,}")
         if (before := self.output_error_before_distillation) is not None:
             outcome = f"lowered it from {before:.3f}" if self.distilled else "did not help: undone"
             lines.append(f"distillation {outcome}")
@@ -135,6 +163,16 @@ class CompressionReport:
             ],
             "error": [f"{layer.error:.3f}" for layer in self.layers],
         }
+        if self.file_bytes:
+            del columns["modes"], columns["multiply-adds"], columns["parameters"]
+            columns = {
+                "layer": columns.pop("layer"),
+                "method": [layer.method for layer in self.layers],
+                "ranks": columns.pop("ranks"),
+                "bits": [str(layer.bits) for layer in self.layers],
+                "bytes": [f"{layer.bytes_after:,}" for layer in self.layers],
+                **columns,
+            }
         errors = [layer.output_error for layer in self.layers]
         if any(error is not None for error in errors):
             columns["output error"] = ["-" if e is None else f"{e:.3f}" for e in errors]

@@ -11,16 +11,20 @@ from torch import Tensor, nn
 from torchtr._checks import check_ranks
 from torchtr._random import resolve_seed
 from torchtr.nn.calibration.batches import as_batches
+from torchtr.nn.layers.cache import MatrixCache
+from torchtr.nn.layers.deferred import weight_for_reader
 from torchtr.nn.layers.read_only import MEND, read_only
 from torchtr.nn.ring_weight.contraction import full_weight
 from torchtr.nn.ring_weight.initialization import random_cores
-from torchtr.nn.ring_weight.int8 import Int8Tensor, Part, values_of
 from torchtr.nn.ring_weight.layout import Layout, Ranks, Splits, checked_modes
+from torchtr.nn.ring_weight.rounded import Part, RoundedTensor, values_of
 from torchtr.nn.weight_fit.goal import Goal, check_weight, fit_weight
 from torchtr.nn.weight_fit.lone_layer import fit_layer
 from torchtr.ring import TensorRing
 
 LayerT = TypeVar("LayerT", bound="RingLayer")
+
+_CONTAINERS = nn.ParameterList, nn.ModuleList
 
 
 class RingLayer(nn.Module, ABC):
@@ -34,11 +38,14 @@ class RingLayer(nn.Module, ABC):
     # The constructor arguments shared with the dense layer, which both keep as attributes.
     _option_names: ClassVar[tuple[str, ...]]
 
-    # The attributes that `_convert` and `_prepare` add to those of the dense layer.
-    _ring_attributes: ClassVar[tuple[str, ...]] = ("cores", "_layout", "_costs")
+    _is_transposed: ClassVar[bool] = False  # whether `weight` is the transpose of the ring's
 
-    cores: nn.ParameterList  # after quantize, a ModuleList of Int8Tensor
+    # The attributes that `_convert` and `_prepare` add to those of the dense layer.
+    _ring_attributes: ClassVar[tuple[str, ...]] = ("cores", "_layout", "_costs", "_cache")
+
+    cores: nn.ParameterList  # after quantize, a ModuleList of RoundedTensor
     _layout: Layout
+    _cache: MatrixCache
 
     def _create(
         self,
@@ -70,10 +77,16 @@ class RingLayer(nn.Module, ABC):
         layer._parameters.pop("weight", None)
         layer.__class__ = cls
         layer._layout = layout
-        container: Any = nn.ModuleList if isinstance(cores[0], Int8Tensor) else nn.ParameterList
+        container: Any = nn.ModuleList if isinstance(cores[0], RoundedTensor) else nn.ParameterList
         layer.cores = container(cores).train(layer.training)
+        layer._cache = MatrixCache()
         layer._prepare()
         return layer
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._cache = MatrixCache()
+        self._prepare()  # a pickle may hold the costs of an earlier release
 
     def _revert(self, weight: nn.Parameter) -> None:
         """The inverse of `_convert`."""
@@ -90,9 +103,18 @@ class RingLayer(nn.Module, ABC):
     def _reverted_type(self) -> type[Any]:
         return self._dense_type
 
+    def _parts(self) -> list[Any]:
+        """``list(self.cores)``, which takes as long as a small layer's whole product."""
+        cores: Any = self._modules["cores"]
+        if torch.compiler.is_compiling():
+            return list(cores)
+        parts = [*cores._parameters.values()] or [*cores._modules.values()]
+        # Pruning, a parametrization or DataParallel's replicas put cores elsewhere.
+        return parts if len(parts) == len(cores) and type(cores) in _CONTAINERS else list(cores)
+
     def _cores(self) -> list[Tensor]:
         """The cores to compute with."""
-        return [values_of(core) for core in self.cores]
+        return [values_of(part) for part in self._parts()]
 
     @staticmethod
     def _splits(
@@ -118,7 +140,7 @@ class RingLayer(nn.Module, ABC):
     def reset_parameters(self) -> None:
         """Draw new parameters, with the variance that the dense layer starts from."""
         first = self.cores[0]
-        if isinstance(first, Int8Tensor):
+        if isinstance(first, RoundedTensor):
             raise RuntimeError("a quantised layer cannot be reset: take torchtr.nn.to_dense(model)")
         if first.is_meta:
             return
@@ -153,7 +175,14 @@ class RingLayer(nn.Module, ABC):
     @property
     def weight(self) -> Tensor:
         """The dense weight, built anew at each read. It is differentiable, and refuses edits."""
-        return read_only(self._dense_weight(), self.cores.parameters())
+        shape = self._layout.shape[:: -1 if self._is_transposed else 1]
+        deferred = weight_for_reader(self, self._parts(), shape, self._stored_weight)
+        if deferred is not None:
+            return deferred
+        return read_only(self._stored_weight(), self.cores.parameters())
+
+    def _stored_weight(self) -> Tensor:
+        return self._dense_weight().T if self._is_transposed else self._dense_weight()
 
     def _dense_weight(self) -> Tensor:
         return full_weight(self._cores(), self._layout)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchtr._checks import check_int, check_ints
 from torchtr.nn.layers.base import RingLayer
+from torchtr.nn.layers.cache import is_inference
 from torchtr.nn.ring_weight.contraction import (
     Cost,
     cheapest,
@@ -25,6 +26,11 @@ from torchtr.nn.ring_weight.contraction import (
 )
 
 _DENSE, _TWO_STEPS, _THREE_STEPS = range(3)
+
+# Measured on ResNet's layers, as the multiply-adds that take as long as...
+_HANDOVER_COST = 250  # ...passing one number from a step to the next,
+_WEIGHT_COST = 25  # ...reading one entry of a step's weight,
+_LAUNCH_COST = 1_500_000  # ...and starting a step.
 
 
 class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
@@ -43,6 +49,7 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
     """
 
     _dimensions: ClassVar[int]
+    _ring_attributes = (*RingLayer._ring_attributes, "_times", "_cached_times")
     _option_names = (
         "in_channels",
         "out_channels",
@@ -97,17 +104,36 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
 
     def _prepare(self) -> None:
         layout, ranks = self._layout, self.ranks
-        inner = width(layout, ranks)
+        inner, entries = width(layout, ranks), math.prod(layout.shape)
         two_steps = inner * (self.in_channels * layout.kernel + self.out_channels)
         self._costs = [dense_cost(layout, ranks), Cost(matrices_cost(layout, ranks), two_steps)]
+        weights = [entries, inner * (entries // self.out_channels + self.out_channels)]
+        handed_over = [0, self.groups * inner]
         if layout.kernel_core:
             shapes, cut = layout.core_shapes(ranks), len(layout.row_modes)
-            fixed = merge_cost(shapes[:cut]) + merge_cost(shapes[cut:-1])
-            three_steps = factored_cost(layout, ranks, self.groups, math.prod(self.stride))
-            self._costs.append(Cost(fixed, three_steps))
+            fixed, stride = (
+                merge_cost(shapes[:cut]) + merge_cost(shapes[cut:-1]),
+                math.prod(self.stride),
+            )
+            self._costs.append(Cost(fixed, factored_cost(layout, ranks, self.groups, stride)))
+            mixed = ranks[cut] * ranks[-1]
+            weights.append(mixed * layout.shape[1] + inner * self.out_channels)
+            handed_over.append(self.groups * (mixed * stride + inner))
+        # What each route takes, in multiply-adds: once its weights are built, and with that.
+        self._cached_times = [
+            Cost(_LAUNCH_COST * route + _WEIGHT_COST * size, cost.per_sample + _HANDOVER_COST * n)
+            for route, (cost, size, n) in enumerate(
+                zip(self._costs, weights, handed_over, strict=True)
+            )
+        ]
+        self._times = [
+            Cost(time.fixed + cost.fixed, time.per_sample)
+            for time, cost in zip(self._cached_times, self._costs, strict=True)
+        ]
 
     def _multiply_adds(self) -> int:
-        return min(cost.per_sample for cost in self._costs)
+        times = [time.per_sample for time in self._times]
+        return self._costs[times.index(min(times))].per_sample
 
     def forward(self, input: Tensor) -> Tensor:
         """Convolve an input of shape ``(batch, in_channels, *size)``, with or without the batch."""
@@ -126,22 +152,39 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
             )
 
     def _forward_batch(self, input: Tensor) -> Tensor:
-        cores, layout = self._cores(), self._layout
-        route = cheapest(self._costs, self._output_positions(input))
-        if route == _DENSE:
-            return self._slide(input, full_weight(cores, layout), self.bias, self.groups)
-        # Every group has the same input-side cores, so groups ride along in the batch.
-        batch = input.shape[0]
-        hidden = input.reshape(batch * self.groups, layout.shape[1], *input.shape[2:])
-        if route == _TWO_STEPS:
-            hidden = self._slide(
-                hidden, column_matrix(cores, layout).reshape(-1, *layout.shape[1:])
-            )
+        parts, positions = self._parts(), self._output_positions(input)
+        if is_inference(parts):
+            route = cheapest(self._cached_times, positions)
+            weights = self._cache.get(route, parts, lambda: self._weights(route))
         else:
-            hidden = self._mix_then_slide(hidden, cores)
-        rows = row_matrix(cores, layout)
+            route = cheapest(self._times, positions)
+            weights = self._weights(route)
+        if route == _DENSE:
+            return self._slide(input, weights[0], self.bias, self.groups)
+        # Every group has the same input-side cores, so groups ride along in the batch.
+        batch, (*_, filters, rows) = input.shape[0], weights
+        hidden = input.reshape(batch * self.groups, self._layout.shape[1], *input.shape[2:])
+        if route == _THREE_STEPS:
+            # The bond between outputs and inputs does not touch the kernel: it joins the batch too.
+            runs = batch * self.groups * (weights[0].shape[0] // filters.shape[1])
+            hidden = self._mix(hidden, weights[0]).reshape(runs, filters.shape[1], *input.shape[2:])
+        hidden = self._slide(hidden, filters)
         hidden = hidden.reshape(batch, self.groups * rows.shape[1], *hidden.shape[2:])
         return self._mix(hidden, rows, self.bias, self.groups)
+
+    def _weights(self, route: int) -> list[Tensor]:
+        """The weight of each step. Of three, the first applies the input cores at each position,
+        and the second is the kernel core as a small convolution."""
+        cores, layout = self._cores(), self._layout
+        if route == _DENSE:
+            return [full_weight(cores, layout)]
+        if route == _TWO_STEPS:
+            first = [column_matrix(cores, layout).reshape(-1, *layout.shape[1:])]
+        else:
+            arc = merge(cores[len(layout.row_modes) : -1])[:, : layout.shape[1]]
+            filters = cores[-1].permute(2, 0, 1).unflatten(2, self.kernel_size)
+            first = [arc.transpose(1, 2).flatten(0, 1), filters]
+        return [each.contiguous() for each in (*first, row_matrix(cores, layout))]
 
     def _output_positions(self, input: Tensor) -> int:
         positions, edges = input.shape[0], self._reversed_padding_repeated_twice
@@ -152,15 +195,6 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
             reach = dilation * (self.kernel_size[axis] - 1) + 1
             positions = positions * ((padded - reach) // stride + 1)
         return positions
-
-    def _mix_then_slide(self, input: Tensor, cores: list[Tensor]) -> Tensor:
-        """Apply the input cores at each position, then the kernel core as a small convolution."""
-        arc = merge(cores[len(self._layout.row_modes) : -1])[:, : self._layout.shape[1]]
-        mixed = self._mix(input, arc.transpose(1, 2).flatten(0, 1))
-        # The bond between outputs and inputs does not touch the kernel: it joins the batch too.
-        mixed = mixed.reshape(input.shape[0] * arc.shape[0], arc.shape[2], *input.shape[2:])
-        filters = cores[-1].permute(2, 0, 1)
-        return self._slide(mixed, filters.reshape(*filters.shape[:2], *self.kernel_size))
 
     def _mix(
         self, input: Tensor, matrix: Tensor, bias: Tensor | None = None, groups: int = 1

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchtr._checks import check_int
 from torchtr.nn.layers.base import RingLayer
+from torchtr.nn.layers.cache import is_inference
 from torchtr.nn.ring_weight.contraction import (
     Cost,
     cheapest,
@@ -19,6 +20,7 @@ from torchtr.nn.ring_weight.contraction import (
     without_autocast,
 )
 from torchtr.nn.ring_weight.layout import Splits, checked_modes
+from torchtr.nn.ring_weight.rounded import RoundedTensor
 
 _GATHER_SLICES, _MERGE_ROWS, _BUILD_TABLE = range(3)
 
@@ -161,7 +163,11 @@ class TREmbedding(RingLayer, nn.Embedding):  # type: ignore[override]
         return vectors.reshape(*input.shape, self.embedding_dim)
 
     def _look_up(self, ids: Tensor) -> Tensor:
-        cores, layout = self._cores(), self._layout
+        parts, layout = self._parts(), self._layout
+        if isinstance(parts[0], RoundedTensor) and is_inference(parts):
+            cores = self._cache.get("cores", parts, self._cores)
+        else:
+            cores = self._cores()
         # Whatever the size of a traced batch, its memory must not follow the vocabulary.
         route = cheapest(self._costs, ids.shape[0], unknown=_GATHER_SLICES)
         columns = column_matrix(cores, layout)

@@ -1,5 +1,6 @@
 """The ring counterpart of `torch.nn.Linear`."""
 
+import importlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,10 +10,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchtr._checks import check_int
-from torchtr._extras import import_optional
 from torchtr.nn.layers.base import RingLayer
-from torchtr.nn.layers.cache import MatrixCache
-from torchtr.nn.layers.read_only import read_only
+from torchtr.nn.layers.cache import is_inference
 from torchtr.nn.ring_weight.contraction import (
     CoreShapes,
     Cost,
@@ -25,56 +24,21 @@ from torchtr.nn.ring_weight.contraction import (
     row_matrix,
     width,
 )
+from torchtr.nn.ring_weight.export import unfoldable
+from torchtr.nn.ring_weight.rounded import RoundedTensor
 
 # What reading a cached entry and comparing an entry of a core take, in multiply-adds.
 _READ_COST = 4
-_COMPARISON_COST = 64
+_COMPARISON_COST = 16
 
 
-class TRLinear(RingLayer, nn.Linear):  # type: ignore[override]
-    """A linear layer whose weight is a tensor ring.
+class RingLinear(RingLayer):
+    """The product of a ring with vectors."""
 
-    The output modes lie on one arc of the ring and the input modes on the other, so the weight
-    has a matrix rank of at most ``rank ** 2``.
-
-    Parameters
-    ----------
-    in_features, out_features, bias, device, dtype
-        As in `torch.nn.Linear`.
-    rank
-        An int, or the rank in front of each core: output modes first, then input modes.
-    in_shape, out_shape
-        Factors of ``in_features`` and ``out_features``, one core each. Their product may exceed
-        the size. By default, sizes from 16 up are split into similar factors of about 64 at most.
-
-    Examples
-    --------
-    >>> import torch
-    >>> from torchtr.nn import TRLinear
-    >>> layer = TRLinear(784, 300, rank=6)
-    >>> layer(torch.randn(5, 784)).shape
-    torch.Size([5, 300])
-    """
-
+    bias: Tensor | None
     _dense_type = nn.Linear
     _option_names = ("in_features", "out_features", "bias")
-    _ring_attributes = (*RingLayer._ring_attributes, "_routes", "_cached_cost", "_cache")
-
-    def __init__(
-        self,
-        in_features: int,
-        out_features: int,
-        rank: int | Sequence[int],
-        bias: bool = True,
-        device: torch.device | str | None = None,
-        dtype: torch.dtype | None = None,
-        *,
-        in_shape: Sequence[int] | None = None,
-        out_shape: Sequence[int] | None = None,
-    ) -> None:
-        sizes = check_int(in_features, "in_features"), check_int(out_features, "out_features")
-        self._create(nn.Linear(*sizes, bias, "meta"), rank, in_shape, out_shape, device, dtype)
-        self.reset_parameters()
+    _ring_attributes = (*RingLayer._ring_attributes, "_routes", "_cached_cost", "_is_svd")
 
     def _prepare(self) -> None:
         self.out_features, self.in_features = self._layout.shape
@@ -91,17 +55,20 @@ class TRLinear(RingLayer, nn.Linear):  # type: ignore[override]
                     Cost(reduce.fixed + expand.fixed, reduce.per_sample + expand.per_sample)
                 )
         entries = width(self._layout, self.ranks) * (self.in_features + self.out_features)
+        entries, dense = min(entries, self._costs[0].per_sample), self._costs[0].per_sample
         comparison = _COMPARISON_COST * self._layout.num_parameters(self.ranks)
         self._cached_cost = Cost(_READ_COST * entries + comparison, entries)
-        self._cache = MatrixCache()
+        # The cores of a truncated SVD are its two matrices already.
+        is_pair = self._layout.modes == self._layout.shape and self.ranks[0] == 1
+        self._is_svd = is_pair and entries < dense
 
     def _multiply_adds(self) -> int:
         return min(cost.per_sample for cost in self._costs)
 
     def forward(self, input: Tensor) -> Tensor:
         """Apply the layer to an input of shape ``(*, in_features)``."""
-        cores = self._cores()
         if input.is_nested:
+            cores = self._cores()
             # These have no single batch size, and support little besides F.linear.
             return self._expand(self._reduce(input, cores, 0), cores, 0)
         if not torch.jit.is_tracing() and (input.ndim == 0 or input.shape[-1] != self.in_features):
@@ -109,16 +76,34 @@ class TRLinear(RingLayer, nn.Linear):  # type: ignore[override]
                 f"input has shape {tuple(input.shape)}, but its last dimension must be "
                 f"in_features={self.in_features}"
             )
-        samples = input.numel() // self.in_features
-        costs = [*self._costs, self._cached_cost] if self._cache.applies_to(cores) else self._costs
-        choice = cheapest(costs, samples)
+        parts, samples = self._parts(), input.numel() // self.in_features
+        is_cached = is_inference(parts)
+        if is_cached and isinstance(parts[0], RoundedTensor):
+            return self._through_cache(input, parts)  # any other way converts the cores each time
+        if self._is_svd and not isinstance(parts[0], RoundedTensor):
+            left, right = map(unfoldable, parts)
+            return F.linear(F.linear(input, right.squeeze(2)), left.squeeze(0), self.bias)
+        choice = cheapest([*self._costs, self._cached_cost] if is_cached else self._costs, samples)
         if choice == len(self._routes):
-            columns, rows = self._cache.matrices(cores, self._layout)
-            return F.linear(F.linear(input, columns), rows, self.bias)
+            return self._through_cache(input, parts)
+        cores = self._cores()
         route = self._routes[choice]
         if route is None:
             return F.linear(input, full_weight(cores, self._layout), self.bias)
         return self._expand(self._reduce(input, cores, route[0]), cores, route[1])
+
+    def _through_cache(self, input: Tensor, parts: list[Any]) -> Tensor:
+        *first, last = self._cache.get("matrices", parts, self._matrices)
+        return F.linear(F.linear(input, *first) if first else input, last, self.bias)
+
+    def _matrices(self) -> list[Tensor]:
+        """The two thin matrices, or the weight if that is smaller."""
+        cores, layout = self._cores(), self._layout
+        matrices = [column_matrix(cores, layout), row_matrix(cores, layout)]
+        if sum(each.numel() for each in matrices) >= math.prod(layout.shape):
+            return [matrices[1] @ matrices[0]]
+        # Stored inputs-first, the order in which a small batch multiplies fastest.
+        return [each.T.contiguous().T for each in matrices]
 
     def _reduce(self, input: Tensor, cores: list[Tensor], split: int) -> Tensor:
         """Multiply by the column matrix."""
@@ -148,16 +133,59 @@ class TRLinear(RingLayer, nn.Linear):  # type: ignore[override]
         return output.contiguous() if self.bias is None else output + self.bias.to(output.dtype)
 
 
-class TransposedTRLinear(TRLinear):
-    """Stands in for the ``Conv1D`` of GPT-2: a linear layer that stores its weight transposed."""
+class TRLinear(RingLinear, nn.Linear):  # type: ignore[override]
+    """A linear layer whose weight is a tensor ring.
 
-    @property
-    def weight(self) -> Tensor:  # type: ignore[override]
-        """The dense weight, as ``in_features × out_features``."""
-        return read_only(self._dense_weight().T, self.cores.parameters())
+    The output modes lie on one arc of the ring and the input modes on the other, so the weight
+    has a matrix rank of at most ``rank ** 2``.
 
-    def _reverted_type(self) -> type[Any]:
-        return import_optional("transformers.pytorch_utils", "GPT-2's layer", "transformers").Conv1D
+    Parameters
+    ----------
+    in_features, out_features, bias, device, dtype
+        As in `torch.nn.Linear`.
+    rank
+        An int, or the rank in front of each core: output modes first, then input modes.
+    in_shape, out_shape
+        Factors of ``in_features`` and ``out_features``, one core each. Their product may exceed
+        the size. By default, sizes from 16 up are split into similar factors of about 64 at most.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchtr.nn import TRLinear
+    >>> layer = TRLinear(784, 300, rank=6)
+    >>> layer(torch.randn(5, 784)).shape
+    torch.Size([5, 300])
+
+    Examples
+    --------
+    >>> layer = TRLinear(784, 300, rank=6)
+    >>> layer(torch.randn(5, 784)).shape
+    torch.Size([5, 300])
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        rank: int | Sequence[int],
+        bias: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        in_shape: Sequence[int] | None = None,
+        out_shape: Sequence[int] | None = None,
+    ) -> None:
+        sizes = check_int(in_features, "in_features"), check_int(out_features, "out_features")
+        self._create(nn.Linear(*sizes, bias, "meta"), rank, in_shape, out_shape, device, dtype)
+        self.reset_parameters()
+
+
+def __getattr__(name: str) -> Any:
+    # This class needs transformers, so it is imported only for a model or a pickle that has one.
+    if name == "TransposedTRLinear":
+        return importlib.import_module("torchtr.nn.layers.transposed").TransposedTRLinear
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def _arc_costs(shapes: CoreShapes, size: int) -> list[Cost]:

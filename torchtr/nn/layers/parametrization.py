@@ -1,6 +1,7 @@
-"""A ring or 8-bit values behind any weight, through `torch.nn.utils.parametrize`."""
+"""A ring or rounded values behind any weight, through `torch.nn.utils.parametrize`."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -9,17 +10,23 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize as torch_parametrize
 
 from torchtr._chain import ranks_of
+from torchtr.nn.layers import rounded_products
+from torchtr.nn.layers.cache import is_inference
+from torchtr.nn.layers.deferred import cached_weight, weight_for_reader
 from torchtr.nn.layers.embedding import unsupported_lookup_option
 from torchtr.nn.layers.read_only import MEND, read_only
 from torchtr.nn.layers.self_edits import REWRITTEN, rewritten_attributes
 from torchtr.nn.ring_weight.contraction import full_weight
-from torchtr.nn.ring_weight.int8 import Int8Tensor, Part, values_of
 from torchtr.nn.ring_weight.layout import Layout, Splits, checked_modes
+from torchtr.nn.ring_weight.rounded import Part, RoundedTensor, values_of
 from torchtr.nn.weight_fit.goal import Goal, check_weight, fit_weight, fitting_mode
 from torchtr.nn.weight_fit.objective import Objective
 from torchtr.nn.weight_fit.search import Search
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
+
+# Known by name, so that transformers need not be imported.
+TRANSPOSED_LINEAR = "transformers.pytorch_utils.Conv1D"
 
 
 @torch.inference_mode(False)
@@ -36,7 +43,7 @@ def parametrize(
 ) -> ModuleT:
     """Replace a parameter of any module by a tensor ring fitted to it, in place.
 
-    The module keeps its class and its ``forward``, and the weight is rebuilt whenever it is read:
+    The module keeps its class and its ``forward``, and runs on the weight that the cores give:
     this saves parameters, not time. Create the optimiser afterwards.
 
     Parameters
@@ -111,7 +118,12 @@ class RingParametrization(nn.Module):
         self._known_cores: Sequence[Tensor] | None = cores
 
     def forward(self, *cores: Tensor) -> Tensor:
-        return read_only(full_weight([values_of(core) for core in cores], self.layout), cores)
+        def build() -> Tensor:
+            return full_weight([values_of(core) for core in cores], self.layout)
+
+        return read_only(
+            cached_weight(self, cores, build) if is_inference(cores) else build(), cores
+        )
 
     def right_inverse(self, weight: Tensor) -> list[Tensor]:
         """Cores of the present shapes, fitted to a weight that is being assigned."""
@@ -131,18 +143,27 @@ class RingParametrization(nn.Module):
         return f"modes={self.layout.modes}, ranks={self.ranks}"
 
 
-class Int8Parametrization(nn.Module):
-    """Builds a weight from 8-bit cores or, without a layout, from its own 8-bit values."""
+class RoundedParametrization(nn.Module):
+    """Builds a weight from rounded cores or, without a layout, from its own rounded values.
 
-    def __init__(self, layout: Layout | None, parts: Sequence[Int8Tensor]) -> None:
+    It ``is_kept`` between calls unless its module can do without it.
+    """
+
+    def __init__(self, layout: Layout | None, parts: Sequence[RoundedTensor]) -> None:
         super().__init__()
         self.layout, self.parts = layout, nn.ModuleList(parts)
-        self._is_registered = False
+        self._is_registered = self.is_kept = False
 
     def forward(self) -> Tensor:
+        parts: list[Any] = list(self.parts)
+        if self.is_kept and is_inference(parts):
+            return read_only(cached_weight(self, parts, self.build), ())
+        return read_only(self.build(), self.parts.parameters())
+
+    def build(self) -> Tensor:
+        """The weight, as a plain tensor."""
         values = [part() for part in self.parts]
-        weight = values[0] if self.layout is None else full_weight(values, self.layout)
-        return read_only(weight, self.parts.parameters())
+        return values[0] if self.layout is None else full_weight(values, self.layout)
 
     def right_inverse(self, weight: Tensor) -> list[Tensor]:
         """Nothing for torch to hold, when it asks at registration; an assignment is refused."""
@@ -157,11 +178,11 @@ def attach(module: nn.Module, name: str, layout: Layout | None, parts: Sequence[
     if computed_from(module, name) is not None:
         detach(module, name, nn.Parameter(getattr(module, name).detach().clone()))
     _take_own_class(module)
-    cores = [] if isinstance(parts[0], Int8Tensor) else parts  # torch holds these itself
+    cores = [] if isinstance(parts[0], RoundedTensor) else parts  # torch holds these itself
     step = (
         RingParametrization(layout, cores)
         if layout and cores
-        else Int8Parametrization(layout, parts)
+        else RoundedParametrization(layout, parts)
     )
     torch_parametrize.register_parametrization(module, name, step, unsafe=True)
     parametrizations: Any = module.parametrizations
@@ -169,6 +190,8 @@ def attach(module: nn.Module, name: str, layout: Layout | None, parts: Sequence[
     parametrizations[name].train(module.training)
     for position, core in enumerate(cores):
         setattr(parametrizations[name], f"original{position}", core)
+    if isinstance(step, RoundedParametrization):
+        step.is_kept = not (name == "weight" and layout is None and _skip_building(module))
     if isinstance(module, nn.RNNBase):
         type(module).__deepcopy__ = _copy_recurrent  # type: ignore[attr-defined]
         module._init_flat_weights()  # lets go of the dense weight
@@ -182,6 +205,8 @@ def detach(module: Any, name: str, weight: nn.Parameter) -> None:
             "ring, which would be lost: remove that first"
         )
     _take_own_class(module)
+    if name == "weight" and "forward" in vars(type(module)):
+        del type(module).forward
     torch_parametrize.remove_parametrizations(module, name)
     delattr(module, name)
     module.register_parameter(name, weight)
@@ -190,6 +215,45 @@ def detach(module: Any, name: str, weight: nn.Parameter) -> None:
     module._parameters = first | module._parameters
     if isinstance(module, nn.RNNBase):
         module._init_flat_weights()
+
+
+def _skip_building(module: nn.Module) -> bool:
+    """Let a plain layer run on its rounded matrix as it is. Says whether this one is plain."""
+    kind: Any = type(module)
+    dense_forward, dense_weight = kind.forward, kind.weight.fget
+    way = f"{dense_forward.__module__}.{dense_forward.__qualname__}".removesuffix(".forward")
+    is_lookup, transposed = dense_forward is nn.Embedding.forward, way == TRANSPOSED_LINEAR
+    if not (is_lookup or transposed or dense_forward is nn.Linear.forward):
+        return False
+
+    @functools.wraps(dense_forward)
+    def forward(self: Any, *args: Any, **kwargs: Any) -> Tensor:
+        step, (input, *others) = _lone_step(self), (*args, *kwargs.values())
+        if step is None or others or type(input) is not Tensor or input.is_nested:
+            return dense_forward(self, *args, **kwargs)
+        part = step._modules["parts"]._modules["0"]
+        if is_inference([part]) and len(part.shape) == 2:
+            if is_lookup:
+                return rounded_products.lookup(input, part)
+            expected = (part.shape[not transposed],), part.dtype, False
+            if (input.shape[-1:], input.dtype, torch.is_autocast_enabled("cpu")) == expected:
+                return rounded_products.product(input, part, self.bias, transposed)
+        return dense_forward(self, *args, **kwargs)
+
+    def weight(self: nn.Module) -> Tensor:
+        step = _lone_step(self)
+        parts = [] if step is None else [step._modules["parts"]._modules["0"]]
+        deferred = weight_for_reader(step, parts, parts[0].shape, step.build) if parts else None
+        return dense_weight(self) if deferred is None else deferred
+
+    kind.forward, kind.weight = forward, kind.weight.getter(weight)
+    return True
+
+
+def _lone_step(module: Any) -> Any:
+    """The parametrization of a module's weight, unless another has been put on top of it."""
+    steps = module._modules["parametrizations"]._modules["weight"]._modules
+    return steps["0"] if len(steps) == 1 else None
 
 
 def _take_own_class(module: nn.Module) -> None:
@@ -204,7 +268,7 @@ def computed_from(module: Any, name: str) -> tuple[Layout | None, list[Part]] | 
     if not torch_parametrize.is_parametrized(module, name):
         return None
     steps = module.parametrizations[name]
-    if isinstance(steps[0], Int8Parametrization):
+    if isinstance(steps[0], RoundedParametrization):
         return steps[0].layout, list(steps[0].parts)  # type: ignore[arg-type]
     if isinstance(steps[0], RingParametrization):
         return steps[0].layout, [getattr(steps, f"original{n}") for n in range(steps.ntensors)]

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 MEND = (
-    "this weight is computed from tensor-ring cores or 8-bit values at each read, so an edit to it "
-    "would be lost. To merge an adapter, fold a BatchNorm or resize, first take "
+    "this weight is computed from tensor-ring cores or rounded values at each read, so an edit to "
+    "it would be lost. To merge an adapter, fold a BatchNorm or resize, first take "
     "torchtr.nn.to_dense(model); to initialise a ring layer, call its reset_parameters(); to work "
     "on a copy, use weight.clone()"
 )

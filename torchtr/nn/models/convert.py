@@ -1,21 +1,20 @@
-"""Putting a ring or 8-bit values in the place of one weight, and the reverse."""
+"""Putting a ring or rounded values in the place of one weight, and the reverse."""
 
 from collections.abc import Sequence
 
 from torch import Tensor, nn
 
+from torchtr.nn.layers import linear
 from torchtr.nn.layers.base import RingLayer
 from torchtr.nn.layers.conv import TRConv1d, TRConv2d, TRConv3d
 from torchtr.nn.layers.embedding import TREmbedding
-from torchtr.nn.layers.linear import TransposedTRLinear, TRLinear
-from torchtr.nn.layers.parametrization import attach, detach
+from torchtr.nn.layers.linear import TRLinear
+from torchtr.nn.layers.parametrization import TRANSPOSED_LINEAR, attach, detach
 from torchtr.nn.models.walk import Site, Weight, distinct
-from torchtr.nn.ring_weight.int8 import Part
 from torchtr.nn.ring_weight.layout import Layout
+from torchtr.nn.ring_weight.rounded import Part
 
 _RING_LAYERS: tuple[type[RingLayer], ...] = (TRLinear, TRConv1d, TRConv2d, TRConv3d, TREmbedding)
-# Known by name, so that transformers need not be imported.
-_TRANSPOSED_LINEAR = "transformers.pytorch_utils.Conv1D"
 
 
 def layer_type(site: Site) -> type[RingLayer] | None:
@@ -27,14 +26,19 @@ def layer_type(site: Site) -> type[RingLayer] | None:
         return kind
     if vars(site.module).keys() & {"forward", "_conv_forward"} or hasattr(site.module, "cores"):
         return None
-    if f"{kind.__module__}.{kind.__qualname__}" == _TRANSPOSED_LINEAR:
-        return TransposedTRLinear
+    if f"{kind.__module__}.{kind.__qualname__}" == TRANSPOSED_LINEAR:
+        return linear.TransposedTRLinear
     return next((layer for layer in _RING_LAYERS if kind is layer._dense_type), None)
+
+
+def is_turned(kind: type[RingLayer] | None) -> bool:
+    """Whether this is a ring layer whose weight is inputs × outputs."""
+    return kind is not None and kind._is_transposed
 
 
 def is_transposed(weight: Weight) -> bool:
     """Whether every owner stores the weight as inputs × outputs, so that its ring is turned."""
-    return all(layer_type(site) is TransposedTRLinear for site in weight.sites)
+    return all(is_turned(layer_type(site)) for site in weight.sites)
 
 
 def oriented(weight: Weight) -> Tensor:
@@ -42,12 +46,12 @@ def oriented(weight: Weight) -> Tensor:
     return weight.parameter.T if is_transposed(weight) else weight.parameter
 
 
-def convert(weight: Weight, layout: Layout, cores: Sequence[nn.Parameter]) -> None:
+def convert(weight: Weight, layout: Layout | None, cores: Sequence[Part]) -> None:
     """Give all the owners of ``weight`` the same ``cores``, in place."""
     sites, transposed = distinct(weight.sites), is_transposed(weight)
     for site in sites:
         kind = layer_type(site)
-        install(site, kind if transposed or kind is not TransposedTRLinear else None, layout, cores)
+        install(site, kind if transposed or not is_turned(kind) else None, layout, cores)
     # Entries kept beside the ring would make tied weights differ, unless all owners keep them.
     kinds = {(type(site.module), getattr(site.module, "padding_idx", None)) for site in sites}
     for site in sites:

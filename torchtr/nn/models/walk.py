@@ -1,5 +1,6 @@
 """Walking a model: its weights with all their owners, and those that are computed."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,8 +10,8 @@ from torch import nn
 
 from torchtr.nn.layers.base import RingLayer
 from torchtr.nn.layers.parametrization import computed_from
-from torchtr.nn.ring_weight.int8 import Part
 from torchtr.nn.ring_weight.layout import Layout
+from torchtr.nn.ring_weight.rounded import Part, RoundedTensor
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Weight:
 
 @dataclass
 class ComputedWeight:
-    """A ring or, without a layout, a dense weight in 8 bits, and the sites that read it."""
+    """A ring or, without a layout, a rounded dense weight, and the sites that read it."""
 
     layout: Layout | None
     parts: list[Part]
@@ -105,8 +106,10 @@ def find_computed(model: nn.Module) -> list[ComputedWeight]:
 
 
 def count_parameters(model: nn.Module) -> int:
-    """The number of parameters, counting tied ones once."""
-    return sum(parameter.numel() for parameter in model.parameters())
+    """The number of parameters, counting tied ones once, and rounded ones without their scales."""
+    rounded = (each for each in model.modules() if isinstance(each, RoundedTensor))
+    more = sum(math.prod(each.shape) - sum(map(len, each.scales)) for each in rounded)
+    return sum(parameter.numel() for parameter in model.parameters()) + more
 
 
 def count_bytes(model: nn.Module) -> int:

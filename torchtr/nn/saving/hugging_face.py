@@ -16,6 +16,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from torchtr._checks import check_flag
 from torchtr._extras import import_optional
 from torchtr._files import PathLike, interpreting, read_tensors, write_tensors
 from torchtr._limits import parse_json
@@ -34,7 +35,11 @@ _OVERRIDDEN = ("save_pretrained", "tie_weights")
 
 
 def from_pretrained(
-    folder: PathLike, model_class: Any = None, *, device: torch.device | str | None = None
+    folder: PathLike,
+    model_class: Any = None,
+    *,
+    device: torch.device | str | None = None,
+    trust_remote_code: bool = False,
 ) -> Any:
     """Load what ``save_pretrained`` or ``Trainer`` wrote of a compressed Hugging Face model.
 
@@ -49,6 +54,13 @@ def from_pretrained(
         ``transformers`` that the folder's configuration names.
     device
         Where to put the model; by default the CPU.
+    trust_remote_code
+        Whether to run the Python code that the folder's configuration names, for a model whose
+        class is not one of ``transformers``. Allow it only for code that you have read.
+
+    Returns
+    -------
+    transformers.PreTrainedModel
     """
     transformers = import_optional("transformers", "from_pretrained", "transformers")
     target, root = check_device(device) or torch.device("cpu"), Path(folder)
@@ -58,14 +70,9 @@ def from_pretrained(
             "for a compressed model, or load a dense one with transformers"
         )
     buffers, metadata = read_tensors(root / _STRUCTURE_FILE, kind=_KIND, version=VERSION)
-    config_class = getattr(model_class, "config_class", None) or transformers.AutoConfig
-    config = config_class.from_pretrained(root, local_files_only=True)
-    model_class = model_class or getattr(transformers, config.architectures[0], None)
-    if model_class is None:
-        raise ValueError(f"transformers has no {config.architectures[0]}: pass it as model_class")
-    with torch.device("meta"):
-        model = (getattr(model_class, "from_config", None) or model_class._from_config)(config)
-
+    model = _empty_model(
+        transformers, root, model_class, check_flag(trust_remote_code, "trust_remote_code")
+    )
     with interpreting(root / _STRUCTURE_FILE):
         marks = {_ADVICE, *_dense_names(metadata)}
     state = {name: each for name, each in _read_weights(root).items() if name not in marks}
@@ -73,6 +80,27 @@ def from_pretrained(
     if (root / "generation_config.json").is_file():
         model.generation_config = transformers.GenerationConfig.from_pretrained(root)
     return adapt(model.eval())
+
+
+def _empty_model(transformers: Any, root: Path, model_class: Any, trust: bool) -> Any:
+    """The model that a folder's configuration describes, on the meta device."""
+    if config_class := getattr(model_class, "config_class", None):
+        config = config_class.from_pretrained(root, local_files_only=True)
+    else:
+        options = {"local_files_only": True, "trust_remote_code": trust}
+        config = transformers.AutoConfig.from_pretrained(root, **options)
+    if model_class is None:
+        name, own_code = config.architectures[0], getattr(config, "auto_map", {}) if trust else {}
+        autos = [auto for auto, path in own_code.items() if str(path).endswith(f".{name}")]
+        if (model_class := getattr(transformers, autos[0] if autos else name, None)) is None:
+            raise ValueError(
+                f"transformers has no {name}: pass it as model_class or, if the folder holds its "
+                "code, pass trust_remote_code=True"
+            )
+    with torch.device("meta"):
+        if hasattr(model_class, "from_config"):
+            return model_class.from_config(config, trust_remote_code=trust)
+        return model_class._from_config(config)
 
 
 def adapt(model: ModuleT) -> ModuleT:

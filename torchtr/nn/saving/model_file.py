@@ -12,12 +12,10 @@ from torchtr._files import PathLike, read_tensors, write_tensors
 from torchtr.nn.layers.parametrization import check_module
 from torchtr.nn.models.walk import check_device
 from torchtr.nn.saving.hugging_face import adapt
-from torchtr.nn.saving.records import VERSION, Contents
+from torchtr.nn.saving.records import KIND, VERSION, Contents
 from torchtr.nn.saving.restoring import restore
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
-
-_KIND = "model"
 
 
 def save(model: nn.Module, path: PathLike) -> None:
@@ -38,7 +36,7 @@ def save(model: nn.Module, path: PathLike) -> None:
     if meshes := [tensor.device_mesh for tensor in tensors.values() if _is_sharded(tensor)]:  # type: ignore[attr-defined]
         _write_sharded(path, tensors, contents.metadata, max(meshes, key=lambda mesh: mesh.size()))
     else:
-        write_tensors(path, tensors, kind=_KIND, version=VERSION, metadata=contents.metadata)
+        write_tensors(path, tensors, kind=KIND, version=VERSION, metadata=contents.metadata)
 
 
 def load(model: ModuleT, path: PathLike, *, device: torch.device | str | None = None) -> ModuleT:
@@ -77,7 +75,7 @@ def load(model: ModuleT, path: PathLike, *, device: torch.device | str | None = 
             "model is already distributed, and would not synchronise new parameters: load the "
             "plain model first, then wrap or shard it"
         )
-    tensors, metadata = read_tensors(path, kind=_KIND, version=VERSION)
+    tensors, metadata = read_tensors(path, kind=KIND, version=VERSION)
     restore(layers[-1], tensors, metadata, path, target)
     return adapt(model)
 
@@ -106,7 +104,7 @@ def _write_sharded(path: PathLike, tensors: dict[str, Any], metadata: Any, mesh:
     failed = torch.full((1,), int(is_writer), device=mesh.device_type)
     try:
         if is_writer:
-            write_tensors(path, whole, kind=_KIND, version=VERSION, metadata=metadata)
+            write_tensors(path, whole, kind=KIND, version=VERSION, metadata=metadata)
             failed.zero_()
     finally:
         for group in mesh.get_all_groups():

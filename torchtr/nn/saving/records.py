@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from torchtr import _limits
 from torchtr._checks import check_int, check_ranks, check_shape
 from torchtr.nn.models.walk import ComputedWeight, find_computed
-from torchtr.nn.ring_weight.int8 import Int8Tensor
 from torchtr.nn.ring_weight.layout import Layout
+from torchtr.nn.ring_weight.rounded import BITS, RoundedTensor, stored_shape
 
-VERSION = 2
+KIND, VERSION = "model", 3
 # The attributes under which torch.compile and activation checkpointing keep what they wrap.
 _WRAPPED = ("_orig_mod", "_checkpoint_wrapped_module")
 
@@ -36,20 +36,26 @@ class SiteRecord:
 
 @dataclass(frozen=True)
 class WeightRecord:
-    """A ring or, without a layout, a dense weight in 8 bits.
+    """A ring or, without a layout, a rounded dense weight.
 
-    ``shapes`` are those of its parts, and ``scaled_axes`` theirs if they have 8 bits.
+    ``shapes`` are those of its parts; ``scaled_axes`` and ``bits`` are theirs if they are rounded.
     """
 
     layout: Layout | None
     shapes: tuple[tuple[int, ...], ...]
     scaled_axes: tuple[tuple[int, ...], ...] | None
     sites: tuple[SiteRecord, ...]
+    bits: tuple[int, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the weight."""
         return self.shapes[0] if self.layout is None else self.layout.shape
+
+    @property
+    def stored_shapes(self) -> list[tuple[int, ...]]:
+        """The shapes of the tensors that hold the parts' values."""
+        return list(map(stored_shape, self.shapes, self.bits) if self.bits else self.shapes)
 
     @classmethod
     def parse(cls, record: Mapping[str, Any]) -> "WeightRecord":
@@ -71,7 +77,10 @@ class WeightRecord:
         for shape, scaled in zip(shapes, axes, strict=True):
             if any(check_int(axis, "an axis", 0) >= len(shape) for axis in scaled):
                 raise ValueError(f"shape {shape} lacks the axes {scaled}")
-        return cls(layout, shapes, axes, sites)
+        bits = tuple(check_int(each, "bits") for each in record.get("bits", [8] * len(shapes)))
+        if len(bits) != len(shapes) or not all(each in BITS for each in bits):
+            raise ValueError(f"{len(shapes)} parts cannot have {bits} bits")
+        return cls(layout, shapes, axes, sites, bits)
 
 
 def _parse_layout(fields: Mapping[str, Any]) -> Layout:
@@ -101,8 +110,9 @@ def _describe(weight: ComputedWeight) -> dict[str, Any]:
     else:
         record["layout"] = dataclasses.asdict(weight.layout)
         record["ranks"] = [part.shape[0] for part in weight.parts]
-    if axes := [part.axes for part in weight.parts if isinstance(part, Int8Tensor)]:
-        record["scaled_axes"] = axes
+    if rounded := [part for part in weight.parts if isinstance(part, RoundedTensor)]:
+        record["scaled_axes"] = [part.axes for part in rounded]
+        record["bits"] = [part.bits for part in rounded]
     return record
 
 

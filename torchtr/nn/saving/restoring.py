@@ -14,12 +14,11 @@ from torchtr._arrays import check_precision
 from torchtr._checks import printable
 from torchtr.nn.layers.base import RingLayer
 from torchtr.nn.layers.embedding import TREmbedding
-from torchtr.nn.layers.linear import TransposedTRLinear
 from torchtr.nn.layers.parametrization import why_unsupported
-from torchtr.nn.models.convert import install, layer_type
+from torchtr.nn.models.convert import install, is_turned, layer_type
 from torchtr.nn.models.copying import copy_model, shared
 from torchtr.nn.models.walk import Site
-from torchtr.nn.ring_weight.int8 import Int8Tensor, Part
+from torchtr.nn.ring_weight.rounded import Part, RoundedTensor
 from torchtr.nn.saving.records import SiteRecord, WeightRecord, plain_name, unsaved_buffers
 
 # An error message lists no more names than this.
@@ -96,7 +95,7 @@ def _parse(model: nn.Module, tensors: Mapping[str, Tensor], metadata: Mapping[st
         record = WeightRecord.parse(fields)
         sites = tuple(dataclasses.replace(site, module=own(site.module)) for site in record.sites)
         records.append(dataclasses.replace(record, sites=sites))
-    _check_parts([shape for record in records for shape in record.shapes], tensors)
+    _check_parts([shape for record in records for shape in record.stored_shapes], tensors)
     return _Saved(records, state, buffers)
 
 
@@ -137,8 +136,8 @@ def _install(model: nn.Module, saved: _Saved) -> None:
 def _empty_parts(record: WeightRecord, like: Tensor) -> Sequence[Part]:
     if record.scaled_axes is None:
         return [nn.Parameter(like.new_zeros(shape), like.requires_grad) for shape in record.shapes]
-    pairs = zip(record.shapes, record.scaled_axes, strict=True)
-    return [Int8Tensor(shape, axes, like) for shape, axes in pairs]
+    fields = zip(record.shapes, record.scaled_axes, record.bits, strict=True)
+    return [RoundedTensor(shape, axes, bits, like) for shape, axes, bits in fields]
 
 
 def _locate(
@@ -155,7 +154,7 @@ def _locate(
     kind = layer_type(site) if record.layer else None
     if kind is None and (record.layer or site.is_ring_layer):
         raise ValueError(f"{site.label} was not a {type(site.module).__name__} when saved")
-    if kind is TransposedTRLinear and not site.is_ring_layer:
+    if is_turned(kind) and not site.is_ring_layer:
         shape = shape[::-1]
     if shape != saved_shape:
         raise ValueError(f"{site.full_name} was saved with shape {saved_shape}, but is {shape}")

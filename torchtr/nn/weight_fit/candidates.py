@@ -1,13 +1,14 @@
 """The layouts and ranks worth trying for a weight."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchtr._chain import count_parameters
 from torchtr.nn.ring_weight.layout import Layout, Ranks, Splits, factorize
 
 # A third core of a larger mode would take a good part of the budget for itself.
@@ -111,10 +112,10 @@ def _has_redundant_factor(matrix: Tensor, modes: Sequence[int]) -> bool:
     )
 
 
-def largest_ranks(layout: Layout, budget: int, fixed: Mapping[int, int] | None = None) -> Ranks:
-    """Ranks grown evenly from 1 until ``budget`` is spent, except at the ``fixed`` bonds."""
-    fixed, modes = fixed or {}, layout.modes
-    ranks = [fixed.get(bond, 1) for bond in range(len(modes))]
+def largest_ranks(layout: Layout, budget: int) -> Ranks:
+    """Ranks grown evenly from 1 until ``budget`` is spent."""
+    modes = layout.modes
+    ranks = [1] * len(modes)
     grown = True
     while grown:
         grown = False
@@ -122,10 +123,10 @@ def largest_ranks(layout: Layout, budget: int, fixed: Mapping[int, int] | None =
             following = ranks[(bond + 1) % len(modes)]
             # A bond cannot carry more than either of its cores can pass on.
             useful = min(modes[bond] * following, modes[bond - 1] * ranks[bond - 1])
-            if bond in fixed or ranks[bond] >= useful:
+            if ranks[bond] >= useful:
                 continue
             ranks[bond] += 1
-            if layout.num_parameters(ranks) <= budget:
+            if count_parameters(modes, ranks) <= budget:
                 grown = True
             else:
                 ranks[bond] -= 1

@@ -31,7 +31,7 @@ def fit_layer(
             batch.run(layer)
         for use in uses:
             statistics.add(use, batch.padding)
-    if not statistics.is_kronecker:
+    if not statistics.is_wide:
         return fit_weight(weight, goal, splits, statistics, seed)
 
     # An approximate covariance can mislead, so it bounds no error, and must beat having none.

@@ -38,6 +38,8 @@ class Objective:
         Those of the weight.
     matrix
         The target as outputs × inputs, in at least single precision, divided by ``scale``.
+    energy
+        The squared norm of ``matrix``.
     importance
         The squared relative error of the model's output for a unit squared error here, if known.
     """
@@ -59,16 +61,19 @@ class Objective:
 
         self.scale = float(torch.linalg.vector_norm(self.matrix, math.inf)) or 1.0
         self.matrix = (self.matrix / self.scale).contiguous()
-        self._energy = float(energy(self.weigh(self.matrix))) or 1.0
-        importance = gain * self._energy * self.scale**2
+        self.energy = float(energy(self.weigh(self.matrix))) or 1.0
+        importance = gain * self.energy * self.scale**2
         self.importance = importance if 0 < importance < math.inf else None
 
     def _calibrate(self, statistics: Statistics | None, sensitivity: Sensitivity) -> float:
         """Set the weighting, and give the factor that turns its norm into the model's error."""
+        outputs = sensitivity.outputs
+        if outputs is not None and outputs.ndim == 2 and sensitivity.samples < len(outputs):
+            outputs = outputs.diagonal()  # too few to tell how the outputs' errors combine
         profiles, product_gain, lookup_gain = [], 0.0, 0.0
         power = 0.0 if statistics is None else statistics.power
         for energies, factor in (
-            (sensitivity.outputs, power),
+            (outputs, power),
             (sensitivity.rows, 1 / self.matrix.shape[1]),
         ):
             if energies is not None and 0 < (mean := float(_diagonal(energies).mean())) < math.inf:
@@ -88,10 +93,20 @@ class Objective:
                 self.matrix, self.is_corrected = self.matrix + correction, True
         if profiles:
             # Groups of rows with inputs of their own have errors that cannot be compared.
-            if len(profiles) > 1 or (self.covariance is not None and self.covariance.groups > 1):
+            if len(profiles) > 1 or self.is_grouped:
                 profiles = [torch.stack([_diagonal(each) for each in profiles]).mean(0)]
             self.rows = RowMetric(profiles[0])
         return product_gain or lookup_gain
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether groups of rows have inputs of their own."""
+        return self.covariance is not None and self.covariance.groups > 1
+
+    @property
+    def row_weights(self) -> Tensor:
+        """What a squared error counts in each row, if the rows' errors are independent."""
+        return torch.ones_like(self.matrix[:, 0]) if self.rows is None else self.rows.diagonal()
 
     def weigh(self, matrix: Tensor) -> Tensor:
         """``matrix``, changed so that its Frobenius norm is the norm of this objective."""
@@ -102,7 +117,7 @@ class Objective:
     def squared_error(self, cores: Sequence[Tensor], layout: Layout) -> Tensor:
         """The squared relative error of a ring; differentiable."""
         residual = self.weigh(full_weight(cores, layout).flatten(1) - self.matrix)
-        return residual.square().sum() / self._energy
+        return residual.square().sum() / self.energy
 
     def error(self, cores: Sequence[Tensor], layout: Layout) -> float:
         """The relative error of a ring; infinite if its fit broke down."""
@@ -113,7 +128,7 @@ class Objective:
         """The relative error of a ring at the weight's own scale and precision."""
         weight = full_weight([core.to(self.dtype) for core in cores], layout).flatten(1)
         residual = weight.to(self.matrix.dtype).div_(self.scale).sub_(self.matrix)
-        return math.sqrt(float(energy(self.weigh(residual))) / self._energy)
+        return math.sqrt(float(energy(self.weigh(residual))) / self.energy)
 
 
 def _diagonal(profile: Tensor) -> Tensor:

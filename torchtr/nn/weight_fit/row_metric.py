@@ -16,6 +16,10 @@ class RowMetric:
             gram.sqrt().unsqueeze(1) if self._is_diagonal else damped_cholesky(gram, LEAST_DAMPING)
         )
 
+    def diagonal(self) -> Tensor:
+        """That of ``G``."""
+        return self._factor.square().sum(1)
+
     def weigh(self, matrix: Tensor) -> Tensor:
         """``Rᵀ @ matrix``."""
         return matrix * self._factor if self._is_diagonal else matmul(self._factor.T, matrix)

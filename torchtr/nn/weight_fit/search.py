@@ -24,7 +24,7 @@ from torchtr.nn.weight_fit.candidates import (
 )
 from torchtr.nn.weight_fit.low_rank import LowRank
 from torchtr.nn.weight_fit.objective import Objective
-from torchtr.nn.weight_fit.refine import refine
+from torchtr.nn.weight_fit.refine import refine, solve_rows
 from torchtr.nn.weight_fit.whitening import Whitening
 from torchtr.ring import TensorRing
 from torchtr.ring.gauge import balanced
@@ -40,8 +40,6 @@ _SLOWEST_RING = 1.5
 _SHRINKAGE = 0.95
 # A ring whose error after a trial is this many times the SVD's will not catch up.
 _LARGEST_TRIAL_LAG = 1.25
-# The share of its rank that a bond keeps in a trial of uneven ranks.
-_NARROWED_BOND = 0.5
 # About the rounding error of float32: more parameters cannot improve on it.
 NEGLIGIBLE_ERROR = 1e-6
 # Weights leave large errors that fall slowly, so sweeps go on for smaller gains than by default.
@@ -65,7 +63,7 @@ class Effort:
 # A core does some 2e10 multiply-adds a second. Trials only rank the candidates, the winner gets
 # about a second, and given ranks get more, as there is no SVD to fall back on.
 _TRIAL = Effort(2e9, 4, 8)
-_FINISH = Effort(2e10, 10, 40)
+_FINISH = Effort(3e10, 16, 40)
 _GIVEN_RANKS = Effort(2e11, 20, 300, multistart=True)
 # Rings whose sweep takes more multiply-adds than this, over a second's worth, are not tried.
 _COSTLIEST_SWEEP = 3e10
@@ -104,7 +102,7 @@ class Fit:
 class Search:
     """Fits rings to one weight, sharing what the fits have in common.
 
-    Fits are scaled as the objective's matrix until they pass through `_deliver`. ``layouts``, if
+    Fits are scaled as the objective's matrix until they pass through `deliver`. ``layouts``, if
     given, are the only ones to try besides the truncated SVD.
     """
 
@@ -131,14 +129,18 @@ class Search:
 
     def at_ranks(self, layout: Layout, ranks: Ranks) -> Fit:
         """The best fit with exactly this layout and these ranks."""
-        return self._deliver(self._fit(layout, ranks, _GIVEN_RANKS))
+        return self.deliver(self._fit(layout, ranks, _GIVEN_RANKS))
+
+    def finished(self, layout: Layout, ranks: Ranks) -> Fit:
+        """A fit with this layout and these ranks, made with the effort that a winner gets."""
+        return self.deliver(self._fit(layout, ranks, _FINISH))
 
     def best_trial(self, budget: int) -> Fit | None:
         """A rough ring within ``budget``, unless none comes close to the truncated SVD."""
         if self._svd_error(budget) <= NEGLIGIBLE_ERROR:
             return None
         layouts = [each for each in self._layouts if has_structure(self._objective.matrix, each)]
-        ring = self._best_of(_practical_shapes(layouts, budget))
+        ring = self._best_of(practical_shapes(layouts, budget))
         if ring is None or ring.error >= _LARGEST_TRIAL_LAG * self._svd_error(ring.num_parameters):
             return None
         return ring
@@ -150,7 +152,7 @@ class Search:
         """The best fit within ``budget`` parameters, or the first whose error is ``enough``."""
         baseline = self.truncated_svd(budget)
         if baseline is not None and baseline.error <= NEGLIGIBLE_ERROR:
-            return self._deliver(baseline)
+            return self.deliver(baseline)
         ring = self._best_of(self._worth_trying(budget) if baseline else self._needed(budget))
         svd_error = math.inf if baseline is None else baseline.error
         if (
@@ -158,10 +160,9 @@ class Search:
             and enough < min(ring.error, svd_error)
             and ring.error < _LARGEST_TRIAL_LAG * svd_error
         ):
-            leader = min([ring, *self._narrowed(ring, budget)], key=self._score)
-            ring = self._fit(leader.layout, leader.ranks, _FINISH, leader)
+            ring = self._fit(ring.layout, ring.ranks, _FINISH, ring)
         finalists = [fit for fit in (baseline, ring) if fit is not None and fit.error <= svd_error]
-        return self._deliver(min(finalists, key=lambda fit: (fit.error > enough, self._score(fit))))
+        return self.deliver(min(finalists, key=lambda fit: (fit.error > enough, self._score(fit))))
 
     def truncated_svd(self, budget: int) -> Fit | None:
         """The best fit of two cores within ``budget``, if the shapes allow one."""
@@ -179,10 +180,10 @@ class Search:
     def _worth_trying(self, budget: int) -> list[Shape]:
         """The rings that may beat the truncated SVD, or that cost little to try."""
         if self._given_layouts is not None:
-            return _practical_shapes(self._given_layouts, budget)
+            return practical_shapes(self._given_layouts, budget)
         return [
             shape
-            for shape in _practical_shapes(self._layouts, budget)
+            for shape in practical_shapes(self._layouts, budget)
             if _step_cost(*shape) <= _CHEAP_STEP or has_structure(self._objective.matrix, shape[0])
         ]
 
@@ -194,18 +195,6 @@ class Search:
         ]
         practical = [shape for shape in shapes if _is_practical(*shape)]
         return practical or [min(shapes, key=lambda shape: _sweep_cost(*shape))]
-
-    def _narrowed(self, fit: Fit, budget: int) -> list[Fit]:
-        """Trials in which one bond gives parameters up to the others."""
-        variants = dict.fromkeys(
-            largest_ranks(fit.layout, budget, {bond: math.ceil(rank * _NARROWED_BOND)})
-            for bond, rank in enumerate(fit.ranks)
-        )
-        return [
-            self._fit(fit.layout, ranks, _TRIAL)
-            for ranks in variants
-            if ranks != fit.ranks and _is_practical(fit.layout, ranks)
-        ]
 
     @staticmethod
     def _score(fit: Fit) -> float:
@@ -221,7 +210,7 @@ class Search:
         objective, step_cost = self._objective, _step_cost(layout, ranks)
         if layout.modes == objective.matrix.shape and not layout.kernel_core:
             cores = self.low_rank.cores(ranks)
-            if objective.covariance is None or objective.covariance.groups == 1:
+            if not objective.is_grouped:
                 errors = self.low_rank.errors
                 return Fit(layout, cores, errors[min(math.prod(ranks), len(errors) - 1)])
             whitening, ridge = Whitening(objective, layout), 0.0
@@ -247,7 +236,11 @@ class Search:
             cores = whitening.undo(decomposition.ring.cores)
             if whitening.is_exact:
                 return Fit(layout, cores, decomposition.error)
-        if effort is not _TRIAL or step_cost <= _CHEAP_STEP:
+        is_solvable = layout.row_modes == objective.shape[:1] and not objective.is_grouped
+        if is_solvable and step_cost * effort.least > effort.work:
+            # That gains most of what descent would, in the time of one step.
+            cores = [solve_rows(cores, layout, objective)[0], *cores[1:]]
+        elif effort is not _TRIAL or step_cost <= _CHEAP_STEP:
             cores = refine(cores, whitening, objective, 2 * effort.iterations(step_cost), ridge)
         return Fit(layout, cores, objective.error(cores, layout))
 
@@ -262,7 +255,7 @@ class Search:
         low_rank = self.low_rank
         return low_rank.errors[min(budget // low_rank.parameters_per_rank, low_rank.full_rank)]
 
-    def _deliver(self, fit: Fit) -> Fit:
+    def deliver(self, fit: Fit) -> Fit:
         """The fit as cores of the weight itself, in a form that trains well."""
         if self._objective.matrix.any():
             # Balanced cores share one learning rate, and do not cancel in half precision.
@@ -279,12 +272,13 @@ class Search:
 
 def largest_practical_size(layout: Layout) -> int:
     """The most parameters that a ring of even ranks has while it is fast to run and to fit."""
-    shapes = _practical_shapes([layout], math.prod(layout.shape))
+    shapes = practical_shapes([layout], math.prod(layout.shape))
     return layout.num_parameters(shapes[0][1]) if shapes else 0
 
 
-def _practical_shapes(layouts: Iterable[Layout], budget: int) -> list[Shape]:
-    """For each layout, the largest ring of even ranks that is within the budget and practical."""
+def practical_shapes(layouts: Iterable[Layout], budget: int, shrink: bool = True) -> list[Shape]:
+    """For each layout, the largest ring of even ranks within the budget, if it is practical; if
+    not, one that is may ``shrink`` from it."""
     shapes = []
     for layout in layouts:
         size = budget
@@ -293,7 +287,7 @@ def _practical_shapes(layouts: Iterable[Layout], budget: int) -> list[Shape]:
             if _is_practical(layout, ranks):
                 shapes.append((layout, ranks))
                 break
-            size = int(_SHRINKAGE * layout.num_parameters(ranks))
+            size = int(_SHRINKAGE * layout.num_parameters(ranks)) if shrink else 0
     return shapes
 
 

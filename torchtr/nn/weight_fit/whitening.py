@@ -17,6 +17,8 @@ class Whitening:
 
     Attributes
     ----------
+    factors
+        By mode, the triangular factor of the inputs' covariance.
     is_exact
         Whether a plain decomposition of `tensor` minimises the objective itself.
     """
@@ -25,7 +27,7 @@ class Whitening:
         self.layout, self._matrix = layout, objective.matrix
         cut, covariance = len(layout.row_modes), objective.covariance
         factors = [] if covariance is None else covariance.mode_factors(layout.modes[cut:])
-        self._factors = {mode: each for mode, each in enumerate(factors, cut) if each is not None}
+        self.factors = {mode: each for mode, each in enumerate(factors, cut) if each is not None}
         whole_rows = layout.row_modes == objective.shape[:1]
         self._rows = objective.rows if whole_rows else None
         self.is_exact = (
@@ -40,7 +42,7 @@ class Whitening:
         matrix = self._matrix if self._rows is None else self._rows.weigh(self._matrix)
         surplus = (0, columns * kernel - matrix.shape[1], 0, rows - len(matrix))
         tensor = (F.pad(matrix, surplus) if any(surplus) else matrix).reshape(self.layout.modes)
-        for mode, factor in self._factors.items():
+        for mode, factor in self.factors.items():
             tensor = multiply_mode(tensor, factor.T, mode)
         return tensor
 
@@ -49,7 +51,7 @@ class Whitening:
         cores = list(cores)
         if self._rows is not None:
             cores[0] = _along_mode(self._rows.weigh, cores[0])
-        for mode, factor in self._factors.items():
+        for mode, factor in self.factors.items():
             cores[mode] = multiply_mode(cores[mode], factor.T, 1)
         return cores
 
@@ -58,7 +60,7 @@ class Whitening:
         cores = list(cores)
         if self._rows is not None:
             cores[0] = _along_mode(self._rows.unweigh, cores[0])
-        for mode, factor in self._factors.items():
+        for mode, factor in self.factors.items():
             solve = functools.partial(torch.linalg.solve_triangular, factor.T, upper=True)
             cores[mode] = _along_mode(solve, cores[mode])
         return cores

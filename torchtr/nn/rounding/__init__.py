@@ -1,0 +1,1 @@
+"""Rounding weights and cores to a few bits, with error compensation."""
