@@ -14,8 +14,9 @@ import tltorch
 import torch
 from torch import Tensor, nn
 
-from benchmarks._nn_common import count_parameters, describe
+from benchmarks._harness import describe_machine
 from torchtr.nn import TRConv2d, TRLinear
+from torchtr.nn.models.walk import count_parameters
 
 FEATURES, RANK = 4096, 16
 CHANNELS, CONV_COMPRESSION = 256, 10
@@ -156,7 +157,7 @@ def main() -> None:
     parser.add_argument("--only", choices=["linear", "conv", "order"])
     args = parser.parse_args()
     torch.manual_seed(0)
-    print(describe(args.device))
+    describe_machine(args.device)
     if args.only in (None, "linear"):
         time_linear(args.seconds, args.device)
     if args.only in (None, "conv"):

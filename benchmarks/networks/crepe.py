@@ -1,24 +1,17 @@
-"""CREPE, a convolutional pitch tracker of 22 million parameters, at 10× and then in 8 bits.
+"""CREPE, a convolutional pitch tracker of 22 million parameters, and tones to judge it on.
 
-python -m benchmarks.crepe [--speed]      (needs the weights in torchcrepe)
-
-The inputs are synthetic tones of 1024 samples at 16 kHz: a pitch from 50 to 1500 Hz, eight
-harmonics of random strength and phase, and noise. The score is the share of new tones whose pitch
-is within 40 cents of the original's.
+A tone has a pitch from 50 to 1500 Hz, eight harmonics of random strength and phase, and noise.
 """
 
 import functools
+import importlib.util
 import math
+from pathlib import Path
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks._harness import header, median_seconds, row
-from benchmarks._nn_common import compare, compressed, model_parser, package_folder
-from torchtr.nn import quantize
-
-CALIBRATION_TONES, TEST_TONES, BATCH = 256, 400, 16
 SAMPLES, RATE, HARMONICS = 1024, 16_000, 8
 CENTS_PER_BIN = 20
 
@@ -58,40 +51,17 @@ def tones(count: int, seed: int) -> Tensor:
     return F.layer_norm(F.layer_norm(waves, [SAMPLES]) + noise, [SAMPLES])
 
 
-def cents(model: nn.Module, batches: list[Tensor]) -> Tensor:
+def cents(salience: Tensor) -> Tensor:
     """CREPE's own decoding: the mean of the bins within four of the peak, weighted by salience."""
-    salience = torch.cat([model(batch) for batch in batches])
     bins = torch.arange(salience.shape[1], device=salience.device)
     near = salience * ((bins - salience.argmax(1, keepdim=True)).abs() <= 4)
     return CENTS_PER_BIN * (near * bins).sum(1) / near.sum(1)
 
 
-@torch.no_grad()
-def main() -> None:
-    parser = model_parser(__doc__, compression=10)
-    parser.add_argument("--speed", action="store_true", help="time the forward pass, and stop")
-    args = parser.parse_args()
+def trained() -> Crepe:
+    spec = importlib.util.find_spec("torchcrepe")  # only its weights are used
+    if spec is None or spec.origin is None:
+        raise SystemExit("this needs CREPE's weights: pip install --no-deps torchcrepe")
     model = Crepe().eval()
-    model.load_state_dict(torch.load(package_folder("torchcrepe") / "assets" / "full.pth", "cpu"))
-    model.to(args.device)
-    seen = list(tones(CALIBRATION_TONES, 0).to(args.device).split(BATCH))
-    unseen = list(tones(TEST_TONES, 1).to(args.device).split(BATCH))
-    small = compressed(model, args, calibration=seen)
-
-    if args.speed:
-        header("tones", "original, ms", "compress", "then quantize")
-        for batch in (unseen[0][:1], unseen[0]):
-            jobs = (functools.partial(each, batch) for each in (model, small, quantize(small)))
-            row(len(batch), *(round(1e3 * median_seconds(job)) for job in jobs))
-        return
-    original = cents(model, unseen)
-
-    def judge(network: nn.Module) -> list[float]:
-        offsets = ((original if network is model else cents(network, unseen)) - original).abs()
-        return [float((offsets <= 40).float().mean()), float(offsets.median())]
-
-    compare(model, small, seen, ["within 40 cents", "median cents"], judge)
-
-
-if __name__ == "__main__":
-    main()
+    model.load_state_dict(torch.load(Path(spec.origin).parent / "assets" / "full.pth", "cpu"))
+    return model
