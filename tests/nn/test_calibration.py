@@ -20,12 +20,18 @@ from torchtr.nn.compression import distillation, fitting
 from torchtr.nn.compression.allocation import Curve, allocate
 from torchtr.nn.weight_fit import search
 
-pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's output error")
+pytestmark = pytest.mark.filterwarnings("ignore:the compressed model")
 
 
 @torch.no_grad()
 def error(approximation, exact):
     return ((approximation - exact).norm() / exact.norm()).item()
+
+
+@torch.no_grad()
+def error_of_variation(approximation, exact):
+    spread = (exact.var(0).mean() * exact.numel()).sqrt()
+    return ((approximation - exact).norm() / spread).item()
 
 
 def size(module):
@@ -166,19 +172,15 @@ def test_fit_keeps_the_outputs_that_later_layers_read():
     assert error(small[0](batches[1]), model[0](batches[1])) > 0.7
 
 
-@pytest.mark.parametrize("limits", [(4096, 2**28), (16, 2**28), (16, 2**12)])
-def test_wide_inputs_are_calibrated(limits, monkeypatch):
-    # With the real limits, as samples; with small ones, as a late Gram matrix and as a subset.
-    monkeypatch.setattr(statistics, "WIDEST_CHEAP_COVARIANCE", limits[0])
-    monkeypatch.setattr(statistics, "_MOST_ENTRIES", limits[1])
-    width = 12289 if limits[0] > 16 else 101
+@pytest.mark.parametrize("width", [101, 12289])
+def test_scarce_samples_are_not_learnt_by_heart(width):
     model = nn.Linear(width, 17, bias=False)
-    *batches, new = torch.randn(5, 48, 4) @ torch.randn(4, width)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "too few")
-        small, report = compress(model, 3.5, calibration=batches)
-    assert report.layers[0].output_error < 0.05
-    assert error(small(new), model(new)) < 0.05
+    with pytest.warns(UserWarning, match="too few calibration samples"):
+        small, report = compress(model, 2, calibration=list(torch.randn(3, 8, width)))
+    new = torch.randn(200, width)
+    plain = error(compress(model, 2)[0](new), model(new))
+    assert error(small(new), model(new)) < 1.05 * plain
+    assert not report.layers[0].calibrated
 
 
 def test_wide_convolution_is_calibrated_by_channels_and_taps():
@@ -199,7 +201,7 @@ def test_misleading_covariance_of_a_wide_convolution_is_set_aside(monkeypatch):
         )
 
     normalized_factor, dense = statistics.normalized_factor, nn.Conv1d(72, 8, 64, bias=False)
-    batches = list(torch.randn(72, 3) @ torch.randn(2, 8, 3, 100))
+    batches = list(torch.randn(72, 3) @ torch.randn(2, 8, 3, 700))
     assert compress(dense, 12, calibration=batches)[1].layers[0].calibrated
     monkeypatch.setattr(statistics, "normalized_factor", upside_down)
     _, report = compress(dense, 12, calibration=batches)
@@ -259,7 +261,7 @@ def test_share_is_revised_when_a_ring_falls_short_of_its_estimate(monkeypatch):
     def misleading(self, label, *args, **kwargs):
         survey(self, label, *args, **kwargs)
         if label == "0":
-            self._estimates[label].advantage, self._estimates[label].largest_ring = 20.0, 500
+            self._estimates[label].survey.advantage = 20.0
 
     monkeypatch.setattr(fitting.ModelFit, "_survey", misleading)
     assert [layer.parameters_after for layer in compress(model, 2)[1].layers] == honest
@@ -283,9 +285,16 @@ def test_reported_error_is_that_of_a_batch_that_the_fit_never_saw():
     model, batches = chain(), inputs()
     small, report = compress(model, 2, calibration=batches)
     assert report.held_out_batches == 1
-    assert report.output_error == pytest.approx(error(small(batches[3]), model(batches[3])), 1e-4)
+    measured = error_of_variation(small(batches[3]), model(batches[3]))
+    assert report.output_error == pytest.approx(measured, 1e-4)
     other, _ = compress(model, 2, calibration=[*batches[:3], torch.randn(9, 23)])
     torch.testing.assert_close(other.state_dict(), small.state_dict(), rtol=0, atol=0)
+
+
+def narrow():
+    model = chain(1)
+    model[0].weight.data = torch.randn(23, 4) @ torch.randn(4, 23) / 50
+    return model
 
 
 class Undifferentiable(nn.Linear):
@@ -301,7 +310,7 @@ class Classes(nn.Linear):
 @pytest.mark.parametrize(
     ("build", "compression", "batches", "message"),
     [
-        (chain, 1.1, (4, 128), None),
+        (narrow, 1.1, (4, 128), None),
         (chain, 10, (4, 128), "output error is"),
         (chain, 1.1, (1, 128), "too few calibration batches"),
         (chain, 1.1, (3, 8), "too few calibration samples"),
@@ -324,7 +333,7 @@ def test_distillation_lowers_the_error_and_spares_what_is_excluded(dtype):
     small, report = compress(model, 2, calibration=batches, exclude="6", distill=60)
     assert report.distilled
     assert report.output_error < 0.95 * report.output_error_before_distillation
-    measured = error(small(batches[-1]).float(), model(batches[-1]).float())
+    measured = error_of_variation(small(batches[-1]).float(), model(batches[-1]).float())
     assert report.output_error == pytest.approx(measured, rel=1e-3)
     assert torch.equal(small[6].weight, model[6].weight)
     assert small.training

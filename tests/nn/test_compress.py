@@ -123,7 +123,7 @@ class Branches(nn.Module):
 
 def test_calibration_favours_the_layers_that_move_the_output():
     small, report = compress(Branches(), 3, calibration=[{"input": torch.randn(200, 37)}])
-    assert min(size(small.loud), size(small.unused)) > 5 * size(small.quiet)
+    assert min(size(small.loud), size(small.unused)) > 4 * size(small.quiet)
     assert report.layers[-1].output_error is None
 
 

@@ -1,15 +1,18 @@
 """Compressed Hugging Face models keep their rings through its own saving and training."""
 
 import copy
+import functools
+import json
 import pickle
 
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 from torchtr.nn import compress, from_pretrained, load, quantize, save, to_dense
 
 transformers = pytest.importorskip("transformers")
-pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's output error")
+pytestmark = pytest.mark.filterwarnings("ignore:the compressed model")
 
 IDS = torch.randint(53, (8, 12), generator=torch.Generator().manual_seed(0))
 
@@ -153,3 +156,65 @@ def test_language_models_are_compared_by_their_probabilities():
     small, report = compress(model, 1.3, include="lm_head", calibration=batches)
     new, old = (each(IDS[4:]).logits.softmax(-1).sqrt() for each in (small, model))
     assert report.output_error == pytest.approx(float((new - old).norm() / old.norm()), rel=1e-3)
+
+
+@pytest.mark.parametrize("change", [lambda model: model, lambda model: quantize(model, 4)])
+@pytest.mark.parametrize("name", ["c_attn", "attn.c_proj"])  # the second is square
+def test_adapter_of_gpt2_is_merged_the_right_way_round(name, change):
+    peft = pytest.importorskip("peft")
+    config = transformers.GPT2Config(vocab_size=53, n_embd=17, n_layer=1, n_head=1)
+    small, _ = compress(transformers.GPT2LMHeadModel(config), 1.003, include=f"*.{name}")
+    lora = peft.LoraConfig(r=2, target_modules=[name], fan_in_fan_out=True, init_lora_weights=False)
+    tuned = peft.get_peft_model(change(small), lora).eval()
+    torch.testing.assert_close(to_dense(tuned).merge_and_unload()(IDS).logits, tuned(IDS).logits)
+
+
+def t5():
+    sizes = {"d_model": 32, "d_kv": 8, "d_ff": 127, "num_layers": 1, "num_heads": 2}
+    config = transformers.T5Config(vocab_size=53, decoder_start_token_id=0, **sizes)
+    return transformers.T5ForConditionalGeneration(config).eval()
+
+
+@torch.no_grad()
+def test_reading_the_dtype_of_a_weight_does_not_build_it():
+    def operations(each):
+        with FlopCounterMode(display=False) as counter:
+            each(input_ids=IDS[:1, :1], decoder_input_ids=IDS[:1, :1])
+        return counter.get_total_flops()
+
+    model = t5()
+    assert operations(compress(model, 1.2, include="*.wo")[0]) < operations(model)
+
+
+@pytest.mark.parametrize("call", [functools.partial(compress, compression=2), quantize])
+def test_missing_decoder_inputs_are_named(call):
+    with pytest.raises(ValueError, match=r"calibration batch.*decoder_input_ids"):
+        call(t5(), calibration=[{"input_ids": IDS}] * 2)
+
+
+OWN_CODE = """
+import transformers
+
+class OwnConfig(transformers.LlamaConfig):
+    model_type = "own_llama"
+
+class OwnModel(transformers.LlamaForCausalLM):
+    config_class = OwnConfig
+"""
+
+
+def test_code_in_the_folder_runs_only_if_it_is_trusted(small, tmp_path, monkeypatch):
+    monkeypatch.setattr("transformers.dynamic_module_utils.HF_MODULES_CACHE", str(tmp_path / "hf"))
+    small.save_pretrained(tmp_path)
+    (tmp_path / "own.py").write_text(OWN_CODE)
+    config = json.loads((tmp_path / "config.json").read_text()) | {
+        "model_type": "own_llama",
+        "architectures": ["OwnModel"],
+        "auto_map": {"AutoConfig": "own.OwnConfig", "AutoModelForCausalLM": "own.OwnModel"},
+    }
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    with pytest.raises(ValueError, match="trust_remote_code"):
+        from_pretrained(tmp_path)
+    back = from_pretrained(tmp_path, trust_remote_code=True)
+    assert type(back).__name__ == "OwnModel"
+    assert torch.equal(back(IDS).logits, small(IDS).logits)

@@ -225,8 +225,8 @@ def flops(function):
     [
         (linear, lambda: TRLinear(256, 256, 4), [(1, 256), (500, 256)]),
         (linear, lambda: TRLinear(64, 64, 12), [(1, 64), (2000, 64)]),
-        (conv, lambda: TRConv2d(16, 16, 3, 2, padding=1), [(1, 16, 1, 1), (2, 16, 9, 9)]),
-        (conv, lambda: TRConv2d(8, 8, 3, 7, stride=2), [(1, 8, 3, 3), (8, 8, 19, 19)]),
+        (conv, lambda: TRConv2d(256, 256, 3, 4, padding=1), [(1, 256, 14, 14)]),
+        (conv, lambda: TRConv2d(32, 32, 3, 24, stride=2), [(8, 32, 41, 41)]),
     ],
 )
 def test_forward_takes_the_cheapest_route(module, build, shapes, monkeypatch):

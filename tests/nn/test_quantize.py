@@ -11,6 +11,8 @@ from torch import nn
 from torchtr.nn import TRConv2d, TRLinear, compress, load, quantize, save, to_dense
 from torchtr.nn.weight_fit import search
 
+pytestmark = pytest.mark.filterwarnings("ignore:the compressed model")
+
 VERSION_2 = Path(__file__).with_name("fixtures") / "model_v2.safetensors"
 IDS = torch.arange(20).view(4, 5)
 

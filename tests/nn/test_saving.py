@@ -10,6 +10,8 @@ from torch import nn
 
 from torchtr.nn import TRLinear, compress, load, save
 
+pytestmark = pytest.mark.filterwarnings("ignore:the compressed model")
+
 VERSION_1 = Path(__file__).with_name("fixtures") / "model_v1.safetensors"
 
 
@@ -98,7 +100,7 @@ def with_header(path, **changes):
     [
         (lambda path: path.write_bytes(VERSION_1.read_bytes()[:-9]), "truncated"),
         (lambda path: torch.save(Model().state_dict(), path), "not a torchtr"),
-        (lambda path: with_header(path, version="3"), "newer"),
+        (lambda path: with_header(path, version="4"), "newer"),
         (lambda path: with_header(path, metadata=json.dumps({"rings": [{}]})), "damaged"),
     ],
 )

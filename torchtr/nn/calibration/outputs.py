@@ -22,10 +22,11 @@ class Output(NamedTuple):
     @property
     def spread(self) -> float:
         """The norm against which errors count. A constant in the values must not hide them, so
-        it is taken about the mean of the samples; if they are all alike, about that of all."""
+        it is taken about the mean of the samples; if they are all alike, about that of the
+        tokens, or else of all entries."""
         values = self.values.detach()
         if not self.are_probabilities and values.numel() > 1:
-            for samples in (values, values.flatten()):
+            for samples in (values, values.flatten(0, min(values.ndim - 1, 1)), values.flatten()):
                 if len(samples) > 1 and (variance := float(samples.var(0).mean())):
                     return math.sqrt(variance * values.numel())
         return float(torch.linalg.vector_norm(values))

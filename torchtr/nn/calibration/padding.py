@@ -47,6 +47,6 @@ class Padding:
     def strip(self, tensor: Tensor) -> Tensor:
         """The real tokens of an output whose first two dimensions are samples and tokens."""
         real = self.real(tensor.shape[:2]) if tensor.ndim > 2 else None
-        if real is None or real.all():
+        if real is None:
             return tensor
         return tensor.flatten(0, 1)[real.to(tensor.device)]

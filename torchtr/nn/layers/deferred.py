@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_map
 
 from torchtr.nn.layers.cache import MatrixCache, Parts, is_inference
 from torchtr.nn.layers.read_only import ReadOnlyWeight, read_only
@@ -75,7 +75,9 @@ class DeferredWeight(ReadOnlyWeight):
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(cls, lambda weight: weight._build(), (args, kwargs or {}))
+        # Not by isinstance, for which a parameter counts as a read-only weight.
+        given = args, kwargs or {}
+        args, kwargs = tree_map(lambda each: each._build() if type(each) is cls else each, given)
         return func(*args, **kwargs)
 
     def __getattribute__(self, name: str) -> Any:

@@ -86,9 +86,13 @@ class RoundedTensor(nn.Module):
         return factors[0] / largest_level(self.bits), factors[1]
 
     def forward(self) -> Tensor:
-        first, others = self.steps()
-        levels = self.levels(unfoldable(self.values), first.dtype).reshape(self.shape)
-        return (levels * first * others).to(self.dtype)
+        # One scale at a time, since the ONNX exporter would store their product.
+        dtype = torch.promote_types(self.dtype, torch.float32)
+        result = self.levels(unfoldable(self.values), dtype).reshape(self.shape)
+        for number, (scale, axis) in enumerate(zip(self.scales, self.axes or [None], strict=True)):
+            step = scale.to(dtype) / (1 if number else largest_level(self.bits))
+            result = result * along(step, axis, len(self.shape))
+        return result.to(self.dtype)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self.loads += 1
