@@ -18,6 +18,7 @@ Rank = int | Sequence[int]
 
 # Controls, the marks that end a line or turn its direction, and bytes that were not text.
 _UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_INSIDE = "torchtr.", "contextlib", "torch.utils._contextlib"  # frames that no warning points at
 _is_quiet = ContextVar("is_quiet", default=False)
 
 
@@ -36,7 +37,7 @@ def warn(message: str) -> None:
     if _is_quiet.get():
         return
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("torchtr.", "contextlib")):
+    while frame and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(message), stacklevel=level)
 

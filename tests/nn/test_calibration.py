@@ -184,9 +184,9 @@ def test_scarce_samples_are_not_learnt_by_heart(width):
 
 
 def test_wide_convolution_is_calibrated_by_channels_and_taps():
-    dense = nn.Conv1d(72, 8, 64, bias=False)
+    dense = nn.Conv1d(80, 8, 64, bias=False)
     smooth = F.avg_pool1d(torch.randn(32, 3, 140), 16, stride=1)
-    seen, unseen = (torch.randn(72, 3) @ smooth).chunk(2)
+    seen, unseen = (torch.randn(80, 3) @ smooth).chunk(2)
     plain, calibrated = (
         error(TRConv1d.from_dense(dense, compression=12, calibration=data)(unseen), dense(unseen))
         for data in (None, [seen])
@@ -200,8 +200,8 @@ def test_misleading_covariance_of_a_wide_convolution_is_set_aside(monkeypatch):
             torch.linalg.inv(gram + 1e-3 * gram.max() * torch.eye(len(gram))), damping
         )
 
-    normalized_factor, dense = statistics.normalized_factor, nn.Conv1d(72, 8, 64, bias=False)
-    batches = list(torch.randn(72, 3) @ torch.randn(2, 8, 3, 700))
+    normalized_factor, dense = statistics.normalized_factor, nn.Conv1d(80, 8, 64, bias=False)
+    batches = list(torch.randn(80, 3) @ torch.randn(2, 8, 3, 100))
     assert compress(dense, 12, calibration=batches)[1].layers[0].calibrated
     monkeypatch.setattr(statistics, "normalized_factor", upside_down)
     _, report = compress(dense, 12, calibration=batches)

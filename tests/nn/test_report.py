@@ -34,14 +34,14 @@ def test_lost_answers_give_a_warning_though_the_error_is_small():
 
 
 def test_without_calibration_only_large_errors_give_a_warning():
-    model = nn.Sequential(*(nn.Linear(48, 48) for _ in range(4)))
+    model = nn.Sequential(*(nn.Linear(48, 48) for _ in range(6)))
     for call in (lambda: compress(model, 4), lambda: quantize(model, 3)):
         with pytest.warns(UserWarning, match="outputs were not checked"):
             call()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         quantize(model, 6)
-        compress(model, max_bytes=16_000)
+        compress(model, max_bytes=24_000)
 
 
 class Recurrent(nn.GRU):
@@ -51,7 +51,10 @@ class Recurrent(nn.GRU):
 
 @pytest.mark.filterwarnings("ignore:the compressed model")
 def test_recurrent_model_is_distilled_under_the_new_precision_flags():
-    before, torch.backends.cudnn.conv.fp32_precision = torch.backends.cudnn.conv.fp32_precision, "ieee"
+    before, torch.backends.cudnn.conv.fp32_precision = (
+        torch.backends.cudnn.conv.fp32_precision,
+        "ieee",
+    )
     try:
         batches = list(torch.randn(2, 5, 16, 7))
         _, report = compress(Recurrent(7, 11), 1.5, calibration=batches, distill=2)

@@ -45,7 +45,9 @@ def test_compensation_is_optimal_brain_quantisation():
         done, free = order[:count], order[count:]
         pull = (weight - expected)[:, done] @ damped[done][:, free]
         best = weight[:, free] + pull @ torch.linalg.inv(damped[free][:, free])
-        expected[:, column] = (best[:, 0] / steps[:, column]).round().clamp(-8, 7) * steps[:, column]
+        expected[:, column] = (best[:, 0] / steps[:, column]).round().clamp(-8, 7) * steps[
+            :, column
+        ]
     torch.testing.assert_close(result(), expected)
 
 
@@ -87,7 +89,9 @@ def test_packed_layers_compute_what_their_weights_say(seed):
         assert error(plain.weight, layer.weight) < 2.2 / 2**bits + torch.finfo(dtype).eps
         for shape in [(), (1,), (2, 1), (5, 7), (300,)]:
             is_table = isinstance(layer, nn.Embedding)
-            input = torch.randint(rows, shape) if is_table else torch.randn(*shape, columns).to(dtype)
+            input = (
+                torch.randint(rows, shape) if is_table else torch.randn(*shape, columns).to(dtype)
+            )
             output = tiny(input)
             assert (output.dtype, output.shape) == (dtype, plain(input).shape)
             assert error(output, plain(input)) < (0.02 if dtype == torch.bfloat16 else 1e-5)

@@ -158,8 +158,7 @@ class Statistics:
             elif self._inputs > WIDEST_CHEAP_COVARIANCE:
                 return None
             else:
-                variance, mean = torch.var_mean(samples, 0, correction=0)
-                grams = [torch.diag(variance).addr_(mean, mean)[None]]
+                grams = [_mean_and_spread(samples)[None]]
         elif self._has_kernel and not self._is_kronecker:
             grams = [self._shrunk(grams[0])]
         if len(grams) == 1:
@@ -189,6 +188,20 @@ class Statistics:
         if self._drift is None or self._kept or not isinstance(covariance, FullCovariance):
             return None
         return covariance.solve(self._drift / (self._energy / self._inputs))
+
+
+def _mean_and_spread(samples: Tensor) -> Tensor:
+    """Their second moments, if the inputs are independent. As in James and Stein's estimator, the
+    means shrink towards zero and the variances towards each other, as far as chance explains."""
+    variance, mean = torch.var_mean(samples, 0, correction=0)
+
+    def shrunk(values: Tensor, noise: Tensor) -> Tensor:
+        return values * (1 - noise / values.square().mean()).nan_to_num().clamp(0, 1)
+
+    common, count = variance.mean(), len(samples)
+    variance = common + shrunk(variance - common, 2 * common**2 / count)
+    mean = shrunk(mean, common / count)
+    return torch.diag(variance).addr_(mean, mean)
 
 
 def _cross(left: Tensor, right: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchtr import _random
 from torchtr._chain import as_rows, ranks_of
 from torchtr._linalg import matmul
-from torchtr.ring.gauge import balanced, transformed
 from torchtr.nn.calibration.covariance import Covariance
 from torchtr.nn.ring_weight.layout import Layout
 from torchtr.nn.ring_weight.rounded import BITS, RoundedTensor
@@ -18,6 +17,7 @@ from torchtr.nn.rounding.tensors import DISTORTION, Compensation, rounded
 from torchtr.nn.weight_fit.objective import Objective
 from torchtr.nn.weight_fit.refine import solve_rows
 from torchtr.nn.weight_fit.whitening import Whitening
+from torchtr.ring.gauge import balanced, transformed
 
 # So many rows, in so many bits, show what rounding a whole weight would cost.
 _TRIAL_ROWS, _TRIAL_BITS = 128, (2, 4)
