@@ -5,15 +5,19 @@ BIN := $(abspath $(VENV))/bin
 TORCH := torch==2.13.0
 FLOORS := $(VENV)/floors
 
-.PHONY: demo test test-floors bench gpu-check notebooks check-install clean
+.PHONY: demo docs test test-floors bench gpu-check notebooks check-install clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
 
 test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mkdocs build
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 # The tests on the oldest declared version of each dependency but torch. Those have wheels for

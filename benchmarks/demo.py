@@ -1,31 +1,31 @@
-"""Indian Pines at rank 20, by the main methods."""
+"""Runs the README's three jobs, in build/demo."""
 
 from __future__ import annotations
 
-import torchtr
-from benchmarks import _data
-from benchmarks._harness import describe_machine, parser
+import os
+import re
+import time
+from pathlib import Path
 
-RANK = 20
-# The sketch sizes are those that the paper settles on for this cube.
-RUNS = {"auto": None, "als": None, "tucker": None, "svd": None}
-RUNS_AS_IN_THE_PAPER = {"sampled": 12800, "ksrft": 6100, "tensorsketch": 8100}
+_ROOT = Path(__file__).parents[1]
 
 
 def main() -> None:
-    device = parser(__doc__).parse_args().device
-    describe_machine(device)
-    cube = _data.indian_pines().to(device)
-    print(f"Indian Pines, {' × '.join(map(str, cube.shape))}, rank {RANK}\n")
-    print("method         sketch size    error  compression  sweeps  seconds")
-    torchtr.decompose(cube, 2, seed=0, progress=False)  # loads the kernels, off the clock
-    for method, size in (RUNS | RUNS_AS_IN_THE_PAPER).items():
-        fit = torchtr.decompose(cube, RANK, method=method, sketch_size=size, seed=0, progress=False)
-        print(
-            f"{method:<14}{size or '':>12}{fit.error:>9.4f}{fit.ring.compression:>12.1f}×"
-            f"{len(fit.history):>8}{fit.seconds:>9.2f}",
-            flush=True,
-        )
+    readme = (_ROOT / "README.md").read_text(encoding="utf-8")
+    jobs = re.findall(
+        r"^### ([^\n]+).*?^```py(?:thon)?\n(.*?)^```", readme, re.DOTALL | re.MULTILINE
+    )
+    (folder := _ROOT / "build" / "demo").mkdir(parents=True, exist_ok=True)
+    os.chdir(folder)
+    names: dict[str, object] = {}
+    for title, code in jobs:
+        print(f"\n{title}\n{'=' * len(title)}\n{code}", flush=True)
+        began = time.perf_counter()
+        exec(code, names)
+        print(f"({time.perf_counter() - began:.0f} s)")
+    print(f"\nIn {folder}:")
+    for path in sorted(path for path in folder.rglob("*") if path.is_file()):
+        print(f"{path.stat().st_size:>14,}  {path.relative_to(folder)}")
 
 
 if __name__ == "__main__":

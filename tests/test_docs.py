@@ -40,10 +40,18 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("module", MODULES)
-def test_the_reference_lists_every_public_name(module):
-    reference = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []
+def test_the_reference_lists_every_public_name_and_no_other():
+    listed = re.findall(r"^::: (.+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(PUBLIC)
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isfunction(PUBLIC[name])])
+def test_a_functions_help_stands_alone(name):
+    text, signature = inspect.getdoc(PUBLIC[name]), inspect.signature(PUBLIC[name])
+    described = text.partition("Parameters\n---")[2]
+    assert [each for each in signature.parameters if not re.search(rf"\b{each}\b", described)] == []
+    assert "Returns\n---" in text or signature.return_annotation in (None, "None")
+    assert ">>> " in text
 
 
 @pytest.mark.parametrize("name", PUBLIC)

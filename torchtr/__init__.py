@@ -16,7 +16,7 @@ from torchtr.sources.shard import Shard
 from torchtr.sources.sparse_tensor import SparseTensor
 from torchtr.streaming.stream import Stream
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Completion",

@@ -57,6 +57,13 @@ def slices_hadamard(*cores: Tensor) -> Tensor:
     -------
     Tensor
         Of size R × J × T, whose slice ``j`` is ``A[:, j] @ B[:, j]``.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchtr.products import slices_hadamard
+    >>> slices_hadamard(torch.ones(2, 5, 3), torch.ones(3, 5, 4)).shape
+    torch.Size([2, 5, 4])
     """
     _check_chain(cores)
     if len(set(_chain.shape_of(cores))) > 1:
@@ -84,6 +91,14 @@ def sampled_subchain(cores: Sequence[Tensor], indices: Tensor, mode: int | None 
     -------
     Tensor
         Of size (first left rank) × m × (last right rank).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchtr.products import sampled_subchain
+    >>> cores = [torch.ones(2, 5, 3), torch.ones(3, 6, 4)]
+    >>> sampled_subchain(cores, torch.tensor([[4, 0]])).shape
+    torch.Size([2, 1, 4])
     """
     indices = check_integer_tensor(indices, "indices")
     if indices.ndim != 2 or indices.shape[1] != len(cores):
@@ -110,6 +125,13 @@ def mode_product(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
     -------
     Tensor
         With J slices along `mode`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchtr.products import mode_product
+    >>> mode_product(torch.ones(2, 3, 4), torch.ones(5, 3), 1).shape
+    torch.Size([2, 5, 4])
     """
     mode = check_mode(mode, tensor.ndim)
     if matrix.ndim != 2 or matrix.shape[1] != tensor.shape[mode]:
@@ -136,6 +158,13 @@ def unfold(tensor: Tensor, mode: int, *, classical: bool = False) -> Tensor:
     -------
     Tensor
         With ``tensor.shape[mode]`` rows.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from torchtr.products import unfold
+    >>> unfold(torch.arange(8).view(2, 2, 2), 0)[0].tolist()
+    [0, 2, 1, 3]
     """
     mode = check_mode(mode, tensor.ndim)
     rest = _chain.others(range(tensor.ndim), mode)

@@ -67,17 +67,32 @@ class Encoded(Exportable):
             Bytes, or any other buffer.
         device
             Where `ring` is put.
+
+        Returns
+        -------
+        Encoded
         """
         return opened(bytes(memoryview(stream)), "the encoded data", device)
 
     def to_bytes(self) -> bytes:
-        """What `save` writes."""
+        """What `save` writes.
+
+        Returns
+        -------
+        bytes
+        """
         own = self._contents.description  # the residual cannot be read with other missing cells
         description = replace(self.description, dtype=own.dtype, missing=own.missing)
         return file_format.to_bytes(self._contents._replace(description=description))
 
     def save(self, path: PathLike) -> None:
-        """Write a file, atomically, that `torchtr.load` reads."""
+        """Write a file, atomically, that `torchtr.load` reads.
+
+        Parameters
+        ----------
+        path
+            Any name; ``.tr`` is usual.
+        """
         with replacing(path) as scratch:
             scratch.write_bytes(self.to_bytes())
 

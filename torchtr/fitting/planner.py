@@ -43,9 +43,8 @@ class Plan:
         lines = [self.summary, f"{'step':<10}{'multiply-adds':>14}{'memory':>10}{'passes':>8}"]
         for step in self.steps:
             memory = _memory.format_bytes(step.memory)
-            lines.append(
-                f"{step.name:<10}{step.work:>14.2g}{memory:>10}{step.passes or '':>8}  {step.detail}"
-            )
+            figures = f"{step.work:>14.2g}{memory:>10}{step.passes or '':>8}"
+            lines.append(f"{step.name:<10}{figures}  {step.detail}")
         return "\n".join(lines)
 
 

@@ -67,7 +67,9 @@ def to_ranks(cores: Cores, ranks: Sequence[int], sweeps: int = _SWEEPS) -> list[
     target, _ = norms.orthogonalise(original)
     target[-1] = target[-1] / norms.norm(target)
     starts = (_truncate_all(target, ranks, cut) for cut in range(min(len(cores), _MOST_CUTS)))
-    error, closest = min(((_distance(start, target), start) for start in starts), key=lambda s: s[0])
+    error, closest = min(
+        ((_distance(start, target), start) for start in starts), key=lambda s: s[0]
+    )
     best = refined(closest, error, target, sweeps)
     return _like([core * size ** (1 / len(cores)) for core in best], cores)
 

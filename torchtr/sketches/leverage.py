@@ -57,6 +57,13 @@ def leverage_scores(core: Tensor) -> Tensor:
     -------
     Tensor
         The leverage score of each row of its classical mode-2 unfolding.
+
+    Examples
+    --------
+    >>> import torch, torchtr
+    >>> scores = torchtr.sketches.leverage_scores(torch.randn(2, 50, 3))
+    >>> len(scores), round(float(scores.sum()))
+    (50, 6)
     """
     return _ridge_leverage(widen(core), 10 * epsilon(core.dtype) ** 2)
 

@@ -24,7 +24,7 @@ from torchtr.nn.weight_fit.objective import fitting_device
 # it, as long as that costs no more than so many passes over all the batches.
 _MEASURED_BATCHES = 2
 _MEASURING_PASSES = 3
-# Dense forms of fitted weights that are kept while the model runs: as many as an LSTM reads at once.
+# Dense forms of fitted weights to keep while the model runs: as many as an LSTM reads at once.
 DENSE_FORMS_KEPT = 4
 
 Gathered = Generator[tuple[str, Statistics], None, None]

@@ -108,6 +108,9 @@ def compress(
 
     Examples
     --------
+    >>> import torch
+    >>> from torch import nn
+    >>> from torchtr.nn import compress
     >>> model = nn.Sequential(nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 1))
     >>> batches = list(torch.randn(4, 256, 64))
     >>> small, report = compress(model, max_bytes=16_000, calibration=batches)

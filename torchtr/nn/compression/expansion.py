@@ -16,7 +16,7 @@ ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 @torch.inference_mode(False)
 def to_dense(model: ModuleT) -> ModuleT:
-    """Copy a model, with ordinary parameters in place of its rings and 8-bit weights.
+    """Copy a model, with ordinary parameters in place of its rings and rounded weights.
 
     The copy computes the same, keeps its ties, hooks and mode, and no longer needs torchtr. Use it
     to merge an adapter, fold a BatchNorm, resize an embedding or hand the model to another tool.
@@ -25,6 +25,17 @@ def to_dense(model: ModuleT) -> ModuleT:
     ----------
     model
         Any model. It is not modified, and shares nothing with the result.
+
+    Returns
+    -------
+    torch.nn.Module
+
+    Examples
+    --------
+    >>> import torch, torchtr
+    >>> model = torch.nn.Sequential(torchtr.nn.TRLinear(64, 32, rank=3))
+    >>> torchtr.nn.to_dense(model)[0]
+    Linear(in_features=64, out_features=32, bias=True)
     """
     check_module(model, "model")
     dense = copy_model(model)

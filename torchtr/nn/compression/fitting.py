@@ -47,7 +47,7 @@ class Outcome:
 
 @dataclass
 class _Estimate:
-    """What the first pass learnt of a weight. ``statistics`` are kept if they cannot be had again."""
+    """What the survey learnt of a weight. It keeps ``statistics`` that cannot be had again."""
 
     survey: Survey
     importance: float | None
@@ -57,7 +57,7 @@ class _Estimate:
 
 
 class ModelFit:
-    """Shares a budget between ``weights``, in the unit of ``sizing``; the ``dense`` have no part."""
+    """Shares a budget between ``weights``, in the unit of ``sizing``, but for the ``dense``."""
 
     def __init__(
         self,

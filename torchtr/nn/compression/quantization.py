@@ -85,6 +85,8 @@ def quantize(
 
     Examples
     --------
+    >>> import torch
+    >>> from torchtr.nn import quantize
     >>> layer, batches = torch.nn.Linear(64, 1), list(torch.randn(2, 128, 64))
     >>> tiny = quantize(torch.nn.Sequential(torch.nn.Linear(64, 64), layer), 4, calibration=batches)
     >>> tiny(batches[0]).shape

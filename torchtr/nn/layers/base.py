@@ -286,7 +286,12 @@ class RingLayer(nn.Module, ABC):
         return dense.train(layer.training)
 
     def to_dense(self) -> nn.Module:
-        """The equivalent ``torch.nn`` layer, which shares no parameter with this one."""
+        """The equivalent ``torch.nn`` layer, which shares no parameter with this one.
+
+        Returns
+        -------
+        torch.nn.Module
+        """
         with torch.no_grad():
             dense = self._dense_like(self, self._dense_weight())
         dense.weight.requires_grad_(any(each.requires_grad for each in self.cores.parameters()))

@@ -34,19 +34,7 @@ _LAUNCH_COST = 1_500_000  # ...and starting a step.
 
 
 class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
-    """A convolution whose weight is a tensor ring over output channels, inputs and kernel.
-
-    Parameters
-    ----------
-    in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode
-        As in the ``torch.nn`` convolution, as are ``device`` and ``dtype``.
-    rank
-        An int, or the rank in front of each core: output modes, input modes, then the kernel
-        (which has no core if it has a single tap).
-    in_shape, out_shape
-        Factors of ``in_channels // groups`` and ``out_channels``, one core each. Their product may
-        exceed the size. By default the channels stay whole, which is the fastest layout.
-    """
+    """A convolution whose weight is a tensor ring over output channels, inputs and kernel."""
 
     _dimensions: ClassVar[int]
     _ring_attributes = (*RingLayer._ring_attributes, "_times", "_cached_times")
@@ -136,7 +124,17 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
         return self._costs[times.index(min(times))].per_sample
 
     def forward(self, input: Tensor) -> Tensor:
-        """Convolve an input of shape ``(batch, in_channels, *size)``, with or without the batch."""
+        """Convolve an input of shape ``(batch, in_channels, *size)``, with or without the batch.
+
+        Parameters
+        ----------
+        input
+            As for the dense convolution.
+
+        Returns
+        -------
+        Tensor
+        """
         if not torch.jit.is_tracing():
             self._check_input(input)
         if input.ndim == self._dimensions + 1:
@@ -219,18 +217,63 @@ _CONVOLUTIONS = {1: F.conv1d, 2: F.conv2d, 3: F.conv3d}
 
 
 class TRConv1d(RingConv, nn.Conv1d):  # type: ignore[override]
-    __doc__ = str(RingConv.__doc__)
+    """A `torch.nn.Conv1d` whose weight is a ring over its outputs, its inputs and its kernel.
+
+    It has the methods and attributes of `TRLinear`.
+
+    Parameters
+    ----------
+    in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode
+        As in `torch.nn.Conv1d`, as are ``device`` and ``dtype``.
+    rank
+        An int, or the rank in front of each core: output modes, input modes, then the kernel
+        (which has no core if it has a single tap).
+    in_shape, out_shape
+        Factors of ``in_channels // groups`` and ``out_channels``, one core each. Their product may
+        exceed the size. By default the channels stay whole, which is the fastest layout.
+    """
+
     _dense_type = nn.Conv1d
     _dimensions = 1
 
 
 class TRConv2d(RingConv, nn.Conv2d):  # type: ignore[override]
-    __doc__ = str(RingConv.__doc__)
+    """A `torch.nn.Conv2d` whose weight is a ring over its outputs, its inputs and its kernel.
+
+    It has the methods and attributes of `TRLinear`.
+
+    Parameters
+    ----------
+    in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode
+        As in `torch.nn.Conv2d`, as are ``device`` and ``dtype``.
+    rank
+        An int, or the rank in front of each core: output modes, input modes, then the kernel
+        (which has no core if it has a single tap).
+    in_shape, out_shape
+        Factors of ``in_channels // groups`` and ``out_channels``, one core each. Their product may
+        exceed the size. By default the channels stay whole, which is the fastest layout.
+    """
+
     _dense_type = nn.Conv2d
     _dimensions = 2
 
 
 class TRConv3d(RingConv, nn.Conv3d):  # type: ignore[override]
-    __doc__ = str(RingConv.__doc__)
+    """A `torch.nn.Conv3d` whose weight is a ring over its outputs, its inputs and its kernel.
+
+    It has the methods and attributes of `TRLinear`.
+
+    Parameters
+    ----------
+    in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode
+        As in `torch.nn.Conv3d`, as are ``device`` and ``dtype``.
+    rank
+        An int, or the rank in front of each core: output modes, input modes, then the kernel
+        (which has no core if it has a single tap).
+    in_shape, out_shape
+        Factors of ``in_channels // groups`` and ``out_channels``, one core each. Their product may
+        exceed the size. By default the channels stay whole, which is the fastest layout.
+    """
+
     _dense_type = nn.Conv3d
     _dimensions = 3

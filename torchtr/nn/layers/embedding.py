@@ -147,7 +147,18 @@ class TREmbedding(RingLayer, nn.Embedding):  # type: ignore[override]
         return self._fix_padding(table, torch.arange(self.num_embeddings, device=table.device))
 
     def forward(self, input: Tensor) -> Tensor:
-        """Look up ids of any shape. One outside the vocabulary raises `IndexError`."""
+        """Look up ids of any shape. One outside the vocabulary raises `IndexError`.
+
+        Parameters
+        ----------
+        input
+            Integers.
+
+        Returns
+        -------
+        Tensor
+            With one more dimension, of ``embedding_dim``.
+        """
         if input.dtype not in (torch.int64, torch.int32):
             raise TypeError(f"input must hold int64 or int32 ids, got {input.dtype}")
         ids = input.reshape(-1).long()

@@ -66,7 +66,18 @@ class RingLinear(RingLayer):
         return min(cost.per_sample for cost in self._costs)
 
     def forward(self, input: Tensor) -> Tensor:
-        """Apply the layer to an input of shape ``(*, in_features)``."""
+        """Apply the layer to an input of shape ``(*, in_features)``.
+
+        Parameters
+        ----------
+        input
+            With any leading dimensions.
+
+        Returns
+        -------
+        Tensor
+            Of shape ``(*, out_features)``.
+        """
         if input.is_nested:
             cores = self._cores()
             # These have no single batch size, and support little besides F.linear.

@@ -61,6 +61,14 @@ def from_pretrained(
     Returns
     -------
     transformers.PreTrainedModel
+
+    Examples
+    --------
+    >>> import torchtr, transformers
+    >>> config = transformers.GPT2Config(n_embd=32, n_layer=1, n_head=2)
+    >>> torchtr.nn.quantize(transformers.GPT2Model(config)).save_pretrained("small")
+    >>> type(torchtr.nn.from_pretrained("small")).__name__
+    'GPT2Model'
     """
     transformers = import_optional("transformers", "from_pretrained", "transformers")
     target, root = check_device(device) or torch.device("cpu"), Path(folder)

@@ -29,6 +29,11 @@ def save(model: nn.Module, path: PathLike) -> None:
         For a model sharded by ``fully_shard``, every process must call this, and the first writes.
     path
         The file to write. An existing one is replaced only once the new one is complete.
+
+    Examples
+    --------
+    >>> import torch, torchtr
+    >>> torchtr.nn.save(torchtr.nn.quantize(torch.nn.Linear(64, 32)), "small.safetensors")
     """
     check_module(model, "model")
     contents = Contents.of(_unwrapped(model)[-1])
@@ -63,6 +68,15 @@ def load(model: ModuleT, path: PathLike, *, device: torch.device | str | None = 
     ------
     ValueError
         If the file is damaged or belongs to another architecture. The model is then unchanged.
+
+    Examples
+    --------
+    >>> import torch, torchtr
+    >>> small, input = torchtr.nn.quantize(torch.nn.Linear(64, 32)), torch.ones(64)
+    >>> torchtr.nn.save(small, "small.safetensors")
+    >>> restored = torchtr.nn.load(torch.nn.Linear(64, 32), "small.safetensors")
+    >>> torch.equal(restored(input), small(input))
+    True
     """
     check_module(model, "model")
     target, layers = check_device(device) or torch.device("cpu"), _unwrapped(model)
