@@ -5,9 +5,13 @@ Both codecs are registered by entry point under the name ``torchtr``, so reading
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchtr._extras import import_optional
+
+if TYPE_CHECKING:
+    from torchtr.codecs.for_numcodecs import NumcodecsCodec
+    from torchtr.codecs.for_zarr import ZarrCodec
 
 __all__ = ["NumcodecsCodec", "ZarrCodec"]
 
