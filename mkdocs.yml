@@ -1,6 +1,7 @@
 site_name: torchtr
 site_dir: build/site
 strict: true
+use_directory_urls: false
 hooks: [docs/site.py]
 exclude_docs: "*.py\n__pycache__"
 validation:

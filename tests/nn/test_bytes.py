@@ -106,3 +106,12 @@ def test_version_3_stays_readable():
 def test_bad_requests_are_refused(arguments, kind, message):
     with pytest.raises(kind, match=message):
         compress(Mixed(), **arguments)
+
+
+def test_a_head_with_few_samples_makes_up_for_inputs_that_have_shrunk():
+    model = nn.Sequential(nn.Linear(64, 200, bias=False), nn.ReLU(), nn.Linear(200, 4, bias=False))
+    model[2].weight.data.abs_()
+    *seen, new = torch.randn(4, 40, 64)
+    small, _ = compress(model, 5, calibration=seen)
+    plain = model[2](small[:2](new))
+    assert error(small(new), model(new)) < 0.7 * error(plain, model(new))

@@ -69,6 +69,7 @@ class Statistics:
         self._grams: list[Tensor] = []  # one for all the inputs, or one each for channels and taps
         self._kept: list[Tensor] = []  # samples, while they are fewer than the inputs
         self._drift: Tensor | None = None
+        self._gains: Tensor | None = None  # for each input: its product with the original, its square
 
     def add(self, use: Use, padding: Padding, original: Use | None = None) -> None:
         """Record a use. ``original`` is the same one in the model that is not compressed."""
@@ -89,6 +90,8 @@ class Statistics:
                 wanted = original.samples(padding, self._patches, seed).to(samples)
                 if wanted.shape == samples.shape:
                     self._add_drift(samples, wanted)
+                    sums = torch.stack([(wanted * samples).sum((0, 1)), samples.square().sum((0, 1))])
+                    self._gains = sums if self._gains is None else self._gains + sums
 
     def _add_samples(self, samples: Tensor) -> None:
         if self._is_kronecker or self._inputs > WIDEST_CHEAP_COVARIANCE:
@@ -183,8 +186,12 @@ class Statistics:
 
         It is the ridge regression, on the inputs, of what the earlier layers' errors took from
         this layer's output: the asymmetric reconstruction of Zhang, Zou, He and Sun (2016).
-        On scarce samples it would only learn them by heart.
+        Scarce samples would only be learnt by heart, so they give just a gain for each input.
         """
+        if self._kept and self._gains is not None and len(self._kept[0]) == 1:
+            # As if one more sample, of a typical size, had shown no drift.
+            products, squares = self._gains + self.power
+            return self._weight.to(squares).flatten(1) * (products / squares - 1).nan_to_num()
         if self._drift is None or self._kept or not isinstance(covariance, FullCovariance):
             return None
         return covariance.solve(self._drift / (self._energy / self._inputs))
