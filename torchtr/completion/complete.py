@@ -70,7 +70,7 @@ def complete(
         The modes, such as time, whose neighbouring slices are alike, by position or by name;
         ``()`` for none. By default they are found.
     draws
-        The number of rings to average; by default 8 to 60, by how long each takes.
+        The number of rings to average; by default 8 to 100, by how long each takes.
     seed, device, dtype, memory_limit, progress
         As in `decompose`; but integers too large for float32 are computed in float64.
 

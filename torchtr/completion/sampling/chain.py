@@ -20,7 +20,7 @@ from torchtr.ring import gauge
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.storages.masked import ObservedCells
 
-_START_SWEEPS = 6  # of annealed ALS; a chain from a random ring takes long to find weak structure
+_START_SWEEPS = 8  # of annealed ALS; a chain from a random ring takes long to find weak structure
 _SETTLING = 0.9  # burn-in goes on while its last sweeps have left less than this share of the error
 _SETTLING_SWEEPS, _MOST_BURN_IN = 3, 150
 # Times the last error: only rounding makes such a draw, and the chain would not recover.

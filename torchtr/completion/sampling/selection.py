@@ -36,7 +36,7 @@ _BURN_IN, _DRAWS = 6, 6  # sweeps of each trial; twice as many if they are free
 _MOST_CHAINS = 4  # chains mix slowly, so several short ones are better than a long one
 # A larger ring takes longer to burn in, so a short trial understates it. If its sweeps are quick it
 # is taken within the first factor of the least error, and otherwise within the second.
-_QUICK_FACTOR, _SLOW_FACTOR = 1.1, 0.99
+_QUICK_FACTOR, _SLOW_FACTOR = 1.2, 0.99
 _WORTHWHILE = 0.97  # times the blend's error: what a step must reach for a slow one to follow it
 # Errors that leave nothing to choose: relative to the data's variation about its mean, and in ε.
 _EXACT, _ROUNDING = 1e-4, 10
@@ -48,7 +48,7 @@ _SAY = 0.98  # times the error of the other predictors' blend: what a ring must 
 _FEW_CELLS, _MANY_CELLS = 1.4, 8
 # The mean of n draws has about 1/n more squared error than the mean of all. So there are as many as
 # fit in some seconds, within these bounds.
-_FEWEST_DRAWS, _MOST_DRAWS, _DRAWING_SECONDS = 8, 60, 1.5
+_FEWEST_DRAWS, _MOST_DRAWS, _DRAWING_SECONDS = 8, 100, 1.5
 # Neighbouring slices are alike if their correlation is so many standard errors, or this high.
 _DEVIATIONS, _CORRELATION = 3, 0.5
 # Heavy tails and smoothness are kept unless they do this much harm. They guard against what few
@@ -119,6 +119,8 @@ class Validation:
         and others, "Ensemble selection from libraries of models", 2004)."""
         chosen = [best := self._best(ranks)]
         rest = [it for it in self._judgements if it is not best and ranks in (None, it.ranks)]
+        # A small ring lacks what is rare, and the held-back cells are too few to show that.
+        rest = [it for it in rest if max(it.ranks) >= min(max(best.ranks), _NOISE_RANK)]
 
         def error(trials: list[Trial]) -> float:
             return self._error(torch.stack([trial.kriged for trial in trials]).mean(0))
@@ -210,7 +212,8 @@ class Validation:
             return best
         if (unequal := self._unequal_ranks(best, best.ranks)) == best.ranks:
             return best
-        return min(best, self._trial(unequal, best.model), key=lambda trial: trial.error)
+        other = self._trial(unequal, best.model)
+        return other if _HARM * other.error < best.error else best
 
     def _climb(self, best: Trial, ladder: list[tuple[int, ...]], most: float) -> Trial:
         """Up the ladder from a trial, for as long as that pays, and to no rank above `most`."""
