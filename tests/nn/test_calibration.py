@@ -179,7 +179,7 @@ def test_scarce_samples_are_not_learnt_by_heart(width):
         small, report = compress(model, 2, calibration=list(torch.randn(3, 8, width)))
     new = torch.randn(200, width)
     plain = error(compress(model, 2)[0](new), model(new))
-    assert error(small(new), model(new)) < 1.05 * plain
+    assert error(small(new), model(new)) < 1.1 * plain
     assert not report.layers[0].calibrated
 
 

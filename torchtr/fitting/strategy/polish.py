@@ -32,7 +32,7 @@ from torchtr.sources.equations import Equations, Sweep, times
 
 _DAMPING = 1e-5  # long steps in weak directions would meet each other in the second order
 _WORTH_A_PASS = 0.01  # of the squared error
-_TRIMMING_SWEEPS = 6
+_TRIMMING_SWEEPS = 25
 _COARSE = 25  # from this rank on, a bond is trimmed by several directions at a time
 _MOST_GAIN = 0.999  # of the squared error; what is left of more is lost in rounding
 

@@ -69,7 +69,9 @@ class Statistics:
         self._grams: list[Tensor] = []  # one for all the inputs, or one each for channels and taps
         self._kept: list[Tensor] = []  # samples, while they are fewer than the inputs
         self._drift: Tensor | None = None
-        self._gains: Tensor | None = None  # for each input: its product with the original, its square
+        self._gains: Tensor | None = (
+            None  # for each input: its product with the original, its square
+        )
 
     def add(self, use: Use, padding: Padding, original: Use | None = None) -> None:
         """Record a use. ``original`` is the same one in the model that is not compressed."""
@@ -90,7 +92,9 @@ class Statistics:
                 wanted = original.samples(padding, self._patches, seed).to(samples)
                 if wanted.shape == samples.shape:
                     self._add_drift(samples, wanted)
-                    sums = torch.stack([(wanted * samples).sum((0, 1)), samples.square().sum((0, 1))])
+                    sums = torch.stack(
+                        [(wanted * samples).sum((0, 1)), samples.square().sum((0, 1))]
+                    )
                     self._gains = sums if self._gains is None else self._gains + sums
 
     def _add_samples(self, samples: Tensor) -> None:
