@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_STEPS = 30  # of multiplicative updates
+_STEPS = 150  # of multiplicative updates
 _CELLS_PER_CLUE = 15  # with fewer, the clues are weighted equally
 _LEVEL = 0.9  # at which standard deviations are calibrated
 

@@ -72,7 +72,7 @@ def polished(
     return min(best, second, key=lambda candidate: candidate.error)
 
 
-def _trimmed(data: Data, cores: Cores, spare: float, generator: torch.Generator) -> Cores:
+def _trimmed(data: Data, cores: Cores, spare: float, generator: torch.Generator) -> list[Tensor]:
     """A ring of lower ranks within a squared distance. What the ring leaves of the data is nearly
     orthogonal to that change, so their energies add."""
     norm = float(norms.norm(target := [widen(core) for core in cores]))

@@ -227,7 +227,7 @@ def _signs(output: Output, seed: int) -> Tensor:
     bits = torch.randint(
         2, output.values.shape, generator=generator, dtype=torch.int8, device="cpu"
     )
-    return bits.to(output.values).sub_(0.5).mul_(2 / output.spread)
+    return bits.to(output.values).sub_(0.5).mul_(output.values.new_tensor(2 / output.spread))
 
 
 def _plus(total: Tensor | None, more: Tensor) -> Tensor:

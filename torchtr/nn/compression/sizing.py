@@ -60,7 +60,8 @@ class Survey:
 class Sizing(Protocol):
     """Makes weights of a size, in the unit of ``budget``."""
 
-    budget: int
+    @property
+    def budget(self) -> int: ...
 
     def survey(self, weight: Weight, objective: Objective) -> tuple[Survey, Replacement | None]:
         """Estimate a weight's curve from a trial at the average compression, and give both."""

@@ -68,13 +68,13 @@ def weight_for_reader(
     return weight
 
 
-class DeferredWeight(ReadOnlyWeight):
+class DeferredWeight(ReadOnlyWeight):  # type: ignore[metaclass]
     """Has no memory of its own. Each operation and method gets the real weight in its place."""
 
     _build: Callable[[], Tensor]
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         # Not by isinstance, for which a parameter counts as a read-only weight.
         given = args, kwargs or {}
         args, kwargs = tree_map(lambda each: each._build() if type(each) is cls else each, given)

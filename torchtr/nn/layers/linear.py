@@ -144,7 +144,7 @@ class RingLinear(RingLayer):
         return output.contiguous() if self.bias is None else output + self.bias.to(output.dtype)
 
 
-class TRLinear(RingLinear, nn.Linear):  # type: ignore[override]
+class TRLinear(RingLinear, nn.Linear):  # type: ignore[override, misc]
     """A linear layer whose weight is a tensor ring.
 
     The output modes lie on one arc of the ring and the input modes on the other, so the weight

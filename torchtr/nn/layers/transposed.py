@@ -8,7 +8,7 @@ from torchtr.nn.layers.linear import RingLinear, TRLinear
 
 
 @TRLinear.register
-class TransposedTRLinear(RingLinear, Conv1D):  # type: ignore[misc]
+class TransposedTRLinear(RingLinear, Conv1D):
     """A linear layer whose weight is inputs × outputs.
 
     It must not be an ``nn.Linear``: tools such as peft tell by the class which way a weight lies.

@@ -67,7 +67,7 @@ def rounded(
     sizes = [len(each.order) for each in compensations]
     height = max(_BLOCK_ENTRIES // math.prod(sizes), 1)
     blocks = zip(*(each.reshape(-1, *sizes).split(height) for each in moved), strict=True)
-    values = torch.cat([_compensated(*block, bits, compensations) for block in blocks])
+    values = torch.cat([_compensated(a, b, bits, compensations) for a, b in blocks])
     result.store(_levels(values.view(moved[0].shape).movedim(last, tuple(axes)), steps, bits))
     return result
 
@@ -122,4 +122,4 @@ def _scales(tensor: Tensor, axes: Sequence[int], bits: int, widening: float) -> 
     best = torch.stack([spread(miss, lead) for miss in misses]).argmin(0, keepdim=True)
     step = torch.minimum(widening * tried.gather(0, best)[0], widest)
     scales[lead] = step * largest_level(bits) * peak  # type: ignore[index]
-    return [scales[axis].flatten() for axis in axes or [None]]  # type: ignore[index]
+    return [scales[axis].flatten() for axis in axes or [None]]  # type: ignore[list-item]
