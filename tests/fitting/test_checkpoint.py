@@ -147,7 +147,7 @@ def test_version_1_goes_on_from_its_best_ring_and_history(name, tmp_path):
     with safe_open(tmp_path / "run", "pt") as file:
         history = json.loads(file.metadata()["metadata"])["history"]
     seen = []
-    fit = decompose(data, seed=0, checkpoint=tmp_path / "run", callback=seen.append, **options)
+    fit = decompose(data, seed=0, checkpoint=tmp_path / "run", callback=watch(seen), **options)
     assert [list(dataclasses.astuple(record)) for record in fit.history[:stopped]] == history
     assert seen[0].sweep == stopped + 1
     assert seen[0].error < 1.1 * history[-1][1]  # a first sweep from nothing is far above that
@@ -168,9 +168,14 @@ def test_version_2_resumes(tmp_path):
     data, options, stopped = UNFINISHED["compressed"]
     shutil.copy(FIXTURES / "checkpoint_v2.safetensors", tmp_path / "run")
     saved, seen = error(torchtr.load(tmp_path / "run"), data), []
-    fit = decompose(data, seed=0, checkpoint=tmp_path / "run", callback=seen.append, **options)
+    fit = decompose(data, seed=0, checkpoint=tmp_path / "run", callback=watch(seen), **options)
     assert seen[0].sweep == stopped + 1
     assert fit.error < fit.history[stopped - 1].error == pytest.approx(saved, rel=0.01)
+
+
+def watch(seen):
+    """Some of these fits would go on to restart for thousands of sweeps."""
+    return lambda state: seen.append(state) or len(seen) >= 100
 
 
 def flip_eigenvectors(monkeypatch):
