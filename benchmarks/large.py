@@ -179,7 +179,7 @@ def stream(arguments: argparse.Namespace) -> None:
         "error ÷ one fit's",
         "said ÷ true",
         "refit ÷ append",
-        "last ÷ early append",
+        "late ÷ early append",
     )
     rng = np.random.default_rng(arguments.seed)
     for name, tensor in _data.corpus(arguments.data).items():
@@ -191,7 +191,11 @@ def stream(arguments: argparse.Namespace) -> None:
             batches = tensor.tensor_split(count, mode)
             seconds = [timed(functools.partial(growing.append, batch))[1] for batch in batches]
             error = float(growing.ring.relative_error(tensor))
-            early, late = statistics.median(seconds[5:10]), statistics.median(seconds[-5:])
+            # Small batches wait for each other, so only the mean of many appends tells their cost.
+            early, late = (
+                statistics.mean(part)
+                for part in (seconds[count // 5 : count // 2], seconds[-count // 3 :])
+            )
             figures = error / whole.error, growing.error / error, whole.seconds / late, late / early
             row(name, rank, count, *figures)
 

@@ -104,7 +104,9 @@ def test_modes_are_taken_by_name():
     assert torch.equal(ring.sum(["lon", "time"]).full(), ring.sum([0, 2]).full())
     again = torchtr.decompose(sea()[:3], init=ring, fixed_modes=["lat", "lon"]).ring
     assert torch.equal(again.cores[2], ring.cores[2])
-    assert torchtr.complete(sea(), where=True, rank=1, smooth_modes="lat", draws=2).smooth_modes == (1,)
+    assert torchtr.complete(
+        sea(), where=True, rank=1, smooth_modes="lat", draws=2
+    ).smooth_modes == (1,)
     with pytest.raises(ValueError, match="did you mean 'time'"):
         ring.mean("times")
     with pytest.raises(TypeError, match="no names"):

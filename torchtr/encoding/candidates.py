@@ -23,7 +23,7 @@ from torchtr.encoding.models.tucker import Tucker
 from torchtr.encoding.target import Target
 from torchtr.fitting.decompose import decompose
 from torchtr.sources.adoption import is_stored
-from torchtr.sources.base import map_core
+from torchtr.sources.base import OutOfPasses, map_core
 
 _ROUNDING_BYTES = 128  # of the memory limit for each number of a core that is rounded and coded
 _HOLDING_BYTES = 48  # the same for a core that only stands in for data on disk
@@ -31,6 +31,8 @@ _LARGEST_CORE = 2**25  # numbers, which take several seconds to round and to dec
 _NOISE = 0.4  # the squared error that rounding one number adds, in squared steps
 _LEAST_SPARE = 0.02  # of a ring's squared error, which the first step leaves to rounding
 _OVERSHOOT = 2  # a search for ranks passes through rings so much larger than its answer
+_RING_PASSES = 3  # over data that is streamed, where a Tucker model has too little room
+_RING_BYTES = 2**28  # that rounding a ring may take whatever the limit, as fitting it may
 _SINGLE_PRECISION = 1e-5  # an error below this is fitted in double precision
 
 
@@ -72,10 +74,10 @@ class Candidates:
         if stand_in and stand_in.lost < aim**2 * energy:
             data, lost, energy = stand_in.core, stand_in.lost, energy_of(stand_in.core)
             limit = max(limit // 2, 2**12)
-        elif stand_in:  # a ring that beats it has too many parameters to be rounded in this memory
-            return None
-        elif target.missing and not is_stored(data.mask):
-            data = replace(data, mask=~target.missing.array())
+        else:
+            stand_in = None
+            if target.missing and not is_stored(data.mask):
+                data = replace(data, mask=~target.missing.array())
 
         def is_too_large(state: Any) -> bool:
             self._report("a ring")
@@ -85,10 +87,11 @@ class Candidates:
         if aim < _SINGLE_PRECISION or target.range.exponent:
             dtype = wide_dtype(dtype, target.device)
         wanted = min(math.sqrt((aim**2 * target.energy - lost) / energy), aim)
-        with contextlib.suppress(TooLargeError), quietly():
+        with contextlib.suppress(TooLargeError, OutOfPasses), quietly():
             fit = decompose(
                 data, max_error=wanted, seed=self._seed, device=target.device, dtype=dtype,
                 memory_limit=limit, progress=False, callback=is_too_large,
+                max_passes=_RING_PASSES,
             )  # fmt: skip
             cores = [
                 c.cpu().to(torch.promote_types(c.dtype, torch.float64)) for c in fit.ring.cores
@@ -99,7 +102,7 @@ class Candidates:
                 cores = [core * 2.0 ** (-target.range.exponent / len(cores)) for core in cores]
             count, lost = sum(core.numel() for core in cores), lost + fit.error**2 * energy
             spare = error**2 * target.energy - lost
-            if count <= most and spare > 0 and rings.can_round(cores, limit):
+            if count <= most and spare > 0 and rings.can_round(cores, max(limit, _RING_BYTES)):
                 step = math.sqrt(max(spare, _LEAST_SPARE * lost) / _NOISE / count)
                 return Ring(cores, lost, target.count / target.cells, step)
         return None
