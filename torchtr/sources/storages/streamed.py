@@ -16,7 +16,7 @@ from torch import Tensor
 from torchtr import _chain, _memory
 from torchtr._arrays import as_tensor
 from torchtr._chain import Cores
-from torchtr._linalg import energy
+from torchtr._linalg import energy, widen
 from torchtr.sources import base
 from torchtr.sources.base import Source
 from torchtr.sources.gaps.mask import PackedMask, unrepeated
@@ -141,7 +141,8 @@ class StreamedSource(PiecewiseSource):
 
     def _pieces(self, entries: int) -> Iterator[Piece]:
         self._count_pass()
-        sizes, energies = self._block_shape(entries), []
+        # Small tensors that outlived their blocks would keep the heap from shrinking.
+        sizes, total = self._block_shape(entries), widen(torch.zeros((), device=self.device))
         buffer = torch.empty(math.prod(sizes), dtype=self.dtype, device=self.device)
         reads = self._reads(sizes) if self._energy is not None else self._checked(sizes)
         for (box, observed), read in uploads(reads, self.device, self.dtype):
@@ -151,10 +152,10 @@ class StreamedSource(PiecewiseSource):
                 block = buffer[: read.numel()].view(read.shape).copy_(read)
             block = magnitude.divided(block, self.scale)
             if self._energy is None:
-                energies.append(energy(block))
+                total += energy(block)
             yield box, block, None if observed is None else observed.to(self.device)
         if self._energy is None:
-            self._energy = sum(torch.stack(energies).tolist()) if energies else 0.0
+            self._energy = float(total)
 
     def _reads(self, sizes: tuple[int, ...]) -> Iterator[tuple[tuple[Box, Tensor | None], Tensor]]:
         for box in boxes(self.shape, sizes, fortran=self._fortran):
