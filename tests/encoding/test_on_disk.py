@@ -4,24 +4,14 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from counting import Counted
 
 from torchtr import TooLargeError, encode
-from torchtr.sources.disk_array import DiskArray
 
 T, Y, X = np.ogrid[0:1:64j, 0:1:80j, 0:1:90j]
 FIELD = (np.sin(9 * X * Y + 4 * T) + np.cos(20 * (X - T) * Y)).astype("f4")
 LAND = (Y - 0.5) ** 2 + (X - 0.3) ** 2 < 0.05
 LIMIT = 2 * FIELD.nbytes
-
-
-class Counted(DiskArray):
-    def __init__(self, array, **layout):
-        def read(box):
-            self.passes += array[box].size / array.size
-            return array[box]
-
-        self.passes = 0
-        super().__init__(array.shape, read, **layout)
 
 
 @pytest.mark.parametrize(

@@ -3,22 +3,11 @@
 import numpy as np
 import pytest
 import torch
+from counting import Counted
 from reference import chance, error, planted
 
 import torchtr
 from torchtr import decompose
-from torchtr.sources.disk_array import DiskArray
-
-
-class Counted(DiskArray):
-    def __init__(self, array, **layout):
-        def read(box):
-            self.passes += array[box].size / array.size
-            return array[box]
-
-        self.passes = 0
-        super().__init__(array.shape, read, **layout)
-        self.passes = 0
 
 
 def drawn(seed):
