@@ -63,7 +63,9 @@ def weight_for_reader(
     if not is_inference(parts) or sys._getframe(2).f_code.co_name != "forward":
         return None
     dtype = parts[0].dtype
-    weight = Tensor._make_wrapper_subclass(DeferredWeight, shape, dtype=dtype, device="cpu")
+    weight = Tensor._make_wrapper_subclass(
+        DeferredWeight, shape, dtype=dtype, device=torch.device("cpu")
+    )
     vars(weight)["_build"] = functools.partial(cached_weight, owner, parts, build)
     return weight
 
