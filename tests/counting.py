@@ -11,3 +11,4 @@ class Counted(DiskArray):
 
         self.passes = 0
         super().__init__(array.shape, read, **layout)
+        self.passes = 0  # the constructor has read one cell, for the dtype
