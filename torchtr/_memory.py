@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import re
 from contextlib import suppress
@@ -13,6 +14,7 @@ import psutil
 import torch
 
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+MODEL_BYTES = 2**28  # that work on a model, as against the data, may take whatever the limit
 _LEAST_DEFAULT = 2**26  # bytes; a host that seems full can still find this much by swapping
 
 
@@ -65,6 +67,12 @@ def keep_freed_pages() -> None:
     This block is never touched, so it costs nothing.
     """
     np.empty(2**25 - 2**16, dtype=np.uint8)
+
+
+def return_freed_pages() -> None:
+    """Give back what glibc holds between blocks that are still in use. Other allocators do so."""
+    with suppress(OSError, TypeError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def scratch(count: int, like: torch.Tensor) -> torch.Tensor:

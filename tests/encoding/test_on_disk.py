@@ -4,14 +4,31 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import torch
 from counting import Counted
+from reference import chance, planted
 
 from torchtr import TooLargeError, encode
+from torchtr.encoding import blocks
+from torchtr.encoding.target import Target
+from torchtr.sources.adoption import recognise
+from torchtr.sources.opening import Placement
 
 T, Y, X = np.ogrid[0:1:64j, 0:1:80j, 0:1:90j]
 FIELD = (np.sin(9 * X * Y + 4 * T) + np.cos(20 * (X - T) * Y)).astype("f4")
 LAND = (Y - 0.5) ** 2 + (X - 0.3) ** 2 < 0.05
 LIMIT = 2 * FIELD.nbytes
+
+
+def smooth(shape, rng, is_complex=False):
+    """A Tucker model of smooth factors and a decaying core, with 5% noise."""
+    sizes = [min(size, 12) for size in shape]
+    data = rng.normal(size=sizes) + (1j * rng.normal(size=sizes) if is_complex else 0)
+    for size, count in zip(shape, sizes, strict=True):
+        factor = rng.normal(size=(count, size)).cumsum(1) * 0.7 ** np.arange(count)[:, None]
+        data = np.tensordot(data, factor, (0, 0))
+    data = (data / data.std()).astype("c8" if is_complex else "f4")
+    return data + 0.05 * rng.standard_normal(shape, "f4")
 
 
 @pytest.mark.parametrize(
@@ -37,7 +54,39 @@ def test_it_takes_at_most_four_passes_and_keeps_the_bound(bound, layout, has_lan
     assert all(0.9 * limit < found[name] <= limit for name, limit in bound.items())
 
 
-def test_the_file_is_as_small_as_in_memory_and_the_limit_is_kept(tmp_path):
+@pytest.mark.parametrize("seed", range(6))
+def test_a_quarter_of_the_data_gives_nearly_the_file_in_memory_in_four_passes(seed):
+    rng = np.random.default_rng(seed)
+    shape = rng.permutation([[3000, 20, 24], [90, 100, 110], [5, 14, 130, 170]][seed % 3])
+    data = smooth(shape, rng, is_complex=seed == 4) * 10.0 ** rng.integers(-9, 9)
+    layout = [{"order": "C"}, {"order": "F"}, {"order": "C", "chunks": (16,) * len(shape)}]
+    stored, options = Counted(data, **layout[rng.integers(3)]), {"max_error": 0.1, "seed": 0}
+    small = encode(stored, memory_limit=data.nbytes / 4, **options)
+    assert stored.passes < 4.001 and np.linalg.norm((small - data) / np.abs(data).max()) <= (
+        0.1 * np.linalg.norm(data / np.abs(data).max())
+    )
+    assert small.nbytes < 1.1 * encode(data, **options).nbytes
+
+
+def test_a_ring_under_land_is_found_with_no_pass_of_its_own():
+    data, sea = planted((2500, 20, 30), 2, torch.float32, 0.01), chance((20, 30), 0.7)
+    stored, options = Counted(data.numpy()), {"max_error": 0.012, "mask": sea, "seed": 0}
+    small = encode(stored, memory_limit=data.nbytes / 4, **options)
+    assert stored.passes < 4.001 and small.ring.ranks == (2, 2, 2)
+    assert small.nbytes < 1.05 * encode(data, **options).nbytes
+
+
+def test_folded_fibres_give_a_basis_that_loses_little_more():
+    data = smooth((400, 300, 300), np.random.default_rng(0))
+    rows = data.reshape(-1, 300)
+    gram = (rows.T @ rows).astype(float)
+    basis = Target(recognise(data, None), Placement()).moments.finish()[2].basis.numpy()[:, :20]
+    least = np.linalg.eigvalsh(gram)[:-20].sum()
+    assert least < gram.trace() - (basis.T @ gram @ basis).trace() < 1.01 * least
+
+
+def test_the_limit_is_kept_but_for_the_work_on_a_small_core(tmp_path, monkeypatch):
+    monkeypatch.setattr(blocks, "_SMALL_CORE", 0)  # as it is, beside a limit of gigabytes
     np.save(tmp_path / "x.npy", FIELD)
     held = encode(FIELD, max_error=0.01, seed=0)
     tracemalloc.start()
@@ -50,7 +99,7 @@ def test_the_file_is_as_small_as_in_memory_and_the_limit_is_kept(tmp_path):
 def test_a_limit_that_cramps_the_model_is_warned_of_and_the_bound_holds():
     noise = np.random.default_rng(0).normal(size=(20, 30, 40))
     with pytest.warns(UserWarning, match="kept the model small"):
-        small = encode(Counted(noise), max_error=0.1, memory_limit=10**6, seed=0)
+        small = encode(Counted(noise), max_error=0.1, memory_limit=10**5, seed=0)
     assert 0.09 < np.linalg.norm(small - noise) / np.linalg.norm(noise) <= 0.1
 
 

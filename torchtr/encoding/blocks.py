@@ -25,7 +25,10 @@ Block = tuple[np.ndarray, np.ndarray | None]
 """A copy of the values, with 0 in the missing cells; and those cells, if there are any."""
 
 _BOX_BYTES = 192  # of the memory limit for each number of a box, which has several copies
-_LARGEST_BOX = 2**22  # numbers; in larger ones the products are no faster
+_LEAST_BOX, _LARGEST_BOX = 2**12, 2**22  # numbers: fewer are all overhead, and more no faster
+_ROUNDING_BYTES = 128  # for each number of a Tucker core that is rounded and coded
+_SMALL_CORE = 2**20  # numbers: such a core must fit the limit, but the work on it need not
+_LARGEST_CORE = 2**25  # numbers, which take several seconds to round and to decode
 _HELD_SHARE = 8  # data on disk is read only once if the memory limit is so many times its size
 _MOST_SPARSE_CELLS = 2**32  # every cell is visited, which for so many takes several minutes
 
@@ -48,7 +51,8 @@ class Blocks:
         ):
             self._array, self.is_streamed = self._stored(whole(self.shape)), False
         chunks, order = layout_of(self._array)
-        self.room = min(_LARGEST_BOX, self.memory_limit // _BOX_BYTES) // (1 + self.is_complex)
+        numbers = min(_LARGEST_BOX, max(_LEAST_BOX, self.memory_limit // _BOX_BYTES))
+        self.room = numbers // (1 + self.is_complex)
         self.is_fortran = order == "F"
         self.sides = box_shape(self.shape, self.room, fortran=self.is_fortran, chunks=chunks)
 
@@ -66,6 +70,17 @@ class Blocks:
                 f"limit of {_MOST_SPARSE_CELLS:.3g}; use decompose, or store its entries"
             )
         _limits.check_cells(self.shape, self._array.dtype.itemsize, "the data")
+
+    def core_room(self, bytes_each: int = _ROUNDING_BYTES) -> int:
+        """The cells of a Tucker core, if work on it takes so much of the limit for each number."""
+        small = min(_SMALL_CORE, self.memory_limit // np.dtype(float).itemsize)
+        numbers = max(small, self.memory_limit // bytes_each)
+        return min(_LARGEST_CORE, numbers) // (1 + self.is_complex)
+
+    @property
+    def is_cramped(self) -> bool:
+        """Whether more memory would allow a larger Tucker core."""
+        return self.core_room() < min(self.cells, _LARGEST_CORE // (1 + self.is_complex))
 
     def boxes(self, sides: tuple[int, ...] | None = None) -> Iterator[Box]:
         """One pass, in the storage's order."""

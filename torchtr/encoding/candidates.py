@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torchtr import _chain
 from torchtr._checks import quietly
 from torchtr._linalg import wide_dtype
-from torchtr._memory import TooLargeError
+from torchtr._memory import MODEL_BYTES, TooLargeError
 from torchtr.encoding.models import hosvd, rings
 from torchtr.encoding.models.hosvd import Hosvd, energy_of
 from torchtr.encoding.models.imputation import imputed
+from torchtr.encoding.models.model import multiplied
 from torchtr.encoding.models.rings import Ring
 from torchtr.encoding.models.spectrum import Spectrum
 from torchtr.encoding.models.tucker import Tucker
@@ -25,14 +28,12 @@ from torchtr.fitting.decompose import decompose
 from torchtr.sources.adoption import is_stored
 from torchtr.sources.base import OutOfPasses, map_core
 
-_ROUNDING_BYTES = 128  # of the memory limit for each number of a core that is rounded and coded
-_HOLDING_BYTES = 48  # the same for a core that only stands in for data on disk
-_LARGEST_CORE = 2**25  # numbers, which take several seconds to round and to decode
+_HOLDING_BYTES = 48  # for each number of a core that only stands in for data on disk
 _NOISE = 0.4  # the squared error that rounding one number adds, in squared steps
 _LEAST_SPARE = 0.02  # of a ring's squared error, which the first step leaves to rounding
 _OVERSHOOT = 2  # a search for ranks passes through rings so much larger than its answer
 _RING_PASSES = 3  # over data that is streamed, where a Tucker model has too little room
-_RING_BYTES = 2**28  # that rounding a ring may take whatever the limit, as fitting it may
+_LEAST_LIMIT = 2**25  # bytes for a fit on a core; in less, its tiles would be all overhead
 _SINGLE_PRECISION = 1e-5  # an error below this is fitted in double precision
 
 
@@ -40,13 +41,15 @@ class Candidates:
     def __init__(self, target: Target, seed: int, report: Callable[[str], object]) -> None:
         self._target, self._seed, self._report = target, seed, report
         self._stand_in: Hosvd | None = None
+        self._observed: np.ndarray | None = None
+        """Where the stand-in's cells are known, if not everywhere."""
         self.is_cramped = False
         """Whether the memory limit has cut the Tucker model's core."""
 
     def tucker(self, first_step: Callable[[Spectrum], float]) -> Tucker | None:
-        target, room = self._target, self._room(_ROUNDING_BYTES)
-        if not hosvd.has_room(target, room):
-            self.is_cramped = hosvd.has_room(target, _LARGEST_CORE)
+        target, room = self._target, self._target.core_room()
+        if not hosvd.has_room(target.shape, target.moments.modes, room):
+            self.is_cramped = target.is_cramped
             return None
 
         def step_for(found: Hosvd) -> float:
@@ -55,14 +58,32 @@ class Candidates:
 
         is_held_apart = target.is_streamed and not target.missing
         found, observed = hosvd.analyse(
-            target, self._room(_HOLDING_BYTES) if is_held_apart else room
+            target, target.core_room(_HOLDING_BYTES) if is_held_apart else room
         )
+        self._report("the core")
         if target.missing:
+            if target.is_streamed:
+                self._keep_gaps(found.bases, observed)
             found = imputed(target, found, observed, step_for)
-        self._stand_in = found if target.is_streamed else None
+        elif target.moments.is_sketched:
+            found = found.turned(found.turns())
+        del observed
+        self._stand_in = self._stand_in or (found if target.is_streamed else None)
         found = found.within(room)
-        self.is_cramped = found.lost > 0 and room < self._room(1)
+        self.is_cramped = found.lost > 0 and target.is_cramped
         return Tucker(found, target.shape, room, step_for(found))
+
+    def _keep_gaps(self, bases: Sequence[Tensor | None], core: Tensor) -> None:
+        """If the modes that the mask varies along have lost nothing, they are turned back, and
+        rings are fitted to the observed cells alone."""
+        missing = self._target.missing
+        assert missing
+        varying = {n: it for n, it in enumerate(bases) if it is not None and missing.shape[n] > 1}
+        if all(len(basis) == basis.shape[1] for basis in varying.values()):
+            kept = [None if mode in varying else basis for mode, basis in enumerate(bases)]
+            lost = max(0.0, self._target.energy - energy_of(core))
+            self._stand_in = Hosvd(kept, multiplied(core, varying).clone(), lost)
+            self._observed = ~missing.array()
 
     def ring(self, error: float, aim: float, most: float) -> Ring | None:
         """A ring within the error `aim`, to be rounded to `error`; or none of `most` parameters."""
@@ -70,10 +91,13 @@ class Candidates:
         if not 0 < aim < 1 or most < sum(target.shape):
             return None
         data: Any = target.given
+        mask = None
         lost, energy, limit = 0.0, target.energy, target.memory_limit
         if stand_in and stand_in.lost < aim**2 * energy:
             data, lost, energy = stand_in.core, stand_in.lost, energy_of(stand_in.core)
-            limit = max(limit // 2, 2**12)
+            limit, mask = max(limit // 2, _LEAST_LIMIT), self._observed
+        elif stand_in and stand_in.lost < error**2 * energy:
+            return None  # a ring of a larger core could gain too little for its passes
         else:
             stand_in = None
             if target.missing and not is_stored(data.mask):
@@ -91,7 +115,7 @@ class Candidates:
             fit = decompose(
                 data, max_error=wanted, seed=self._seed, device=target.device, dtype=dtype,
                 memory_limit=limit, progress=False, callback=is_too_large,
-                max_passes=_RING_PASSES,
+                max_passes=_RING_PASSES, mask=mask,
             )  # fmt: skip
             cores = [
                 c.cpu().to(torch.promote_types(c.dtype, torch.float64)) for c in fit.ring.cores
@@ -102,11 +126,7 @@ class Candidates:
                 cores = [core * 2.0 ** (-target.range.exponent / len(cores)) for core in cores]
             count, lost = sum(core.numel() for core in cores), lost + fit.error**2 * energy
             spare = error**2 * target.energy - lost
-            if count <= most and spare > 0 and rings.can_round(cores, max(limit, _RING_BYTES)):
+            if count <= most and spare > 0 and rings.can_round(cores, max(limit, MODEL_BYTES)):
                 step = math.sqrt(max(spare, _LEAST_SPARE * lost) / _NOISE / count)
                 return Ring(cores, lost, target.count / target.cells, step)
         return None
-
-    def _room(self, bytes_each: int) -> int:
-        target = self._target
-        return min(_LARGEST_CORE, target.memory_limit // bytes_each) // (1 + target.is_complex)

@@ -89,6 +89,8 @@ def encode(
     def report(stage: str) -> None:
         bar.set_postfix_str(stage, refresh=False)
         bar.update()
+        if target.is_streamed:
+            _memory.return_freed_pages()
 
     with bar, torch.inference_mode(False), full_precision():
         target = Target(recognise(data, mask), Placement(device, None, memory_limit))

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchtr import _lapack
 from torchtr.encoding.gaps import fill_smoothly
 from torchtr.encoding.models.model import core_is_codable, multiplied
-from torchtr.encoding.models.moments import longest_factor, rows_of, working_device
+from torchtr.encoding.models.moments import Directions, rows_of, working_device
 from torchtr.encoding.target import Target
+
+_ROUNDING = 1e-12  # of the energy: a core that seems to lack less lacks nothing
 
 
 class Hosvd(NamedTuple):
@@ -22,6 +25,18 @@ class Hosvd(NamedTuple):
     core: Tensor
     lost: float
     """The energy that the core lacks."""
+
+    def turns(self) -> dict[int, Tensor]:
+        """The singular vectors of the core's own modes."""
+        modes = (mode for mode, basis in enumerate(self.bases) if basis is not None)
+        rows = ((mode, rows_of(self.core, mode)) for mode in modes)
+        return {mode: _lapack.eigh(it @ it.mH)[1].flip(1) for mode, it in rows}
+
+    def turned(self, turns: dict[int, Tensor]) -> Hosvd:
+        """The same tensor in other bases."""
+        bases = [basis if basis is None else basis @ turns[n] for n, basis in enumerate(self.bases)]
+        core = multiplied(self.core, {mode: turn.mH for mode, turn in turns.items()})
+        return Hosvd(bases, core, self.lost)
 
     def within(self, room: int) -> Hosvd:
         """With a core of at most so many cells."""
@@ -39,23 +54,20 @@ def energy_of(tensor: Tensor) -> float:
     return float(torch.vdot(tensor.flatten(), tensor.flatten()).real)
 
 
-def has_room(target: Target, room: int) -> bool:
-    """Whether the modes that are too long for a factor leave room for a core."""
-    sizes = [size if size > longest_factor(target) else 1 for size in target.shape]
+def has_room(shape: Sequence[int], factored: Collection[int], room: int) -> bool:
+    """Whether the modes that have no factor leave room for a core."""
+    sizes = [1 if mode in factored else size for mode, size in enumerate(shape)]
     return math.prod(sizes) <= room and core_is_codable(sizes)
 
 
 def analyse(target: Target, room: int) -> tuple[Hosvd, Tensor]:
     """In one pass: the data's, with missing cells filled smoothly; and the core with 0 in them."""
-    (bases, spectra), device = target.moments.finish(), working_device(target)
-    most = [min(s, target.cells // s) if n in bases else s for n, s in enumerate(target.shape)]
-    sizes = _within_room(most, spectra, room)
-    bases = {mode: basis[:, : sizes[mode]].contiguous() for mode, basis in bases.items()}
-    # Modes that the boxes cut are projected last, in one product, if there is room for that.
+    device = working_device(target)
+    sizes, bases = _chosen(target.shape, target.moments.finish(), room)
+    # Modes are projected last, in one product, while there is room; first those that boxes cut.
     late, shape = {}, list(sizes)
-    for mode, basis in bases.items():
-        is_cut = target.sides[mode] < len(basis)
-        if is_cut and math.prod(shape) // shape[mode] * len(basis) <= room:
+    for mode, basis in sorted(bases.items(), key=lambda it: target.sides[it[0]] == len(it[1])):
+        if math.prod(shape) // shape[mode] * len(basis) <= room:
             late[mode], shape[mode] = basis.mH, len(basis)
     dtype = torch.complex128 if target.is_complex else torch.float64
     cores = torch.zeros([1 + bool(target.missing), *shape], dtype=dtype, device=device)
@@ -73,9 +85,30 @@ def analyse(target: Target, room: int) -> tuple[Hosvd, Tensor]:
         cores[0][place] += projected
         total += energy_of(block)
     cores = multiplied(cores, {mode + 1: matrix for mode, matrix in late.items()}).cpu()
-    lost = max(0.0, total - energy_of(cores[0])) if sizes != most else 0.0
+    lost = total - energy_of(cores[0])
+    lost = lost if lost > _ROUNDING * total else 0.0
     on_host = [bases[n].cpu() if n in bases else None for n in range(len(shape))]
     return Hosvd(on_host, cores[0], lost), cores[-1]
+
+
+def _chosen(
+    shape: tuple[int, ...], found: dict[int, Directions], room: int
+) -> tuple[list[int], dict[int, Tensor]]:
+    """The sizes and bases that lose least. A mode with directions unknown may stay whole."""
+    counts = {mode: directions.basis.shape[1] for mode, directions in found.items()}
+    partial = [
+        n for n, count in counts.items() if count < min(shape[n], math.prod(shape) // shape[n])
+    ]
+    partial.sort(key=lambda mode: -shape[mode])
+    options = []
+    for count in range(len(partial) + 1):
+        spectra = {n: it.energies for n, it in found.items() if n not in partial[count:]}
+        if has_room(shape, spectra, room):
+            most = [counts[n] if n in spectra else size for n, size in enumerate(shape)]
+            sizes = _within_room(most, spectra, room)
+            options.append((sum(it[sizes[n] :].sum() for n, it in spectra.items()), sizes, spectra))
+    _, sizes, spectra = min(options, key=lambda option: option[0])
+    return sizes, {mode: found[mode].basis[:, : sizes[mode]].contiguous() for mode in spectra}
 
 
 def _within_room(shape: Sequence[int], spectra: dict[int, np.ndarray], room: int) -> list[int]:

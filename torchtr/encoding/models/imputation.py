@@ -13,10 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtr import _lapack
 from torchtr.encoding.models.hosvd import Hosvd, energy_of
 from torchtr.encoding.models.model import Dense, multiplied
-from torchtr.encoding.models.moments import rows_of
 from torchtr.encoding.models.rounding import DEAD_ZONE, corner
 from torchtr.encoding.target import Target
 from torchtr.sources.kernels.boxes import box_shape, boxes
@@ -39,12 +37,9 @@ def imputed(
         model = multiplied(sparse, {n: turn[:, : sizes[n]] for n, turn in turns.items()})
         core, energy = _of_fill(target, model, bases)
         core += observed
-        for mode in bases:
-            rows = rows_of(core, mode)
-            turns[mode] = _lapack.eigh(rows @ rows.mH)[1].flip(1)
         lost = max(0.0, target.energy + energy - energy_of(core)) if first.lost else 0.0
-        turned = [bases[n] @ turns[n] if n in bases else None for n in range(core.ndim)]
-        found = Hosvd(turned, multiplied(core, {n: turn.mH for n, turn in turns.items()}), lost)
+        found = Hosvd(first.bases, core, lost)
+        found = found.turned(turns := found.turns())
     return found
 
 

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 from torchtr._chain import Cores
+from torchtr._memory import MODEL_BYTES
 from torchtr.fitting import factoring, starts
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.ranks.dimensions import Dimensions, Target
@@ -18,7 +19,6 @@ from torchtr.fitting.strategy.named import fit_named
 from torchtr.sketches.exact import ExactProblem
 
 _NEAR = 1.12  # the factor, besides a step of 1
-_LEAST_MEMORY = 2**28  # bytes that the cores and solves may take, whatever the memory limit
 _SWEEP_SECONDS, _SWEEP_FACTOR = 3.0, 100  # the most, unless within this factor of rank 1's
 
 
@@ -55,7 +55,7 @@ class Trials:
         work = costs.exact_sweep(ranks)
         return (
             (costs.seconds(work) <= _SWEEP_SECONDS or work <= least)
-            and costs.sweep_bytes(ranks) <= max(2 * data.memory_limit, _LEAST_MEMORY)
+            and costs.sweep_bytes(ranks) <= max(2 * data.memory_limit, MODEL_BYTES)
             and (sketch is None or sketch._shortfall(data.shape, ranks) is None)
         )
 
