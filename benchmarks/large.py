@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import psutil
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -137,10 +138,11 @@ def passes(arguments: argparse.Namespace) -> None:
             row(name, label, round(fit.ring.compression), *figures)
         encode = functools.partial(torchtr.encode, max_error=sized.error, seed=0, progress=False)
         stored = _Counted(tensor.numpy())
-        small, seconds = timed(functools.partial(encode, stored, memory_limit=tensor.nbytes / 4))
+        limited = functools.partial(encode, stored, memory_limit=tensor.nbytes / 4)
+        (small, seconds), peak = peak_bytes(functools.partial(timed, limited))
         whole, plain = timed(functools.partial(encode, tensor))
         figures = stored.passes, small.nbytes / whole.nbytes, 1.0, seconds, plain
-        row(name, "encode", tensor.nbytes // small.nbytes, *figures)
+        row(name, f"encode, in {peak // MB} MB", tensor.nbytes // small.nbytes, *figures)
     print(f"\ndecompose: {statistics.mean(ratios):.3f} in the mean, {max(ratios):.3f} at worst")
 
 
@@ -148,15 +150,41 @@ def land(arguments: argparse.Namespace) -> None:
     """A mask that is the same at every time step: in memory, and in a netCDF file."""
     import netCDF4
 
-    header("in memory, rank 8", "unmasked, s", "masked, s", "ratio", "memory ÷ data")
-    for name, tensor in _data.corpus(arguments.data).items():
+    header(
+        "in memory",
+        "rank",
+        "unmasked, s",
+        "masked, s",
+        "ratio",
+        "error ÷ ALS's",
+        "memory ÷ data",
+        "unmasked",
+    )
+    corpus = _data.corpus(arguments.data)
+    cube = _data.indian_pines().permute(2, 0, 1)[None, None]
+    large = torch.nn.functional.interpolate(cube, (960, 360, 720), mode="trilinear")[0, 0]
+    large.add_(torch.randn_like(large), alpha=0.01 * float(cube.mean()))
+    cases = [(name, tensor, 8) for name, tensor in corpus.items()]
+    for name, tensor, rank in cases + [
+        ("1 GB: Indian Pines, enlarged", large, r) for r in (5, 8, 12)
+    ]:
         mask = _coast(tensor.shape[1:])
-        plain = median_seconds(functools.partial(decompose, tensor, 8), 1)
-        fit, peak = peak_bytes(functools.partial(decompose, tensor, 8, mask=mask))
-        row(name, plain, fit.seconds, fit.seconds / plain, peak / tensor.nbytes)
+        plain, least = peak_bytes(functools.partial(decompose, tensor, rank))
+        fit, peak = peak_bytes(functools.partial(decompose, tensor, rank, mask=mask))
+        als = decompose(tensor, rank, mask=mask, method="als") if tensor is not large else None
+        times = plain.seconds, fit.seconds, fit.seconds / plain.seconds
+        row(
+            name,
+            rank,
+            *times,
+            fit.error / als.error if als else "",
+            peak / tensor.nbytes,
+            least / tensor.nbytes,
+        )
+    del large, tensor
     rows, columns = 360, 720
     shape = round(arguments.gigabytes * 1e9 / 4 / rows / columns), rows, columns
-    header(f"{shape}, noise 0.01", "error", "passes", "seconds", "whole process, MB")
+    header(f"{shape}, noise 0.01", "error", "passes", "seconds", "process at start, MB", "at peak")
     ring, is_land = torchtr.TensorRing.random(shape, 5, seed=1000), ~_coast(shape[1:])
     spread = 0.01 * float(ring.norm()) / math.sqrt(math.prod(shape))
     with tempfile.TemporaryDirectory() as folder:
@@ -219,11 +247,13 @@ def _coast(shape: tuple[int, ...]) -> Tensor:
     return torch.from_numpy(relief < np.quantile(relief, 0.7))
 
 
-def _store_file(path: Path, call: str) -> tuple[float, object, float, int]:
+def _store_file(path: Path, call: str) -> tuple[float, float, float, int, int]:
     data, options = torchtr.read_tensor(path), {"memory_limit": 10**9, "seed": 0, "progress": False}
     goal = {"rank": 5} if call == "decompose" else {"max_error": 0.012}
+    start, read = process_bytes("VmRSS"), psutil.Process().io_counters().read_chars
     result, seconds = timed(lambda: getattr(torchtr, call)(data, **goal, **options))
-    return result.error, getattr(result, "passes", ""), seconds, process_bytes("VmHWM") // MB
+    passes = (psutil.Process().io_counters().read_chars - read) / path.stat().st_size
+    return result.error, passes, seconds, start // MB, process_bytes("VmHWM") // MB
 
 
 def processes(arguments: argparse.Namespace) -> None:

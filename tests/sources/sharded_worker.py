@@ -3,7 +3,10 @@
 import os
 import sys
 import traceback
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 import torch.distributed as dist
@@ -34,6 +37,16 @@ def scenarios(rank, folder):
         fit(slab(), callback=lambda state: rank == 2 and state.sweep == 3, **options)
         return fit(slab(), **options)
 
+    def rounds(**options):
+        """In place of the error, the collectives that the call made."""
+        names = "broadcast", "all_reduce", "all_gather_object"
+        with ExitStack() as stack:
+            spies = [
+                stack.enter_context(patch.object(dist, n, wraps=getattr(dist, n))) for n in names
+            ]
+            found = torchtr.decompose(slab(), seed=0, **options)
+        return replace(found, error=sum(spy.call_count for spy in spies))
+
     spoiled, lopsided = DATA.clone(), DATA.float()
     spoiled[-1, 0, 0], lopsided[30:] = torch.nan, lopsided[30:] * 1e20
     mesh = init_device_mesh("cpu", (dist.get_world_size(),))
@@ -51,6 +64,11 @@ def scenarios(rank, folder):
         "auto": lambda: fit(slab()),
         "lopsided": lambda: fit(slab(lopsided), seed=0),
         "search": lambda: torchtr.decompose(slab(), max_error=0.02, seed=0),
+        "rounds": lambda: rounds(rank=RANKS, restarts=5),
+        "rounds of a search": lambda: rounds(max_error=0.02, factored=True),
+        "watched": lambda: fit(slab(), seed=0, callback=lambda _: False),
+        "two passes": lambda: fit(slab(), seed=0, max_passes=2),
+        "too few passes": lambda: fit(slab(), method="als", max_passes=1),
         "sparse als": lambda: fit(share(slice(rank, None, 3)), method="als", **FIXED),
         "sparse tensorsketch": lambda: fit(
             share(slice(rank, None, 3)), method="tensorsketch", sketch_size=99, **FIXED

@@ -100,6 +100,20 @@ def test_land_that_never_changes_takes_four_passes(goal):
     assert fit.error == pytest.approx(float(fit.ring.relative_error(data, mask=sea)), rel=0.01)
 
 
+def test_land_under_too_few_time_steps_takes_more_passes_and_no_more_error():
+    data, sea = planted((20, 40, 45), 2, torch.float32, 0.01), chance((40, 45), 0.7)
+    options = {"mask": sea, "memory_limit": data.nbytes / 2, "seed": 0}
+    fit = decompose(stored := Counted(data.numpy()), 2, **options)
+    assert stored.passes > 4 and fit.error < 0.0105
+    assert decompose(stored, 2, max_passes=4, **options).error > 0.1
+
+
+def test_a_long_mode_that_a_narrow_sketch_has_blurred_is_polished():
+    data = planted((2000, 40, 40), 6, torch.float32, 0.01)
+    fit = decompose(Counted(data.numpy()), 6, memory_limit=data.nbytes / 4, seed=0)
+    assert fit.passes <= 4 and fit.error < 1.02 * decompose(data, 6, seed=0).error
+
+
 def test_a_plan_counts_the_work_of_a_mask():
     data = np.ma.MaskedArray(np.ones((50, 60, 70), "f4"), chance((50, 60, 70), 0.5).numpy())
     plain, masked = (torchtr.plan(each, 8) for each in (data.data, data))

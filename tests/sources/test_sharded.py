@@ -61,7 +61,7 @@ def test_processes_find_the_ring_that_one_finds(results, name, method):
     assert reported == pytest.approx(alone.error)
 
 
-@pytest.mark.parametrize("name", ["auto", "complex", "search", "lopsided"])
+@pytest.mark.parametrize("name", ["auto", "complex", "search", "lopsided", "watched"])
 def test_the_default_method_reaches_the_noise(results, name):
     cores, reported = common_fit(results, name)
     data = DATA * (1 + 1j if name == "complex" else 1)
@@ -79,12 +79,25 @@ def test_the_default_method_reaches_the_noise(results, name):
         ("arguments", "max_sweeps is"),
         ("bad argument", "tol must be"),
         ("callback", "ZeroDivisionError"),
+        ("too few passes", "max_passes=1 is too few"),
         ("dense method", "for sharded data use"),
     ],
 )
 def test_a_fault_on_one_process_is_raised_on_all(results, name, message):
     for result in results:
         assert message in result[name].splitlines()[-1]
+
+
+@pytest.mark.parametrize("name", ["rounds", "rounds of a search"])
+def test_fits_on_the_core_exchange_nothing(results, name):
+    cores, rounds = common_fit(results, name)
+    assert rounds < 100 and error(torchtr.TensorRing(cores), DATA) < 0.02
+
+
+def test_max_passes_holds_for_shards(results):
+    cores, reported = common_fit(results, "two passes")
+    assert reported == pytest.approx(error(torchtr.TensorRing(cores), DATA), rel=0.01)
+    assert reported < 0.012
 
 
 def test_a_death_ends_the_others_with_an_error(results):

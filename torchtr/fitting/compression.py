@@ -42,10 +42,11 @@ class Compression:
         in_one_pass: bool = False,
     ) -> None:
         self._data, self._bases = data, list[torch.Tensor | None]()
-        if data.profile.is_resident:
-            found = leading_subspaces(data.zero_filled, most, generator)
+        if data.zero_filled.profile.is_resident:
+            counts = [count * (mode in data.mixable_modes) for mode, count in enumerate(most)]
+            found = leading_subspaces(data.zero_filled, counts, generator)
             subspaces = [subspace for subspace in found if subspace]
-            self._bases += [subspace.basis for subspace in subspaces]
+            self._bases += [subspace.basis if subspace else None for subspace in found]
         else:
             subspaces, self.largest = summarise(data, most, generator, in_one_pass=in_one_pass)
             self._bases += self.largest.mode_bases
@@ -87,7 +88,7 @@ class Compression:
     def problem(self, sizes: Sequence[int]) -> ExactProblem:
         data, pairs = self._data, zip(self._bases, sizes, strict=True)
         bases = [None if basis is None else basis[:, :size] for basis, size in pairs]
-        if data.profile.is_resident:
+        if data.zero_filled.profile.is_resident:
             if tuple(sizes) == data.shape:
                 return ExactProblem(data)
             return CompressedProblem.of(
@@ -97,7 +98,7 @@ class Compression:
         corner = largest.source.dense("a Tucker core")[tuple(map(slice, sizes))]
         if corner.shape == largest.data.shape:
             return largest
-        core = DenseSource.derived(largest.source, corner)
+        core = data.with_gaps(DenseSource.derived(largest.source, corner))
         problem = CompressedProblem(core, bases, largest.data.energy + largest.discarded)
         problem.least_trusted = max(problem.least_trusted, largest.least_trusted)
         return problem

@@ -50,9 +50,8 @@ class Costs:
     profile: Profile
 
     def of_core(self, sizes: Sequence[int]) -> Costs:
-        """The costs on a dense tensor of these sizes."""
-        own = self.profile
-        return Costs(Profile(tuple(sizes), own.dtype, own.device, math.prod(sizes), own.room))
+        """The costs on a core or a sample of these sizes."""
+        return Costs(self.profile.resized(sizes))
 
     def narrowed(self) -> Costs:
         return Costs(replace(self.profile, dtype=narrow_dtype(self.profile.dtype)))

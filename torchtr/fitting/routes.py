@@ -60,8 +60,7 @@ def fit(session: Session, resumed: Cores | None = None) -> Candidate:
         start = resumed or starts.given_cores(settings, data, session.generator("init"))
         if few_passes.applies(session, ranks):
             found = few_passes.fit_in_few_passes(session, ranks, on_core)
-            is_final = ranks or data.passes_left < math.inf or not settings.max_error
-            if found and (is_final or found.error <= (settings.max_error or 0)):
+            if found and few_passes.is_final(session, found):
                 return found
             start = found.cores_for(data) if found else start
         for attempt in [session] if start else _precisions(session, ranks):

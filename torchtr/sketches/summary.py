@@ -12,7 +12,7 @@ from torchtr import _chain, _lapack
 from torchtr._linalg import energy, leading_eigenpairs, widen
 from torchtr.sketches.subspaces import Subspace, subspace_of
 from torchtr.sketches.tucker import CompressedProblem
-from torchtr.sources.base import Data, Map, Source
+from torchtr.sources.base import Data, Map, Source, map_core
 from torchtr.sources.kernels.mode_sketches import COLUMNS_PER_DIRECTION, sketch_shape
 from torchtr.sources.kernels.probe import orthogonal_maps, random_maps, shrink_evenly
 from torchtr.sources.storages.dense import DenseSource
@@ -116,8 +116,10 @@ def _solved(
         core = _chain.multiply_mode(core, source.peers.agree(inverse.to(core.dtype)), mode)
     problem = CompressedProblem(DenseSource.derived(source, core), bases, float(energy(core)))
     # This core is no projection, so Pythagoras does not say what it lacks.
-    problem.discarded, problem.least_trusted = (
-        source.estimate_tucker_residual(core, bases),
-        math.inf,
-    )
+    probe, seen = source.probed()
+    for mode, (own, basis) in enumerate(zip(probe, bases, strict=True)):
+        assert basis is not None
+        core = _chain.multiply_mode(core, map_core(basis[None], own)[0], mode)
+    problem.discarded = float(source.peers.agree(energy(seen - core)))
+    problem.least_trusted = math.inf
     return problem

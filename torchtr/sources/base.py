@@ -92,6 +92,11 @@ class Data(ABC):
         """`zero_filled` under maps of its `mixable_modes`, with its gaps again."""
         return mixed
 
+    def thinned(self, requests: Sequence[Sequence[Sequence[int]]]) -> list[Data | None]:
+        """In one pass, the cells at each request's rising indices; `None` where none is observed
+        or they cannot be had. See `Profile.can_be_thinned`."""
+        return [None] * len(requests)
+
     @property
     def room(self) -> int:
         """The entries that one large intermediate may have."""
@@ -252,9 +257,9 @@ class Source(Data):
         """`project`, and in the same pass the Gram matrices of some modes' slices."""
         return self.project(requests), []
 
-    def estimate_tucker_residual(self, core: Tensor, bases: Sequence[Tensor | None]) -> float:
-        """As `estimate_residual_energy`, once the pass that was announced has been made."""
-        raise NotImplementedError
+    def probed(self) -> tuple[Sequence[Map], Tensor]:
+        """Maps that keep norms on average, and the data under them; see `expect_estimates`."""
+        return [None] * self.order, self.dense("a probe")
 
     def slice_energies(self) -> list[Tensor] | None:
         """For each mode the energy of each slice, if the data is at hand."""

@@ -148,7 +148,9 @@ def open_dense(values: Tensor, mask: Tensor | None, memory_limit: int) -> Data:
         fills.check(observed := values[mask])
         return ObservedCells(mask.nonzero().T, observed, values.shape, memory_limit)
     _memory.require(2 * values.nbytes, values.device, "fitting with a mask", "pass memory_limit")
-    return GappedData(DenseSource.checked(values.where(mask, 0), memory_limit), mask)
+    zeroed = _memory.scratch(values.numel(), values).view(values.shape)
+    torch.where(mask, values, values.new_zeros(()), out=zeroed)
+    return GappedData(DenseSource.checked(zeroed, memory_limit), mask)
 
 
 def load_whole(given: Given, placement: Placement) -> tuple[Tensor, Tensor | None]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
@@ -18,6 +18,7 @@ class Peers:
 
     count = 1
     is_first = True
+    _is_apart = False
 
     def agree(self, tensor: Tensor) -> Tensor:
         """The first process's tensor, so that rounding cannot make processes part ways."""
@@ -26,6 +27,23 @@ class Peers:
     def gather(self, value: Value) -> list[Value]:
         """A small Python value from each process."""
         return [value]
+
+    def agree_on_all(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """As `agree`, where even the shapes may differ."""
+        shapes = self.gather([tensor.shape for tensor in tensors])[0]
+        pairs = zip(tensors, shapes, strict=True)
+        return [self.agree(it if it.shape == shape else it.new_zeros(shape)) for it, shape in pairs]
+
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """Run a block that reads no shared data, with nothing exchanged until it ends. The
+        processes may then have parted ways."""
+        with self.together():
+            self._is_apart = True
+            try:
+                yield
+            finally:
+                self._is_apart = False
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -57,10 +75,13 @@ class GroupPeers(Peers):
 
     def agree(self, tensor: Tensor) -> Tensor:
         tensor = tensor.resolve_conj().contiguous()
-        dist.broadcast(_as_real(tensor), group=self.group, group_src=0)
+        if not self._is_apart:
+            dist.broadcast(_as_real(tensor), group=self.group, group_src=0)
         return tensor
 
     def gather(self, value: Value) -> list[Value]:
+        if self._is_apart:
+            return [value]
         values: list[Any] = [None] * self.count
         # NCCL sends objects through the current GPU, which is GPU 0 unless it has been set.
         with torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext():
@@ -68,6 +89,7 @@ class GroupPeers(Peers):
         return values
 
     def sum(self, tensor: Tensor) -> Tensor:
+        assert not self._is_apart
         dist.all_reduce(_as_real(tensor), group=self.group)
         return tensor
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -44,6 +44,8 @@ class Profile:
     """Whether some cells are unknown."""
     has_implicit_zeros: ClassVar[bool] = False
     """Whether the cells that a pass does not visit are zeros."""
+    can_be_thinned: ClassVar[bool] = False
+    """Whether a sample of each mode's slices can be had, and is of use."""
 
     @property
     def is_mostly_zeros(self) -> bool:
@@ -59,6 +61,10 @@ class Profile:
     def mixable_modes(self) -> tuple[int, ...]:
         """Those that can be compressed at the cost of a pass, since no gap varies along them."""
         return tuple(range(len(self.shape))) if self.visits_every_cell else ()
+
+    def resized(self, shape: Sequence[int]) -> Profile:
+        """Of a core or a sample of this data, in memory."""
+        return Profile(tuple(shape), self.dtype, self.device, math.prod(shape), self.room)
 
     @property
     def is_streamed(self) -> bool:
@@ -141,11 +147,20 @@ class GappedProfile(MaskedProfile):
     zeroed: Profile
     """Of the data with zeros in its gaps."""
     mask_shape: tuple[int, ...]
+    can_be_thinned = True
 
     @property
     def mixable_modes(self) -> tuple[int, ...]:
         pairs = enumerate(zip(self.mask_shape, self.shape, strict=True))
         return tuple(mode for mode, (own, size) in pairs if own < size)
+
+    def resized(self, shape: Sequence[int]) -> Profile:
+        zeroed = self.zeroed.resized(shape)
+        entries = self.entries * zeroed.entries // self.zeroed.entries
+        mask_shape = tuple(map(min, self.mask_shape, shape))
+        return replace(
+            self, shape=zeroed.shape, entries=entries, zeroed=zeroed, mask_shape=mask_shape
+        )
 
     @property
     def is_streamed(self) -> bool:

@@ -42,7 +42,7 @@ class Monitor:
         self.began = self._sweep_began = began
         self._data, self._callback, self._factored = data, callback, factored
         self._contest: object = None
-        self._anyone_listens = any(data.peers.gather(callback is not None))
+        self.anyone_listens = any(data.peers.gather(callback is not None))
         shown = is_interactive() if progress is None else progress
         self._bar = None
         if shown and data.peers.is_first:
@@ -80,7 +80,7 @@ class Monitor:
 
     def notify(self) -> None:
         """Call the callback. If it asks to stop or fails on any process, all stop."""
-        if not self._anyone_listens:
+        if not self.anyone_listens:
             return
         leader, stop = self.leader, False
         assert leader

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchtr import _chain
@@ -18,10 +19,12 @@ from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage
 from torchtr.fitting.strategy import plan
 from torchtr.fitting.strategy.multistart import multistart
+from torchtr.fitting.strategy.thinning import ThinnedProblem
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sketches.leverage import SampledProblem
 from torchtr.sketches.problem import Problem
 from torchtr.sketches.tucker import useful_sizes
+from torchtr.sources.storages.dense import DenseSource
 
 _NEGLIGIBLE = 0.03  # a share of the squared error that is not worth a pass over the data
 _POLISH_GAIN = 0.1  # what one sweep on all the data may win back from compression
@@ -54,8 +57,13 @@ def fit_auto(
         )
     has_detours = allowance.sweeps_left >= FEWEST_SWEEPS and not session.settings.fixed_modes
     core = _tucker_core(session, whole.problem, ranks, compression) if has_detours else None
-    if start is None and has_detours:
+    if start is None and has_detours and not session.data.profile.has_gaps:
         start = _sampled_start(session, core or whole.problem, ranks)
+    elif start is None and has_detours:
+        start = _thinned_start(session, core or whole.problem, ranks)
+        began = allowance.seconds  # its sweeps were cheap, but went as far as a whole fit's
+        if start and session.settings.restarts == "auto":  # those were made on the sample
+            session = replace(session, settings=replace(session.settings, restarts=1))
     if core is None:
         return multistart(session, whole, ranks, start, stopping(whole, tol))
 
@@ -77,12 +85,14 @@ def _tucker_core(
     session: Session, whole: Problem, ranks: tuple[int, ...], compression: Compression | None
 ) -> Problem | None:
     data, costs = session.data, Costs(whole.data.profile)
-    if data.profile.has_gaps or (compression is None and not plan.should_compress(costs, ranks)):
+    if compression is None and not plan.should_compress(costs, ranks):
         return None
     most = plan.most_directions(costs, ranks)
     session.allowance.spend(seconds=costs.seconds(costs.compression(most)))
     if compression is None:
         compression = Compression(data, most, session.generator("compression"))
+    if data.profile.has_gaps:  # few modes can be cut, so each keeps all that the ring could use
+        return compression.problem(most) if most != whole.data.shape else None
     limits = useful_sizes(data.shape, ranks)
     sizes = tuple(map(min, compression.sizes_for_ring(ranks), limits, session.sizes or limits))
     return compression.problem(sizes) if plan.core_pays(costs, sizes, ranks) else None
@@ -102,6 +112,24 @@ def _sampled_start(session: Session, problem: Problem, ranks: tuple[int, ...]) -
     return fit.cores if fit.error < PLATEAU else None
 
 
+def _thinned_start(session: Session, problem: Problem, ranks: tuple[int, ...]) -> Cores | None:
+    session, settings = session.fork("sampled"), session.settings
+    # A ridge would weigh more on a sample, and with no pass left its error could not be checked.
+    if settings.ridge or session.data.passes_left < math.inf:
+        return None
+    sizes = plan.thinned_sizes(Costs(problem.data.profile), ranks)
+    if not sizes or session.allowance.sweeps_left < 2 * TYPICAL_SWEEPS:
+        return None
+    if not (sample := ThinnedProblem.of(problem, sizes, session.generator("slices"))):
+        return None
+    restarts = "auto" if settings.restarts == "auto" else 1
+    session = replace(session, settings=replace(settings, restarts=restarts, tol=None))
+    with session.allowance.keeping(TYPICAL_SWEEPS):
+        stage = Stage.exact("sampled", sample, ranks)
+        fit = multistart(session, stage, ranks, None, Stopping(window=_WINDOW))
+    return fit.cores if fit.error < PLATEAU else None
+
+
 def is_whole(fit: Candidate) -> bool:
     """Whether the data outside a Tucker core has nothing to add to a ring that was fitted on it:
     it is negligible, or the core is all but fitted and the rest is no stronger, cell for cell."""
@@ -112,7 +140,11 @@ def is_whole(fit: Candidate) -> bool:
     if inner > _NEGLIGIBLE * left or core.profile.has_gaps or free < _FEWEST_FREE_CELLS:
         return discarded < _NEGLIGIBLE * left
     slack = 1 + 2 * _NEGLIGIBLE + 3 * math.sqrt(2 / free)  # three deviations of a variance
-    return discarded * free <= slack * inner * outside
+    # Spare directions are the noise's strongest, so a typical slice tells its level better.
+    residual = _chain.to_dense(fit.working).sub_(core.zero_filled.dense("a Tucker core"))
+    slices = DenseSource(residual, core.memory_limit).slice_energies()
+    typical = torch.stack([each.median() * len(each) for each in slices]).min()
+    return discarded * free <= slack * float(core.peers.agree(typical)) * outside
 
 
 class _Sampled(SampledProblem):

@@ -7,14 +7,18 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from torchtr import _chain
 from torchtr.fitting.compression import MOST_DIRECTIONS, Compression
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import AllZero, Session
 from torchtr.fitting.strategy import plan
 from torchtr.fitting.strategy.auto import FEWEST_SWEEPS, is_whole
 from torchtr.fitting.strategy.polish import polished
+from torchtr.sketches.exact import ExactProblem
 from torchtr.sketches.tucker import useful_sizes
+from torchtr.sources.base import Data
 
+_USABLE = 0.3  # of the squared error; on the corpus, dropping less than this cost under 2%
 _HOPELESS = 1.5  # times the squared error allowed: a loss that no polish has been seen to win back
 
 
@@ -34,12 +38,9 @@ def applies(session: Session, ranks: tuple[int, ...] | None) -> bool:
 def fit_in_few_passes(
     session: Session, ranks: tuple[int, ...] | None, fit: Callable[[Session], Candidate]
 ) -> Candidate | None:
-    """None if the error asked for is far below what the core has lost, and passes are free."""
-    data, allowed, is_free = (
-        session.data,
-        session.settings.max_error,
-        session.data.passes_left == math.inf,
-    )
+    """None if passes are free, and the core has lost far too much for what is asked."""
+    data, allowed = session.data, session.settings.max_error
+    is_free = data.passes_left == math.inf
     most = (
         useful_sizes(data.shape, ranks) if ranks else [min(n, MOST_DIRECTIONS) for n in data.shape]
     )
@@ -50,9 +51,42 @@ def fit_in_few_passes(
     core = compression.largest
     if allowed and is_free and core.discarded > _HOPELESS * allowed**2 * data.energy:
         return None
-    best = fit(replace(session, compression=compression))
+    best = _on_core(replace(session, compression=compression), fit)
+    if is_free and data.profile.has_gaps and _lacks_directions(compression, best, data):
+        session.allowance.renew()
+        return None
     is_trusted = best.problem.least_trusted <= best.error**2 * data.energy
     if passes > 2 and not session.settings.ridge and not (is_trusted and is_whole(best)):
         session.monitor.enter_stage("als")
         best = polished(session, best, core.mode_bases, passes - 2)
     return best
+
+
+def is_final(session: Session, found: Candidate) -> bool:
+    """Whether there is no more to do: the error asked for is met, or passes are not free."""
+    allowed = session.settings.max_error
+    return not allowed or found.error <= allowed or session.data.passes_left < math.inf
+
+
+def _on_core(session: Session, fit: Callable[[Session], Candidate]) -> Candidate:
+    """Every process has the core, so they need to agree only on the result; unless a callback or
+    a checkpoint has to see each sweep."""
+    peers = session.data.peers
+    if peers.count == 1 or session.monitor.anyone_listens or session.checkpoint:
+        return fit(session)
+    with peers.apart():
+        own = fit(session)
+    reason, sizes = peers.gather((own.reason, own.sizes))[0]
+    cores = peers.agree_on_all(own.cores_for(session.data))
+    return session.measured(
+        Candidate(ExactProblem(session.data), cores, reason=reason, sizes=sizes)
+    )
+
+
+def _lacks_directions(compression: Compression, fit: Candidate, data: Data) -> bool:
+    """Whether the core has dropped much that this ring could have spanned. That happens with gaps,
+    where a few modes bear all the compression, and no polish makes up for it."""
+    sizes, counts = compression.largest.data.shape, _chain.unknowns(fit.ranks)
+    pairs = zip(data.mixable_modes, compression.shares, strict=True)
+    dropped = sum(sum(shares[sizes[mode] : counts[mode]]) for mode, shares in pairs)
+    return dropped > _USABLE * fit.error**2

@@ -25,6 +25,9 @@ _WORTHWHILE = 0.8  # a detour must bring the modelled work below this share, as 
 _CORE_WORK = 0.5  # of a sweep's arithmetic; a core that saves less is not worth what it discards
 _SAMPLING_GAIN = 5  # how much cheaper a sampled sweep must be, since it also gains less
 _ROWS_PER_UNKNOWN, _MORE_ROWS = 12, 100  # sampled sweeps then come within about 10% of exact ones
+_FEWEST_SLICES, _SLICES_PER_UNKNOWN = 48, 1.25  # in a sample of a mode; fewer gave poor starts
+_CELLS_PER_UNKNOWN = 8  # that a slice of the sample has, at least
+_THINNING_GAIN = 3  # how much cheaper a sweep on such a sample must be
 _CHECKING_SWEEPS = 3  # exact ones, after sampled ones
 _REAL_SHARE = 1 / 3  # of a mode that real data typically needs
 
@@ -81,12 +84,7 @@ def steps_for(
 
 
 def _few_passes(whole: Costs, ranks: Sequence[int], passes: int) -> list[Step]:
-    profile, useful = whole.profile, useful_sizes(whole.profile.shape, ranks)
-    modes, sizes = profile.mixable_modes, list(profile.shape)
-    kept = math.prod(size for mode, size in enumerate(sizes) if mode not in modes)
-    cut = shrink_evenly([useful[mode] for mode in modes], profile.largest_core // kept)
-    for mode, size in zip(modes, cut, strict=True):
-        sizes[mode] = size
+    profile, sizes = whole.profile, most_directions(whole, ranks)
     memory, detail = 2 * math.prod(sizes) * profile.dtype.itemsize, f"to about {tuple(sizes)}"
     compress = Step(
         "compress", detail, whole.compression(sizes), memory, tuple(sizes), min(passes, 2)
@@ -111,9 +109,13 @@ def _plain_steps(whole: Costs, ranks: Sequence[int]) -> list[Step]:
 
 
 def _fitting_steps(name: str, costs: Costs, ranks: Sequence[int]) -> list[Step]:
-    rows = sample_sizes(costs, ranks)
-    count = _CHECKING_SWEEPS if rows else TYPICAL_SWEEPS
+    rows, slices = sample_sizes(costs, ranks), thinned_sizes(costs, ranks)
+    count = _CHECKING_SWEEPS if rows or slices else TYPICAL_SWEEPS
     exact = _sweeps(name, costs, ranks, count, f"about {count} exact sweeps")
+    if slices:
+        detail = f"about {TYPICAL_SWEEPS} sweeps on {slices} of the slices"
+        step = _sweeps("sampled", costs.of_core(slices), ranks, TYPICAL_SWEEPS, detail)
+        return [replace(step, sizes=slices), exact]
     if not rows:
         return [exact]
     detail = f"about {TYPICAL_SWEEPS} sweeps on {max(rows)} fibres"
@@ -124,19 +126,28 @@ def _fitting_steps(name: str, costs: Costs, ranks: Sequence[int]) -> list[Step]:
 
 def most_directions(whole: Costs, ranks: Sequence[int]) -> tuple[int, ...]:
     """Of each mode, in a Tucker core: what the ring can use and memory allows."""
-    profile = whole.profile
-    return tuple(shrink_evenly(list(useful_sizes(profile.shape, ranks)), profile.largest_core))
+    profile, useful = whole.profile, useful_sizes(whole.profile.shape, ranks)
+    modes, sizes = profile.mixable_modes, list(profile.shape)
+    kept = math.prod(size for mode, size in enumerate(sizes) if mode not in modes)
+    cut = shrink_evenly([useful[mode] for mode in modes], max(1, profile.largest_core // kept))
+    for mode, size in zip(modes, cut, strict=True):
+        sizes[mode] = size
+    return tuple(sizes)
 
 
 def should_compress(whole: Costs, ranks: Sequence[int]) -> bool:
-    profile, most = whole.profile, list(most_directions(whole, ranks))
-    if not profile.visits_every_cell:
+    profile = whole.profile
+    if not profile.mixable_modes or (profile.has_gaps and profile.is_streamed):
         return False
-    # The data is not known yet. Real data usually lets the core be as small as the ring allows.
-    likely = [min(k, math.ceil(_REAL_SHARE * n)) for k, n in zip(most, profile.shape, strict=True)]
-    likely = shrink_evenly(
-        most, max(math.prod(likely), int(SLACK * _chain.count_parameters(likely, ranks)))
-    )
+    likely = most = list(most_directions(whole, ranks))
+    if not profile.has_gaps:
+        # The data is not known yet. Real data usually lets the core be as small as the ring allows.
+        likely = [
+            min(k, math.ceil(_REAL_SHARE * n)) for k, n in zip(most, profile.shape, strict=True)
+        ]
+        likely = shrink_evenly(
+            most, max(math.prod(likely), int(SLACK * _chain.count_parameters(likely, ranks)))
+        )
     sweep = whole.exact_sweep(ranks)
     detour = whole.compression(most) + TYPICAL_SWEEPS * whole.of_core(likely).exact_sweep(ranks)
     return detour + sweep < _WORTHWHILE * TYPICAL_SWEEPS * sweep
@@ -158,6 +169,24 @@ def sample_sizes(costs: Costs, ranks: Sequence[int]) -> tuple[int, ...]:
     rows = tuple(_ROWS_PER_UNKNOWN * count + _MORE_ROWS for count in _chain.unknowns(ranks))
     is_cheaper = _SAMPLING_GAIN * costs.sampled_sweep(ranks, rows) < costs.exact_sweep(ranks)
     return rows if costs.profile.is_resident and is_cheaper else ()
+
+
+def thinned_sizes(costs: Costs, ranks: Sequence[int]) -> tuple[int, ...]:
+    """The slices of each mode in a sample of data with gaps, if sweeps on that would be cheaper."""
+    profile, counts = costs.profile, _chain.unknowns(ranks)
+    if not profile.can_be_thinned:
+        return ()
+    least = (max(_FEWEST_SLICES, math.ceil(_SLICES_PER_UNKNOWN * count)) for count in counts)
+    sizes = list(map(min, shape := profile.shape, least))
+    while tuple(sizes) != shape and any(
+        profile.resized(sizes).entries < _CELLS_PER_UNKNOWN * count * size
+        for size, count in zip(sizes, counts, strict=True)
+    ):
+        sizes = [min(size + size // 4, most) for size, most in zip(sizes, shape, strict=True)]
+    pairs = zip(sizes, shape, strict=True)
+    crosses = sum(math.prod(sizes) // size * whole for size, whole in pairs if size < whole)
+    is_cheaper = _THINNING_GAIN * costs.of_core(sizes).exact_sweep(ranks) < costs.exact_sweep(ranks)
+    return tuple(sizes) if is_cheaper and crosses <= 2 * profile.room else ()
 
 
 def _sweeps(name: str, costs: Costs, ranks: Sequence[int], count: int, detail: str) -> Step:

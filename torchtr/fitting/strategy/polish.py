@@ -97,9 +97,7 @@ def _trimmed(data: Data, cores: Cores, spare: float, generator: torch.Generator)
             best, lost = list(ring), moved
         else:
             bonds.remove(bond)
-    shapes = data.peers.gather([core.shape for core in best])[0]
-    own = (c if c.shape == it else c.new_zeros(it) for c, it in zip(best, shapes, strict=True))
-    return [data.peers.agree((core * norm ** (1 / len(cores))).to(data.dtype)) for core in own]
+    return data.peers.agree_on_all([(c * norm ** (1 / len(cores))).to(data.dtype) for c in best])
 
 
 def _measured(data: Data, cores: Cores) -> tuple[float, dict[int, Tensor]]:

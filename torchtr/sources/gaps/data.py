@@ -12,11 +12,11 @@ from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import energy, widen
 from torchtr.sources import base
-from torchtr.sources.base import Source
+from torchtr.sources.base import Data, Source
 from torchtr.sources.equations import Equations, Sweep
 from torchtr.sources.gaps.grams import slice_grams
-from torchtr.sources.gaps.mask import Mask, count_observed, tiles, within
-from torchtr.sources.kernels.boxes import Box, crop_all
+from torchtr.sources.gaps.mask import Mask, count_observed, picked, tiles, within
+from torchtr.sources.kernels.boxes import Box, copy_picked, crop_all
 from torchtr.sources.profile import GappedProfile, Profile
 from torchtr.sources.storages.dense import DenseSource, gradients_of
 from torchtr.sources.storages.masked import NOTHING_OBSERVED, MaskedData
@@ -84,6 +84,18 @@ class GappedData(MaskedData):
     def with_gaps(self, mixed: Source) -> GappedData:
         assert isinstance(mixed, DenseSource)
         return GappedData(mixed, self.mask)
+
+    def thinned(self, requests: Sequence[Sequence[Sequence[int]]]) -> list[Data | None]:
+        shapes = [tuple(map(len, picks)) for picks in requests]
+        values = [torch.zeros(it, dtype=self.dtype, device=self.device) for it in shapes]
+        for box, block in self.zeroed.blocks():
+            for picks, total in zip(requests, values, strict=True):
+                copy_picked(block, box, picks, total)
+        masks = (picked(self.mask, picks).to(self.device) for picks in requests)
+        return [
+            GappedData(DenseSource.derived(self.zeroed, it), mask) if mask.any() else None
+            for it, mask in zip(values, masks, strict=True)
+        ]
 
     def narrowed(self) -> GappedData | None:
         narrow = self.zeroed.narrowed()

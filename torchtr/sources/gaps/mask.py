@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtr import _memory
-from torchtr.sources.kernels.boxes import Box, box_shape, boxes
+from torchtr.sources.kernels.boxes import Box, box_shape, boxes, copy_picked
 
 
 class PackedMask:
@@ -75,13 +75,25 @@ def within(mask: Mask, box: Box) -> Tensor:
 
 
 def tiles(mask: Mask) -> Iterator[Tensor]:
-    sizes = box_shape(mask.shape, _memory.tile(torch.device("cpu")))
-    return (mask[box] for box in boxes(mask.shape, sizes))
+    return (mask[box] for box in _tile_boxes(mask))
+
+
+def picked(mask: Mask, picks: Sequence[Sequence[int]]) -> Tensor:
+    """The mask of the cells at some rising indices of each mode, on the host."""
+    picks = [range(1) if size == 1 else it for it, size in zip(picks, mask.shape, strict=True)]
+    result = torch.zeros(tuple(map(len, picks)), dtype=torch.bool, device="cpu")
+    for box in _tile_boxes(mask):
+        copy_picked(mask[box], box, picks, result)
+    return result
 
 
 def count_observed(mask: Mask, shape: Sequence[int]) -> int:
     repeats = math.prod(shape) // math.prod(mask.shape)
     return repeats * sum(int(tile.count_nonzero()) for tile in tiles(mask))
+
+
+def _tile_boxes(mask: Mask) -> Iterator[Box]:
+    return boxes(mask.shape, box_shape(mask.shape, _memory.tile(torch.device("cpu"))))
 
 
 def _narrowed(box: Box, shape: Sequence[int]) -> Box:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 
+import torch
 from torch import Tensor
 
 from torchtr._chain import Cores
@@ -44,6 +46,22 @@ def boxes(shape: Sequence[int], sizes: Sequence[int], *, fortran: bool = False) 
 
 def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, size) for size in shape)
+
+
+def copy_picked(block: Tensor, box: Box, picks: Sequence[Sequence[int]], out: Tensor) -> None:
+    """Copy a box's share of the cells at some rising indices of each mode to their places."""
+    place = []
+    for mode, (part, indices) in enumerate(zip(box, picks, strict=True)):
+        place.append(
+            run := slice(*(bisect.bisect_left(indices, n) for n in (part.start, part.stop)))
+        )
+        if run.start == run.stop:
+            return
+        if run.stop - run.start < block.shape[mode]:
+            block = block.index_select(
+                mode, torch.tensor(indices[run], device=block.device) - part.start
+            )
+    out[tuple(place)] = block
 
 
 def crop(core: Tensor, part: slice) -> Tensor:

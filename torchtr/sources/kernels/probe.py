@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtr import _lapack, _random
-from torchtr._chain import Cores, multiply_mode
-from torchtr._linalg import energy
+from torchtr._chain import Cores
 from torchtr.sources.base import Map, Source, map_core
 from torchtr.sources.kernels.hashing import Hash
 
@@ -89,9 +88,7 @@ class ProbedSource(Source):
             return self.residual_energy(cores)
         return self._probe.residual_energy(self, cores)
 
-    def estimate_tucker_residual(self, core: Tensor, bases: Sequence[Tensor | None]) -> float:
-        assert self._probe and self._probe.projected
-        for mode, (item, basis) in enumerate(zip(self._probe.maps, bases, strict=True)):
-            assert basis is not None
-            core = multiply_mode(core, map_core(basis[None], item)[0], mode)
-        return float(self.peers.agree(energy(self._probe.projected.dense("a probe") - core)))
+    def probed(self) -> tuple[Sequence[Map], Tensor]:
+        if not (self._probe and self._probe.projected):
+            return super().probed()
+        return self._probe.maps, self._probe.projected.dense("a probe")
