@@ -7,7 +7,9 @@ import functools
 import math
 import statistics
 import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -28,7 +30,7 @@ from benchmarks._harness import (
     row,
     timed,
 )
-from torchtr import _chain
+from torchtr import _chain, _memory
 
 decompose = functools.partial(torchtr.decompose, progress=False, seed=0)
 MB = 10**6
@@ -138,8 +140,9 @@ def passes(arguments: argparse.Namespace) -> None:
             row(name, label, round(fit.ring.compression), *figures)
         encode = functools.partial(torchtr.encode, max_error=sized.error, seed=0, progress=False)
         stored = _Counted(tensor.numpy())
-        limited = functools.partial(encode, stored, memory_limit=tensor.nbytes / 4)
-        (small, seconds), peak = peak_bytes(functools.partial(timed, limited))
+        limit = tensor.nbytes / 4
+        small, seconds = timed(functools.partial(encode, stored, memory_limit=limit))
+        peak = _rise(functools.partial(encode, memory_limit=limit), _Counted(tensor.numpy()))
         whole, plain = timed(functools.partial(encode, tensor))
         figures = stored.passes, small.nbytes / whole.nbytes, 1.0, seconds, plain
         row(name, f"encode, in {peak // MB} MB", tensor.nbytes // small.nbytes, *figures)
@@ -150,38 +153,16 @@ def land(arguments: argparse.Namespace) -> None:
     """A mask that is the same at every time step: in memory, and in a netCDF file."""
     import netCDF4
 
-    header(
-        "in memory",
-        "rank",
-        "unmasked, s",
-        "masked, s",
-        "ratio",
-        "error ÷ ALS's",
-        "memory ÷ data",
-        "unmasked",
-    )
-    corpus = _data.corpus(arguments.data)
-    cube = _data.indian_pines().permute(2, 0, 1)[None, None]
-    large = torch.nn.functional.interpolate(cube, (960, 360, 720), mode="trilinear")[0, 0]
-    large.add_(torch.randn_like(large), alpha=0.01 * float(cube.mean()))
-    cases = [(name, tensor, 8) for name, tensor in corpus.items()]
-    for name, tensor, rank in cases + [
-        ("1 GB: Indian Pines, enlarged", large, r) for r in (5, 8, 12)
-    ]:
-        mask = _coast(tensor.shape[1:])
-        plain, least = peak_bytes(functools.partial(decompose, tensor, rank))
-        fit, peak = peak_bytes(functools.partial(decompose, tensor, rank, mask=mask))
-        als = decompose(tensor, rank, mask=mask, method="als") if tensor is not large else None
+    titles = "unmasked, s", "masked, s", "ratio", "error ÷ ALS's", "MB more", "unmasked"
+    header("in memory", "MB", "rank", *titles)
+    for name, tensor, rank in _fields(arguments):
+        masked = functools.partial(decompose, rank=rank, mask=_coast(tensor.shape[1:]))
+        plain, fit = decompose(tensor, rank), masked(tensor)
+        ratio = fit.error / masked(tensor, method="als").error if tensor.nbytes < 100 * MB else ""
+        calls = masked, functools.partial(decompose, rank=rank)
+        rises = (_rise(call, tensor.numpy()) // MB for call in calls)
         times = plain.seconds, fit.seconds, fit.seconds / plain.seconds
-        row(
-            name,
-            rank,
-            *times,
-            fit.error / als.error if als else "",
-            peak / tensor.nbytes,
-            least / tensor.nbytes,
-        )
-    del large, tensor
+        row(name, tensor.nbytes // MB, rank, *times, ratio, *rises)
     rows, columns = 360, 720
     shape = round(arguments.gigabytes * 1e9 / 4 / rows / columns), rows, columns
     header(f"{shape}, noise 0.01", "error", "passes", "seconds", "process at start, MB", "at peak")
@@ -226,6 +207,18 @@ def stream(arguments: argparse.Namespace) -> None:
             )
             figures = error / whole.error, growing.error / error, whole.seconds / late, late / early
             row(name, rank, count, *figures)
+    header("1,000 batches of (16, 40, 50), rank 5", "seconds an append", "the saved stream, kB")
+    ring, seconds = torchtr.TensorRing.random((16_000, 40, 50), 5, seed=0), []
+    growing = torchtr.Stream(5, seed=0)
+    with tempfile.TemporaryDirectory() as folder:
+        for start in range(0, 16_000, 16):
+            batch = ring[start : start + 16]
+            batch += 0.05 * batch.std() * torch.randn_like(batch)
+            seconds.append(timed(functools.partial(growing.append, batch))[1])
+            if len(seconds) in (20, 100, 1000):
+                growing.save(path := Path(folder, "stream"))
+                mean = statistics.mean(seconds[-10:])
+                row(f"after {len(seconds)}", mean, path.stat().st_size // 1000)
 
 
 class _Counted:
@@ -237,6 +230,26 @@ class _Counted:
     def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
         self.passes += self._array[box].size / self._array.size
         return self._array[box].copy()
+
+
+def _fields(arguments: argparse.Namespace) -> Iterator[tuple[str, Tensor, int]]:
+    """The corpus, and a gigabyte."""
+    yield from ((name, tensor, 8) for name, tensor in _data.corpus(arguments.data).items())
+    cube = _data.indian_pines().permute(2, 0, 1)[None, None]
+    large = torch.nn.functional.interpolate(cube, (960, 360, 720), mode="trilinear")[0, 0]
+    large.add_(torch.randn_like(large), alpha=0.01 * float(cube.mean()))
+    yield from (("Indian Pines, enlarged", large, rank) for rank in (5, 8, 12))
+
+
+def _rise(call: Callable[[Any], object], data: object) -> int:
+    """Of a fresh process's memory: this one would reuse what it has freed."""
+    return in_fresh_process(_peak, call, data)
+
+
+def _peak(call: Callable[[Any], object], data: object) -> int:
+    torchtr.encode(_data.planted((40, 40, 40), 3, 0, 0.01), max_error=0.02)  # loads the libraries
+    _memory.return_freed_pages()
+    return peak_bytes(functools.partial(call, data))[1]
 
 
 def _coast(shape: tuple[int, ...]) -> Tensor:

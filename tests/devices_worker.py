@@ -15,6 +15,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from counting import Counted
 from reference import METHODS, error, planted
 from torch import nn
 from torch.testing import assert_close
@@ -238,6 +239,26 @@ def masked_memory():
     assert strict.Device.peak - before < limit, strict.Device.peak - before
 
 
+def land():
+    """On an accelerator these steps pay only for far larger data."""
+    options = {"rank": RANKS, "mask": SEEN[0] < 0.8}
+    with (
+        mock.patch.object(plan, "should_compress", return_value=True),
+        mock.patch.object(plan, "thinned_sizes", return_value=(10, 15, 16)),
+    ):
+        fit = decompose(DATA, seed=0, device=DEVICE, **options)
+    assert fit.method.startswith("sampled+tucker") and fit.error < 0.0115, fit
+
+
+def encoded():
+    data = planted((2100, 10, 12), 2, torch.float32, 0.01)
+    for mask in (None, SEEN[0, :10, :12] < 0.8):
+        stored = Counted(data.numpy())
+        options = {"mask": mask, "memory_limit": data.nbytes / 4, "device": DEVICE, "seed": 0}
+        small = torchtr.encode(stored, max_error=0.02, **options)
+        assert small.ring.device == DEVICE and small.nbytes < data.nbytes / 50
+
+
 SCENARIOS = {
     **{name: partial(method, name, 1) for name in METHODS},
     **{f"complex {name}": partial(method, name, 1 + 2j) for name in METHODS},
@@ -250,7 +271,7 @@ SCENARIOS = {
     **{
         function.__name__.replace("_", " "): function
         for function in (default_call, stuck_start, streamed, search, checkpoint, completion,
-                         ring_operations, layers, compression, host_model, loading)
+                         ring_operations, layers, compression, host_model, loading, land, encoded)
     },
 }  # fmt: skip
 COUNTING = {"single precision": single_precision, "masked memory": masked_memory}

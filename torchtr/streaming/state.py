@@ -25,7 +25,7 @@ from torchtr.sources.labelled.missing_cells import MissingCells
 from torchtr.sources.storages import fills, magnitude
 from torchtr.streaming.summary import Summary, summary_ranks
 
-_SHARE = 0.07  # of the stream; fewer slices wait for more, as sweeps cost the same for few
+_SHARE = 0.1  # of the stream; fewer slices wait for more, as sweeps cost the same for few
 _MASKED_TOL = 2e-3
 _CELLS_PER_PARAMETER = 4  # observed, of the summary; fewer would not tell its cores from noise
 

@@ -27,6 +27,7 @@ from torchtr.sources.kernels.probe import shrink_evenly
 
 _MARGIN = 30  # times the rounding in a difference of Gram matrices, which could be negative
 _TILES = 16  # at least; the lists of one then take less memory than the data
+_CONTRACTED_TILES = 4, 32  # the least and most room; each cut repeats work of the order of R⁶
 _SMALL = 2**16  # cells that are never worth cutting into tiles
 
 Grams = Iterator[tuple[slice, Tensor]]
@@ -36,13 +37,14 @@ Grams = Iterator[tuple[slice, Tensor]]
 def slice_grams(mask: Mask, cores: Cores, mode: int, room: int) -> Grams:
     if tuple(mask.shape) == _chain.shape_of(cores):
         return _listed_grams(mask, cores, mode, room)
-    return _contracted_grams(mask, cores, mode)
+    return _contracted_grams(mask, cores, mode, room)
 
 
-def _contracted_grams(mask: Mask, cores: Cores, mode: int) -> Grams:
+def _contracted_grams(mask: Mask, cores: Cores, mode: int, room: int) -> Grams:
     like, span = cores[mode], Arc(mode, 1)
     (a, size, b), ranks = like.shape, tuple(len(core) ** 2 for core in cores)
-    sizes = _tile_shape(tuple(mask.shape), ranks, span, 4 * _memory.tile(like.device))
+    least, most = (count * _memory.tile(like.device) for count in _CONTRACTED_TILES)
+    sizes = _tile_shape(tuple(mask.shape), ranks, span, min(max(room, least), most))
 
     def paired(n: int, part: slice) -> Tensor:
         """Conjugated, as the contraction conjugates it again."""

@@ -20,6 +20,7 @@ from torchtr._linalg import matmul
 
 _REORDERING = 120  # multiply-adds that take as long as moving an entry of a transfer matrix...
 _CACHED = 2**21  # ...that has more entries than these, which stay in a CPU's cache
+_BATCH = 2**16  # entries of small products that are made in one
 
 
 class ChainGram(NamedTuple):
@@ -126,8 +127,12 @@ def _through(grams: Tensor, core: Tensor) -> Tensor:
     """`grams` times the core's transfer matrix, which is not formed."""
     core = core.contiguous()
     adjoint = core.flatten(0, 1).mH.resolve_conj().contiguous()
-    halves = (matmul(gram, core.flatten(1)) for gram in _squares(grams).contiguous())
-    return torch.stack([matmul(adjoint, h.reshape(-1, len(adjoint))).flatten() for h in halves])
+    products = []
+    for run in _squares(grams).contiguous().split(max(1, _BATCH // core.numel())):
+        halves = matmul(run.flatten(0, 1), core.flatten(1)).reshape(len(run), -1, len(adjoint))
+        product = matmul(adjoint, halves.transpose(0, 1).flatten(1))
+        products.append(product.unflatten(1, (len(run), -1)).transpose(0, 1).flatten(1))
+    return torch.cat(products)
 
 
 def _squares(rows: Tensor) -> Tensor:
