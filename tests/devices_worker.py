@@ -244,7 +244,7 @@ def land():
     options = {"rank": RANKS, "mask": SEEN[0] < 0.8}
     with (
         mock.patch.object(plan, "should_compress", return_value=True),
-        mock.patch.object(plan, "thinned_sizes", return_value=(10, 15, 16)),
+        mock.patch.object(plan, "thinned_sizes", return_value=(9, 15, 16)),
     ):
         fit = decompose(DATA, seed=0, device=DEVICE, **options)
     assert fit.method.startswith("sampled+tucker") and fit.error < 0.0115, fit
