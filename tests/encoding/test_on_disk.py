@@ -8,7 +8,7 @@ import torch
 from counting import Counted
 from reference import chance, planted
 
-from torchtr import TooLargeError, encode
+from torchtr import encode
 from torchtr.encoding import blocks
 from torchtr.encoding.target import Target
 from torchtr.sources.adoption import recognise
@@ -103,9 +103,18 @@ def test_a_limit_that_cramps_the_model_is_warned_of_and_the_bound_holds():
     assert 0.09 < np.linalg.norm(small - noise) / np.linalg.norm(noise) <= 0.1
 
 
-def test_missing_cells_take_room_only_along_the_modes_where_they_change():
+def test_a_mask_that_is_constant_along_the_last_mode_comes_back():
     options = {"max_error": 0.3, "memory_limit": FIELD.nbytes / 2, "seed": 0}
     mask = np.broadcast_to(T + Y < 1.5, FIELD.shape)
     assert (np.isnan(encode(Counted(FIELD, order="C"), mask=mask, **options)) == ~mask).all()
-    with pytest.raises(TooLargeError, match="which cells are missing"):
-        encode(Counted(FIELD), mask=T + Y + X < 2, **options)
+
+
+@pytest.mark.parametrize("layout", [{"order": "C"}, {"order": "F", "chunks": (16, 20, 13)}])
+def test_gaps_that_change_along_every_mode_are_streamed(layout):
+    data = np.where(np.sin(9 * T + 7 * X) * np.cos(8 * Y - 5 * T) < 0.6, FIELD, np.nan)
+    stored = Counted(data, **layout)
+    small = encode(stored, max_error=0.03, memory_limit=data.nbytes / 4, seed=0)
+    difference = np.asarray(small) - data
+    assert stored.passes < 4.001 and (np.isnan(difference) == np.isnan(data)).all()
+    assert np.nansum(difference**2) <= 0.03**2 * np.nansum(data**2)
+    assert small.nbytes < data.nbytes / 100

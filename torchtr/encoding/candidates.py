@@ -34,6 +34,7 @@ _LEAST_SPARE = 0.02  # of a ring's squared error, which the first step leaves to
 _OVERSHOOT = 2  # a search for ranks passes through rings so much larger than its answer
 _RING_PASSES = 3  # over data that is streamed, where a Tucker model has too little room
 _LEAST_LIMIT = 2**25  # bytes for a fit on a core; in less, its tiles would be all overhead
+_MASK_COPIES = 4  # of a byte a cell, in a fit to all the data
 _SINGLE_PRECISION = 1e-5  # an error below this is fitted in double precision
 
 
@@ -101,6 +102,8 @@ class Candidates:
         else:
             stand_in = None
             if target.missing and not is_stored(data.mask):
+                if _MASK_COPIES * math.prod(target.missing.shape) > limit:
+                    return None
                 data = replace(data, mask=~target.missing.array())
 
         def is_too_large(state: Any) -> bool:

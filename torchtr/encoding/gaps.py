@@ -1,52 +1,8 @@
-"""Missing cells: noting where they are, and giving them values that cost few bits."""
+"""Giving missing cells values that cost few bits."""
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
-
-from torchtr import _memory
-from torchtr.sources.kernels.boxes import Box
-from torchtr.sources.labelled.missing_cells import MissingCells
-
-_MASK_COPIES = 4  # that `MissingCells.from_array` makes
-
-
-class GapRecord:
-    """Collects the missing cells of a pass. A mode takes no room until they differ along it."""
-
-    def __init__(self, shape: tuple[int, ...], memory_limit: int) -> None:
-        self._shape, self._limit = shape, memory_limit
-        self._marks = np.zeros((1,) * len(shape), bool)
-
-    def note(self, box: Box, missing: np.ndarray | None) -> None:
-        marks = np.zeros((1,) * len(box), bool) if missing is None else _collapsed(missing)
-        self._widen([mode for mode, size in enumerate(marks.shape) if size > 1])
-        # Along these modes an earlier box stands for this one.
-        flat = [n for n, part in enumerate(box) if part.start and self._marks.shape[n] == 1]
-        if flat and (self._within(box) != marks).any():
-            self._widen(flat)
-        self._within(box)[...] = marks
-
-    def cells(self) -> MissingCells | None:
-        return MissingCells.from_array(self._marks)
-
-    def _within(self, box: Box) -> np.ndarray:
-        sizes = self._marks.shape
-        return self._marks[tuple(it if sizes[n] > 1 else slice(1) for n, it in enumerate(box))]
-
-    def _widen(self, modes: list[int]) -> None:
-        shape = tuple(self._shape[n] if n in modes else s for n, s in enumerate(self._marks.shape))
-        if shape == self._marks.shape:
-            return
-        if (size := _MASK_COPIES * math.prod(shape)) > self._limit:
-            raise _memory.TooLargeError(
-                f"noting which cells are missing would need {_memory.format_bytes(size)}; raise "
-                f"memory_limit, now {_memory.format_bytes(self._limit)}, or encode chunk by chunk "
-                "with the zarr codec"
-            )
-        self._marks = np.broadcast_to(self._marks, shape).copy()
 
 
 def fill_smoothly(values: np.ndarray, missing: np.ndarray, mean: complex) -> None:

@@ -10,10 +10,14 @@ import numpy as np
 from torchtr._arrays import as_tensor
 from torchtr.encoding.blocks import Block, Blocks
 from torchtr.encoding.cells import Range, block_sides
-from torchtr.encoding.gaps import GapRecord, fill_smoothly
+from torchtr.encoding.file_format import Contents, to_bytes
+from torchtr.encoding.gaps import fill_smoothly
 from torchtr.encoding.models.moments import Moments
 from torchtr.sources.adoption import Given
+from torchtr.sources.gaps.mask import PackedMask
 from torchtr.sources.kernels.boxes import Box, boxes
+from torchtr.sources.labelled.description import Description
+from torchtr.sources.missing import missing_cells
 from torchtr.sources.opening import Placement
 from torchtr.sources.storages import fills
 
@@ -32,15 +36,21 @@ class Target(Blocks):
         self.range, self.count, self.energy = Range(self.dtype, 0, 0), 0, 0.0
         self._total: complex = 0.0
         self._fills = fills.FillWatch()
-        gaps = GapRecord(self.shape, self.memory_limit)
+        observed = PackedMask(self.shape)
         for box in self.boxes():
             values, missing = self.read(box)
-            gaps.note(box, missing)
+            observed.record(box, None if missing is None else as_tensor(~missing))
             self.sample.note(box, values, missing)
             self._survey(box, values, missing)
-        self.missing = gaps.cells()
+        self.missing = missing_cells(observed)
         self.description = replace(given.description, dtype=self.dtype, missing=self.missing)
         self.numbers = self.count * (1 + self.is_complex)
+        # Labels and missing cells can be slow to pack, and are the same in every trial's file.
+        self.unlabelled = Contents(
+            Description(self.shape, self.dtype), self.range, 0, 0, None, None
+        )
+        labelled = self.unlabelled._replace(description=self.description)
+        self.label_bytes = len(to_bytes(labelled)) - len(to_bytes(self.unlabelled))
 
     @property
     def mean(self) -> complex:

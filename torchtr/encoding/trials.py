@@ -68,8 +68,8 @@ class Trial:
         return Contents(target.description, target.range, *self.errors, self.model, residual)
 
     def _size(self, residual: Residual | None) -> int:
-        contents = Contents(self.target.description, self.target.range, 0, 0, self.model, residual)
-        return len(file_format.to_bytes(contents))
+        contents = self.target.unlabelled._replace(model=self.model, residual=residual)
+        return len(file_format.to_bytes(contents)) + self.target.label_bytes
 
     def _relative(self, energy: float) -> float:
         return math.sqrt(energy / self.target.energy) if energy else 0.0

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtr import _memory
-from torchtr.sources.kernels.boxes import Box, box_shape, boxes, copy_picked
+from torchtr.sources.kernels.boxes import Box, box_shape, boxes, bytes_of, copy_picked
 
 
 class PackedMask:
@@ -22,7 +22,7 @@ class PackedMask:
         self._bits = np.full(self.shape, 255, np.uint8)
 
     def __getitem__(self, box: Box) -> Tensor:
-        place, inside = _bytes_of(box)
+        place, inside = bytes_of(box)
         return torch.from_numpy(np.unpackbits(self._bits[place], axis=-1)[..., inside].view(bool))
 
     def record(self, box: Box, observed: Tensor | None) -> None:
@@ -37,7 +37,7 @@ class PackedMask:
             return
         for mode in repeated:
             self._spread(mode)
-        place, inside = _bytes_of(_narrowed(box, self.shape))
+        place, inside = bytes_of(_narrowed(box, self.shape))
         cells = np.unpackbits(self._bits[place], axis=-1)
         cells[..., inside] = flags
         self._bits[place] = np.packbits(cells, axis=-1)
@@ -98,10 +98,3 @@ def _tile_boxes(mask: Mask) -> Iterator[Box]:
 
 def _narrowed(box: Box, shape: Sequence[int]) -> Box:
     return tuple(slice(0, 1) if size == 1 else part for part, size in zip(box, shape, strict=True))
-
-
-def _bytes_of(box: Box) -> tuple[Box, slice]:
-    """The bytes that hold a box, and its place among their bits."""
-    start, stop = box[-1].start, box[-1].stop
-    place = slice(start // 8, math.ceil(stop / 8))
-    return (*box[:-1], place), slice(start % 8, start % 8 + stop - start)

@@ -48,6 +48,13 @@ def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, size) for size in shape)
 
 
+def bytes_of(box: Box) -> tuple[Box, slice]:
+    """Where the last mode is packed eight cells to a byte: a box's bytes, and its bits in those."""
+    start, stop = box[-1].start, box[-1].stop
+    place = slice(start // 8, math.ceil(stop / 8))
+    return (*box[:-1], place), slice(start % 8, start % 8 + stop - start)
+
+
 def copy_picked(block: Tensor, box: Box, picks: Sequence[Sequence[int]], out: Tensor) -> None:
     """Copy a box's share of the cells at some rising indices of each mode to their places."""
     place = []

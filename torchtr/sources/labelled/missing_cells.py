@@ -17,9 +17,10 @@ import numpy as np
 import torch
 
 from torchtr import _memory
-from torchtr.sources.kernels.boxes import Box, box_shape, boxes
+from torchtr.sources.kernels.boxes import Box, box_shape, boxes, bytes_of, whole
 
 _BLOCK_CELLS = 2**20
+_WHAT = "the mask of the missing cells"
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,19 +86,14 @@ class MissingCells:
 
     def array(self) -> np.ndarray:
         """A boolean array that broadcasts to the data, and is True where a cell is missing."""
-        what = "the mask of the missing cells"
-        _memory.require(math.prod(self.shape), torch.device("cpu"), what, "pass fill=True")
-        marks = np.zeros(self.shape, bool)
-        marks.reshape(-1)[self._marked] = True
-        for mode in self.differenced:
-            np.logical_xor.accumulate(marks, axis=mode, out=marks)
-        return np.logical_xor(marks, self.marks_observed, out=marks)
+        _memory.require(math.prod(self.shape), torch.device("cpu"), _WHAT, "pass fill=True")
+        return self._unpacked(whole(self.shape))
 
     def within(self, box: Box) -> np.ndarray:
         """The same for a box of the data."""
         box = tuple(slice(0, 1) if n == 1 else s for n, s in zip(self.shape, box, strict=True))
         if not self._is_list:
-            return self._decoded[box]
+            return self._unpacked(box)
         wanted = _positions(np.ogrid[box], self.shape)
         found = np.searchsorted(self._marked, wanted)
         return self._marked.take(found, mode="clip") != wanted
@@ -136,9 +132,28 @@ class MissingCells:
     def _marked(self) -> np.ndarray:
         return np.cumsum(self.gaps, dtype=np.int64)
 
+    def _unpacked(self, box: Box) -> np.ndarray:
+        place, inside = bytes_of(box)
+        return np.ascontiguousarray(np.unpackbits(self._bits[place], -1)[..., inside]).view(bool)
+
     @functools.cached_property
-    def _decoded(self) -> np.ndarray:
-        return self.array()
+    def _bits(self) -> np.ndarray:
+        """The missing cells, eight to a byte along the last mode."""
+        *leading, length = self.shape
+        shape, last = (math.prod(leading), -(-length // 8)), 0
+        _memory.require(math.prod(shape), torch.device("cpu"), _WHAT, "pass fill=True")
+        bits = np.zeros(shape, np.uint8)
+        for start in range(0, len(self.gaps), _BLOCK_CELLS):
+            marked = last + np.cumsum(self.gaps[start : start + _BLOCK_CELLS], dtype=np.int64)
+            (rows, columns), last = np.divmod(marked, length), marked[-1]
+            np.bitwise_or.at(bits, (rows, columns >> 3), (128 >> (columns & 7)).astype(np.uint8))
+        if len(leading) in self.differenced:
+            for part in np.array_split(bits, min(len(bits), 1 + bits.size // _BLOCK_CELLS)):
+                part[:] = np.packbits(np.bitwise_xor.accumulate(np.unpackbits(part, 1), 1), 1)
+        bits = bits.reshape(*leading, -1)
+        for mode in (mode for mode in self.differenced if mode < len(leading)):
+            np.bitwise_xor.accumulate(bits, axis=mode, out=bits)
+        return np.invert(bits, out=bits) if self.marks_observed else bits
 
 
 def _positions(cells: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
