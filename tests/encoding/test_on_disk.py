@@ -76,6 +76,15 @@ def test_a_ring_under_land_is_found_with_no_pass_of_its_own():
     assert small.nbytes < 1.05 * encode(data, **options).nbytes
 
 
+def test_an_error_just_above_the_noise_gets_a_pass_for_sharper_bases():
+    data, options = (
+        planted((100, 95, 105), 6, torch.float32, 0.01),
+        {"max_error": 0.0105, "seed": 0},
+    )
+    small = encode(stored := Counted(data.numpy()), memory_limit=data.nbytes / 4, **options)
+    assert stored.passes < 4.001 and small.nbytes < 1.1 * encode(data, **options).nbytes
+
+
 def test_folded_fibres_give_a_basis_that_loses_little_more():
     data = smooth((400, 300, 300), np.random.default_rng(0))
     rows = data.reshape(-1, 300)

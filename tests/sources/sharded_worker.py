@@ -5,11 +5,13 @@ import sys
 import traceback
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
 import torch
 import torch.distributed as dist
+from counting import Counted
 from reference import planted
 from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
 
@@ -47,6 +49,12 @@ def scenarios(rank, folder):
             found = torchtr.decompose(slab(), seed=0, **options)
         return replace(found, error=sum(spy.call_count for spy in spies))
 
+    def read(**options):
+        """In place of the error, that beside the passes that were made and reported."""
+        stored = Counted(DATA.tensor_split(3)[rank].numpy(), order="C")
+        found = fit(torchtr.Shard(stored), memory_limit=DATA.nbytes / 4, seed=0, **options)
+        return replace(found, error=(found.error, stored.passes, found.passes))
+
     spoiled, lopsided = DATA.clone(), DATA.float()
     spoiled[-1, 0, 0], lopsided[30:] = torch.nan, lopsided[30:] * 1e20
     mesh = init_device_mesh("cpu", (dist.get_world_size(),))
@@ -68,6 +76,8 @@ def scenarios(rank, folder):
         "rounds of a search": lambda: rounds(max_error=0.02, factored=True),
         "watched": lambda: fit(slab(), seed=0, callback=lambda _: False),
         "two passes": lambda: fit(slab(), seed=0, max_passes=2),
+        "one pass": lambda: fit(slab(), seed=0, max_passes=1),
+        **{f"read {most}": partial(read, max_passes=most) for most in (2, 3, None)},
         "too few passes": lambda: fit(slab(), method="als", max_passes=1),
         "sparse als": lambda: fit(share(slice(rank, None, 3)), method="als", **FIXED),
         "sparse tensorsketch": lambda: fit(

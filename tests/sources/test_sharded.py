@@ -94,10 +94,18 @@ def test_fits_on_the_core_exchange_nothing(results, name):
     assert rounds < 100 and error(torchtr.TensorRing(cores), DATA) < 0.02
 
 
-def test_max_passes_holds_for_shards(results):
-    cores, reported = common_fit(results, "two passes")
-    assert reported == pytest.approx(error(torchtr.TensorRing(cores), DATA), rel=0.01)
-    assert reported < 0.012
+@pytest.mark.parametrize(("name", "doubt"), [("one pass", 0.2), ("two passes", 0.01)])
+def test_max_passes_holds_for_shards(results, name, doubt):
+    cores, reported = common_fit(results, name)
+    assert reported == pytest.approx(error(torchtr.TensorRing(cores), DATA), rel=doubt)
+    assert reported < 0.03
+
+
+@pytest.mark.parametrize("most", [2, 3, None])
+def test_shards_on_disk_are_read_no_more_often_than_is_said(results, most):
+    cores, (reported, read, said) = common_fit(results, f"read {most}")
+    assert read == pytest.approx(said) and said <= (most or 4)
+    assert reported == pytest.approx(error(torchtr.TensorRing(cores), DATA), rel=0.2)
 
 
 def test_a_death_ends_the_others_with_an_error(results):

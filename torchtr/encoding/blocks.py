@@ -40,6 +40,7 @@ class Blocks:
         self.shape, self.device, self.memory_limit = found.shape, found.device, found.memory_limit
         self.cells, self.is_complex = math.prod(self.shape), found.dtype.is_complex
         self.dtype = dtype_name(array.dtype)
+        self.passes = 0
         self._check()
         has_mask = given.mask is not None and not is_stored(given.mask)
         self._mask = as_mask(given.mask, self.shape) if has_mask else None
@@ -84,6 +85,7 @@ class Blocks:
 
     def boxes(self, sides: tuple[int, ...] | None = None) -> Iterator[Box]:
         """One pass, in the storage's order."""
+        self.passes += 1
         return boxes(self.shape, sides or self.sides, fortran=self.is_fortran)
 
     def read(self, box: Box, *, looks_for_nan: bool = True) -> Block:

@@ -47,7 +47,8 @@ class Candidates:
         self.is_cramped = False
         """Whether the memory limit has cut the Tucker model's core."""
 
-    def tucker(self, first_step: Callable[[Spectrum], float]) -> Tucker | None:
+    def tucker(self, first_step: Callable[[Spectrum], float], allowed: float) -> Tucker | None:
+        """`allowed` is the squared error that the file may have, if that is known."""
         target, room = self._target, self._target.core_room()
         if not hosvd.has_room(target.shape, target.moments.modes, room):
             self.is_cramped = target.is_cramped
@@ -59,7 +60,7 @@ class Candidates:
 
         is_held_apart = target.is_streamed and not target.missing
         found, observed = hosvd.analyse(
-            target, target.core_room(_HOLDING_BYTES) if is_held_apart else room
+            target, target.core_room(_HOLDING_BYTES) if is_held_apart else room, allowed
         )
         self._report("the core")
         if target.missing:

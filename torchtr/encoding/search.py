@@ -29,7 +29,8 @@ _MODEL_SLOPE = 0.5  # of the error against the step, in logarithms; from 0.2 to 
 _HOPE = 1.5  # a first size can be this far above the tuned one
 _RUNG = 1.6  # between the steps of predictors; the size is flat near the best
 _NOTABLE_LOSS = 0.5  # of the squared error, past which what a cramped core lacks costs many bytes
-_STREAMED_TOLERANCE = 0.01  # of the error; coming closer is not worth a pass over a disk
+_FEW_PASSES = 4
+_WORTH_A_PASS = 0.02, 0.1  # of the bytes: for one of those few passes, and for one more
 _FINEST_ESTIMATE = 1e-6  # below this error, a difference of two energies is mostly rounding
 _ERROR_MARGIN = 1e-6  # of `max_error`, for sums in another order or precision
 # Another machine adds a model's terms in another order. Its sums differ by a few times 2⁻⁵³ of the
@@ -90,7 +91,9 @@ class Search:
 
             return make
 
-        if tucker := self._tucker(lambda spectrum: spectrum.step_for_energy(energy, spacing)):
+        if tucker := self._tucker(
+            lambda spectrum: spectrum.step_for_energy(energy, spacing), energy
+        ):
             if tucker.lost < energy:
                 consider(self._models(tucker), tucker.step)
             if not found or tucker.lost > _NOTABLE_LOSS * energy:
@@ -114,13 +117,18 @@ class Search:
 
     def _met(self, dial: _Dial, trial: Trial, limit: float) -> Trial | None:
         """From a trial that is likely to meet the limit, one that is measured to."""
+        if self._target.is_streamed and trial.likely_error:
+            # Rounding can make a search stop short, and a second one takes no pass.
+            again = dial.to_error(lambda it: it.likely_error / limit, trial)
+            trial = min(trial, again or trial, key=_bytes)
         if self._target.is_streamed and trial.error and trial.likely_error:
-            if 1 - _STREAMED_TOLERANCE <= trial.error / limit <= 1:
-                return trial
             # So that one more pass is enough, it aims lower, the more the first has missed.
             bias = trial.error / trial.likely_error
             aim = limit / bias / (1 + TOLERANCE + abs(math.log(bias)) / 8)
             second = dial.to_error(lambda it: it.likely_error / aim, trial) or trial
+            gain = 1 - second.likely_bytes / trial.likely_bytes
+            if trial.error <= limit and gain < _WORTH_A_PASS[self._target.passes >= _FEW_PASSES]:
+                return trial
             if met := [it for it in (trial, second) if it.error <= limit]:
                 return min(met, key=_bytes)
             trial = second
@@ -200,8 +208,10 @@ class Search:
         """Of a residual that would leave this error, if its values were large."""
         return max(self._least_spacing, error * self._norm * math.sqrt(12 / self._target.numbers))
 
-    def _tucker(self, first_step: Callable[[Spectrum], float]) -> Tucker | None:
-        tucker = self._candidates.tucker(lambda it: max(first_step(it), self._least_step))
+    def _tucker(
+        self, first_step: Callable[[Spectrum], float], allowed: float = math.inf
+    ) -> Tucker | None:
+        tucker = self._candidates.tucker(lambda it: max(first_step(it), self._least_step), allowed)
         self._lost = tucker.lost if tucker else self._lost
         return tucker
 

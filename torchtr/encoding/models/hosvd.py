@@ -16,6 +16,8 @@ from torchtr.encoding.models.model import core_is_codable, multiplied
 from torchtr.encoding.models.moments import Directions, rows_of, working_device
 from torchtr.encoding.target import Target
 
+_WORTH_A_PASS = 0.02  # of the squared error; near the noise, so much can double a file
+_FAINT = 0.15  # the weight of the first directions, which count only where the second pass saw none
 _ROUNDING = 1e-12  # of the energy: a core that seems to lack less lacks nothing
 
 
@@ -60,10 +62,15 @@ def has_room(shape: Sequence[int], factored: Collection[int], room: int) -> bool
     return math.prod(sizes) <= room and core_is_codable(sizes)
 
 
-def analyse(target: Target, room: int) -> tuple[Hosvd, Tensor]:
-    """In one pass: the data's, with missing cells filled smoothly; and the core with 0 in them."""
-    device = working_device(target)
-    sizes, bases = _chosen(target.shape, target.moments.finish(), room)
+def analyse(target: Target, room: int, allowed: float) -> tuple[Hosvd, Tensor]:
+    """The data's, with missing cells filled smoothly; and the core with 0 in them. It takes one
+    pass, or two if the sketches have missed a notable part of the squared error `allowed`."""
+    device, found = working_device(target), target.moments.finish()
+    sizes, bases = _chosen(target.shape, found, room)
+    missed = sum(found[n].blur * sizes[n] * found[n].energies[sizes[n] :].sum() for n in bases)
+    if missed > _WORTH_A_PASS * allowed:
+        bases |= _sharpened(target, bases, found, sizes, room)
+    del found
     # Modes are projected last, in one product, while there is room; first those that boxes cut.
     late, shape = {}, list(sizes)
     for mode, basis in sorted(bases.items(), key=lambda it: target.sides[it[0]] == len(it[1])):
@@ -89,6 +96,38 @@ def analyse(target: Target, room: int) -> tuple[Hosvd, Tensor]:
     lost = lost if lost > _ROUNDING * total else 0.0
     on_host = [bases[n].cpu() if n in bases else None for n in range(len(shape))]
     return Hosvd(on_host, cores[0], lost), cores[-1]
+
+
+def _sharpened(
+    target: Target,
+    bases: dict[int, Tensor],
+    found: dict[int, Directions],
+    sizes: list[int],
+    room: int,
+) -> dict[int, Tensor]:
+    """A step of higher-order orthogonal iteration for the modes that were sketched: each is read
+    whole, in the other modes' leading directions, which leave out most of the noise."""
+    modes, like, sums = [n for n in bases if found[n].blur], next(iter(bases.values())), {}
+    for mode in modes:
+        spectra = {n: found[n].energies for n in bases if n != mode}
+        most = [*sizes[:mode], target.shape[mode], *sizes[mode + 1 :]]
+        if has_room(most, spectra, room // len(modes)):
+            sums[mode] = like.new_zeros(_within_room(most, spectra, room // len(modes)))
+    for box in target.boxes() if sums else ():
+        values, missing = target.scaled(box)
+        if missing is not None:
+            fill_smoothly(values, missing, target.mean)
+        block = torch.from_numpy(values).to(like.device)
+        for mode, total in sums.items():
+            maps = {n: it[box[n], : total.shape[n]].mH for n, it in bases.items() if n != mode}
+            place = tuple(slice(None) if n in maps else part for n, part in enumerate(box))
+            total[place] += multiplied(block, maps)
+    sharper = {}
+    for mode, total in sums.items():
+        weights = torch.from_numpy(_FAINT * found[mode].energies[: sizes[mode]] ** 0.5).to(like)
+        both = torch.cat([rows_of(total, mode), bases[mode] * weights], 1)
+        sharper[mode] = _lapack.svd(both, full_matrices=False).U[:, : sizes[mode]].contiguous()
+    return sharper
 
 
 def _chosen(

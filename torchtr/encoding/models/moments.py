@@ -34,6 +34,8 @@ class Directions(NamedTuple):
     """Orthonormal columns, the strongest first. Those of a long mode may not span it."""
     energies: np.ndarray
     """Along each of those, and then along any that were too weak to be found."""
+    blur: float
+    """For each direction kept, the share of the energy left that a sketch has made it miss."""
 
 
 def working_device(data: Blocks) -> torch.device:
@@ -130,7 +132,8 @@ class Moments:
             vectors = vectors[:, : max(1, min(found, self._core_room // size))]
             spanning = [widen(part) @ vectors for part in total.split(_LARGEST_GRAM)]
             vectors = _lapack.qr(torch.cat(spanning)).Q
-        return Directions(vectors[:, : self._fibres[mode]], values.numpy(force=True))
+        blur = 1 / columns - 1 / self._fibres[mode] if mode in self._hashes else 0.0
+        return Directions(vectors[:, : self._fibres[mode]], values.numpy(force=True), blur)
 
 
 def _hashes(shape: tuple[int, ...], mode: int, columns: int) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -27,7 +27,7 @@ def applies(session: Session, ranks: tuple[int, ...] | None) -> bool:
     if settings.name != "auto" or settings.fixed_modes or not plan.can_summarise(data.profile):
         return False
     if data.passes_left < math.inf:
-        return data.passes_left >= 1 + data.profile.has_gaps
+        return data.passes_left >= plan.fewest_passes(data.profile)
     if settings.ridge or settings.tol == 0 or session.allowance.sweeps_left < FEWEST_SWEEPS:
         return False
     if ranks:

@@ -53,6 +53,11 @@ def can_summarise(profile: Profile) -> bool:
     return profile.is_streamed and bool(profile.mixable_modes) and whole <= profile.largest_core
 
 
+def fewest_passes(profile: Profile) -> int:
+    """For a core, once the data is open. With gaps, a sketched core's error could not be told."""
+    return 1 + profile.has_gaps
+
+
 def has_slack(profile: Profile, parameters: float) -> bool:
     return _LEAST_SLACK * parameters <= profile.largest_core
 
@@ -75,7 +80,8 @@ def steps_for(
         Step("open", "to find the missing cells", profile.entries, 0, passes=1)
     ] * looks_for_mask
     if can_summarise(profile) and (max_passes < math.inf or core_suffices(profile, ranks)):
-        return steps + _few_passes(whole, ranks, int(min(left, FEW_PASSES - looks_for_mask)))
+        passes = max(fewest_passes(profile), int(min(left, FEW_PASSES - looks_for_mask)))
+        return steps + _few_passes(whole, ranks, passes)
     for step in _plain_steps(whole, ranks):
         sweeps = round(step.work / whole.exact_sweep(ranks)) * (step.name == "als")
         passes = int(min(left, 2 if step.name == "compress" else len(ranks) * sweeps))

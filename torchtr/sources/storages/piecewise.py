@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -42,8 +43,27 @@ class PiecewiseSource(ProbedSource):
         self._passes += 1
 
     @abstractmethod
-    def _accumulate(self, totals: list[Tensor], places: Places, visit: Visit) -> list[Tensor]:
-        """Make one pass, adding each piece's shares to `totals`, which start at zero."""
+    def _summed(
+        self, totals: list[Tensor], places: Places, visit: Visit, entries: int | None
+    ) -> list[Tensor]:
+        """Make one pass, adding each piece's shares to `totals`, which start at zero. Where it can
+        be chosen, a piece has at most so many `entries`."""
+
+    def _accumulate(
+        self, totals: list[Tensor], places: Places, visit: Visit, entries: int | None = None
+    ) -> list[Tensor]:
+        """As `_summed`, with any probe that is waiting riding along."""
+        if not (probe := self._probe) or probe.projected:
+            return self._summed(totals, places, visit, entries)
+        own_places, own_visit = projection([probe.maps])
+        *totals, probed = self._summed(
+            [*totals, self._zeros(base.mapped_shape(self.shape, probe.maps))],
+            lambda box: [*places(box), *own_places(box)],
+            lambda box, piece: itertools.chain(visit(box, piece), own_visit(box, piece)),
+            entries,
+        )
+        probe.projected = DenseSource.derived(self, probed)
+        return totals
 
     def residual_rhs(self, cores: Cores, mode: int) -> Tensor:
         return self._sum_like_core(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -19,8 +19,10 @@ from torchtr.sources.base import Source
 from torchtr.sources.kernels.boxes import Box, crop, whole
 from torchtr.sources.peers import GroupPeers
 from torchtr.sources.shard import Shard
+from torchtr.sources.storages.dense import DenseSource
 from torchtr.sources.storages.piecewise import PiecewiseSource, Places, Visit, add_shares
 from torchtr.sources.storages.sparse import SparseSource
+from torchtr.sources.storages.streamed import StreamedSource
 
 
 class _Report(NamedTuple):
@@ -66,6 +68,10 @@ class ShardedSource(PiecewiseSource):
         return self._entries
 
     @property
+    def passes(self) -> int | None:
+        return self._local.passes
+
+    @property
     def opening_passes(self) -> int:
         return self._opening_passes
 
@@ -79,7 +85,11 @@ class ShardedSource(PiecewiseSource):
             self._cropped.get(cores, n, lambda n, core: crop(core, self._box[n]))
             for n in range(self.order)
         ]
-        return self._sum_like_core(cores, mode, lambda _, piece: [piece.rhs(cropped, mode, sweep)])
+        self._count_pass()
+        total = torch.zeros_like(cores[mode], memory_format=torch.contiguous_format)
+        if 0 not in self._local.shape:
+            total[:, self._box[mode]] = self._local.rhs(cropped, mode, sweep)
+        return self._group.sum(total)
 
     def residual_rhs(self, cores: Cores, mode: int) -> Tensor:
         if not self._is_sparse:
@@ -113,12 +123,25 @@ class ShardedSource(PiecewiseSource):
     def release(self) -> None:
         self._local.release()
 
-    def _accumulate(self, totals: list[Tensor], places: Places, visit: Visit) -> list[Tensor]:
+    def _summed(
+        self, totals: list[Tensor], places: Places, visit: Visit, entries: int | None
+    ) -> list[Tensor]:
         self._count_pass()
-        box: Box = self._box
-        if 0 not in self._local.shape:
-            add_shares(totals, places, visit, box, self._local)
+        for box, piece in self._pieces():
+            add_shares(totals, places, visit, box, piece)
         return [self._group.sum(total) for total in totals]
+
+    def _pieces(self) -> Iterator[tuple[Box, Source]]:
+        """A shard on disk comes in blocks, so that one reading serves all that a pass asks."""
+        if 0 in self._local.shape:
+            return
+        if not isinstance(self._local, StreamedSource):
+            yield self._box, self._local
+            return
+        for box, block in self._local.blocks():
+            pairs = zip(self._box, box, strict=True)
+            place = tuple(slice(own.start + it.start, own.start + it.stop) for own, it in pairs)
+            yield place, DenseSource(block, self._local.memory_limit // 2)
 
 
 def open_sharded(

@@ -31,7 +31,6 @@ from torchtr.sources.storages.piecewise import (
     Places,
     Visit,
     add_shares,
-    projection,
 )
 from torchtr.sources.storages.upload import uploads
 
@@ -195,24 +194,16 @@ class StreamedSource(PiecewiseSource):
         if self.may_have_gaps and (missing := missing_cells(mask)):
             self.mask, self.description = mask, replace(self.description, missing=missing)
 
-    def _accumulate(
-        self, totals: list[Tensor], places: Places, visit: Visit, entries: int | None = None
+    def _summed(
+        self, totals: list[Tensor], places: Places, visit: Visit, entries: int | None
     ) -> list[Tensor]:
-        probe = self._probe if self._probe and self._probe.projected is None else None
-        probed = [self._zeros(base.mapped_shape(self.shape, probe.maps))] if probe else []
-
         def add(pieces: Iterator[Piece]) -> None:
-            for total in totals + probed:
+            for total in totals:
                 total.zero_()
             for box, block, _ in pieces:
-                piece = DenseSource(block, self.memory_limit // 2)
-                add_shares(totals, places, visit, box, piece)
-                if probe:
-                    add_shares(probed, *projection([probe.maps]), box, piece)
+                add_shares(totals, places, visit, box, DenseSource(block, self.memory_limit // 2))
 
         self.read(add, entries)
-        if probe:
-            probe.projected = DenseSource.derived(self, probed[0])
         return totals
 
     def _environment(self, cores: Cores, span: Arc) -> Tensor:
