@@ -149,6 +149,16 @@ def test_planted_ranks_are_found_in_any_storage(storage):
     assert error(fit.ring, data) < 0.012
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_size_that_holds_a_noisy_ring_finds_it(seed):
+    rng = np.random.default_rng(seed)
+    shape = tuple(rng.permutation([rng.integers(300, 600), *rng.integers(30, 50, 2)]).tolist())
+    ranks, noise = tuple(rng.integers(2, 5, 3).tolist()), 10 ** rng.uniform(-3, -1)
+    compression = TensorRing.random(shape, ranks).compression / rng.uniform(1.05, 1.6)
+    data = planted(shape, ranks, torch.float32, noise, seed=seed)
+    assert decompose(data, compression=compression, seed=0).error < 1.01 * noise
+
+
 def test_a_size_that_a_true_ring_does_not_need_is_not_spent():
     assert decompose(planted((30, 32, 34), (2, 3, 4)), compression=5, seed=0).ring.ranks == (
         2,

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import heapq
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 from torchtr import _chain
@@ -19,6 +20,7 @@ _MOST_VISITS = 20_000  # about a tenth of a second
 _BLIND = 0.85  # an unfolding that is needed to this share of its rank could show no drop
 # Data that needs every direction, yet is asked for so small an error, is a ring.
 _BLIND_ERROR = 0.05
+_ABOVE_NOISE = 1.1
 
 
 def likely_ranks(
@@ -47,6 +49,13 @@ def likely_ranks(
         products = {(cut.start, cut.start + cut.length): rank for cut, rank in needs.items()}
         admissible = _admissible(shape, products, most)
         yield from itertools.takewhile(lambda ranks: spectra.is_summary(shape, ranks), admissible)
+
+
+def noise_floor(shares: dict[Arc, list[float]], resolved: float) -> float:
+    """An error just above the noise, if some spectrum drops to that; else 0."""
+    ranks = ((spectra.signal_rank(values, resolved), values) for values in shares.values())
+    tails = (1 - math.fsum(values[:rank]) for rank, values in ranks if rank)
+    return _ABOVE_NOISE * math.sqrt(max([0, *tails]))
 
 
 def _admissible(

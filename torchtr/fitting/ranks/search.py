@@ -14,7 +14,7 @@ from dataclasses import replace
 from torchtr._chain import Cores, ranks_of
 from torchtr.fitting import factoring, spectra
 from torchtr.fitting.ranks import trains
-from torchtr.fitting.ranks.bounds import likely_ranks
+from torchtr.fitting.ranks.bounds import likely_ranks, noise_floor
 from torchtr.fitting.ranks.calibration import close_in
 from torchtr.fitting.ranks.dimensions import Dimensions, Target
 from torchtr.fitting.ranks.prediction import Family, Tails
@@ -99,11 +99,11 @@ def _guess_true_ring(trials: Trials, shares: dict[Arc, list[float]], limit: floa
     most = min(trials.ceiling, _GUESS_SHARE * limit)
     if found and trials.best and goal.is_met(trials.best.error):
         most = _GUESS_SHARE * trials.ceiling
-    error = goal.error or goal.floor
     # The spectra of a pilot that is good enough are a ring's, whatever they look like.
     is_ring = not found and trials.best is not None and goal.is_met(trials.best.error)
     is_certain = found and goal.error and len(shares) == data.order * (data.order - 1) // 2
     resolved = spectra.resolution(data.dtype, wide=not found or found.is_wide)
+    error = goal.error or max(goal.floor, noise_floor(shares, resolved) if found else 0)
     guesses = likely_ranks(data.shape, shares, error, resolved, most, is_ring=is_ring)
     for ranks in itertools.islice(guesses, _GUESSES if is_certain else 1):
         layout = Dimensions.of(data.shape, ranks)
