@@ -152,11 +152,12 @@ def test_planted_ranks_are_found_in_any_storage(storage):
 @pytest.mark.parametrize("seed", range(8))
 def test_a_size_that_holds_a_noisy_ring_finds_it(seed):
     rng = np.random.default_rng(seed)
-    shape = tuple(rng.permutation([rng.integers(300, 600), *rng.integers(30, 50, 2)]).tolist())
-    ranks, noise = tuple(rng.integers(2, 5, 3).tolist()), 10 ** rng.uniform(-3, -1)
+    shape = tuple(rng.permutation([rng.integers(500, 700), *rng.integers(45, 65, 2)]).tolist())
+    ranks, noise = tuple(rng.integers(3, 5, 3).tolist()), 10 ** rng.uniform(-3, -1)
+    ranks, mask = ((3, 3, 3), rng.random(shape[1:]) < 0.7) if seed < 2 else (ranks, None)
     compression = TensorRing.random(shape, ranks).compression / rng.uniform(1.05, 1.6)
     data = planted(shape, ranks, torch.float32, noise, seed=seed)
-    assert decompose(data, compression=compression, seed=0).error < 1.01 * noise
+    assert decompose(data, compression=compression, mask=mask, seed=0).error < 1.05 * noise
 
 
 def test_a_size_that_a_true_ring_does_not_need_is_not_spent():

@@ -121,6 +121,10 @@ def _pilot(trials: Trials) -> Candidate:
     layouts = [
         it for it in layouts if it.parameters <= _PILOT_SHARE * goal.size and trials.can_fit(it)
     ]
+    # Low ranks hide what each bond could use. Very sparse data is better served by them even so.
+    if not goal.error and trials.session.data.profile.has_gaps:
+        even = Dimensions.of(shape, [max(1, math.isqrt(goal.size // sum(shape)))] * len(shape))
+        layouts = [*layouts[:1], even] if even not in layouts and trials.can_fit(even) else layouts
     for layout in layouts or [Dimensions.of(shape, [1] * len(shape))]:
         if goal.is_met((found := trials.fit(layout)).error):
             break
