@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchtr import _limits, _memory
 from torchtr._arrays import as_array
-from torchtr.encoding.cells import DTYPES, MOST_MODES
+from torchtr.encoding.cells import DTYPES, LARGEST_BLOCK, MOST_MODES
 from torchtr.sources.adoption import Given, is_stored
 from torchtr.sources.disk_array import layout_of
 from torchtr.sources.kernels.boxes import Box, box_shape, boxes, whole
@@ -51,11 +51,11 @@ class Blocks:
             and _HELD_SHARE * self.cells * array.dtype.itemsize <= found.memory_limit
         ):
             self._array, self.is_streamed = self._stored(whole(self.shape)), False
-        chunks, order = layout_of(self._array)
+        self._chunks, order = layout_of(self._array)
         numbers = min(_LARGEST_BOX, max(_LEAST_BOX, self.memory_limit // _BOX_BYTES))
         self.room = numbers // (1 + self.is_complex)
         self.is_fortran = order == "F"
-        self.sides = box_shape(self.shape, self.room, fortran=self.is_fortran, chunks=chunks)
+        self.sides = self.box_of(self.room)
 
     def _check(self) -> None:
         is_sparse = isinstance(self._array, SparseTensor)
@@ -71,6 +71,16 @@ class Blocks:
                 f"limit of {_MOST_SPARSE_CELLS:.3g}; use decompose, or store its entries"
             )
         _limits.check_cells(self.shape, self._array.dtype.itemsize, "the data")
+
+    def box_of(self, cells: int) -> tuple[int, ...]:
+        """The sides of a box that is quick to read."""
+        return box_shape(self.shape, cells, fortran=self.is_fortran, chunks=self._chunks)
+
+    @property
+    def block_room(self) -> int:
+        """The cells of a block of the residual. As with a small core, the work on it need not fit
+        the limit: each block's code is learnt afresh, so small ones cost many bytes."""
+        return max(1, min(LARGEST_BLOCK, self.core_room()))
 
     def core_room(self, bytes_each: int = _ROUNDING_BYTES) -> int:
         """The cells of a Tucker core, if work on it takes so much of the limit for each number."""

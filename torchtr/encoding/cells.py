@@ -21,7 +21,6 @@ DTYPES = (
 
 MOST_MODES = 30  # NumPy before version 2 stops at 32 axes, and coding adds two
 LARGEST_BLOCK, LONGEST_SIDE = 2**18, 2**10
-CODING_SHARE = 4  # a block takes so many times the memory of a box of its size, while it is coded
 _SAFE_EXPONENT = 20  # data beyond this power of two, or its inverse, is scaled
 
 

@@ -98,7 +98,8 @@ class _Sample(list[tuple[Box, Block]]):
     """Some blocks that are kept from the first pass, on which residuals are tried."""
 
     def __init__(self, data: Blocks) -> None:
-        sides = block_sides(data.shape, min(_SAMPLED_CELLS, max(1, data.room // _SAMPLED_BLOCKS)))
+        room = max(data.room, data.core_room()) // _SAMPLED_BLOCKS
+        sides = block_sides(data.shape, min(_SAMPLED_CELLS, max(1, room)))
         counts = [-(-size // side) for size, side in zip(data.shape, sides, strict=True)]
         if (count := math.prod(counts)) <= _SAMPLED_BLOCKS:
             chosen = list(boxes(data.shape, sides))

@@ -105,7 +105,8 @@ class Trial:
         codes, energy, largest, streams = codes and bool(self.spacing), 0.0, 0.0, {}
         outer = sides = target.sides
         if codes:  # each box of the pass holds whole blocks
-            sides = cells.block_sides(outer, target.room // cells.CODING_SHARE + 1)
+            outer = target.box_of(max(target.room, target.block_room))
+            sides = cells.block_sides(outer, target.block_room)
             outer = box_shape(
                 target.shape, math.prod(outer), fortran=target.is_fortran, chunks=sides
             )
