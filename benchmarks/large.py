@@ -138,14 +138,32 @@ def passes(arguments: argparse.Namespace) -> None:
             ratios += [ratio] * ("max_passes" not in options)
             figures = stored.passes, ratio, fit.error / error, fit.seconds, held.seconds
             row(name, label, round(fit.ring.compression), *figures)
-        encode = functools.partial(torchtr.encode, max_error=sized.error, seed=0, progress=False)
-        stored = _Counted(tensor.numpy())
-        limit = tensor.nbytes / 4
-        small, seconds = timed(functools.partial(encode, stored, memory_limit=limit))
-        peak = _rise(functools.partial(encode, memory_limit=limit), _Counted(tensor.numpy()))
-        whole, plain = timed(functools.partial(encode, tensor))
-        figures = stored.passes, small.nbytes / whole.nbytes, 1.0, seconds, plain
-        row(name, f"encode, in {peak // MB} MB", tensor.nbytes // small.nbytes, *figures)
+        bounds = {
+            "max_error": sized.error,
+            "max_abs_error": float(tensor.max() - tensor.min()) * rng.uniform(0.02, 0.05),
+            "max_bytes": tensor.nbytes // compression,
+        }
+        for bound, value in bounds.items():
+            encode = functools.partial(torchtr.encode, seed=0, progress=False, **{bound: value})
+            limited = functools.partial(encode, memory_limit=tensor.nbytes / 4)
+            small, seconds = timed(functools.partial(limited, stored := _Counted(tensor.numpy())))
+            whole, plain = timed(functools.partial(encode, tensor))
+            is_sized = bound == "max_bytes"
+            ratio = small.error / whole.error if is_sized else small.nbytes / whole.nbytes
+            said = small.error / float(
+                (torch.from_numpy(np.asarray(small)) - tensor).norm() / tensor.norm()
+            )
+            label = f"encode, {bound}, in {_rise(limited, _Counted(tensor.numpy())) // MB} MB"
+            row(
+                name,
+                label,
+                tensor.nbytes // small.nbytes,
+                stored.passes,
+                ratio,
+                said,
+                seconds,
+                plain,
+            )
     print(f"\ndecompose: {statistics.mean(ratios):.3f} in the mean, {max(ratios):.3f} at worst")
 
 

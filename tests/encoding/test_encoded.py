@@ -32,8 +32,8 @@ FIELD = (np.sin(9 * X * Y + 4 * T) + np.random.default_rng(0).normal(0, 0.05, (1
 def blocked():
     """With missing cells, and a residual in many blocks."""
     data = np.where(X + Y < 0.3, np.nan, FIELD)
-    small = encode(data, max_abs_error=0.02, memory_limit=10**6, seed=0)
-    assert small.has_residual
+    small = encode(data, max_abs_error=0.02, memory_limit=10**4, seed=0)
+    assert len(small._contents.residual.blocks) > 10
     return small, np.asarray(small)
 
 

@@ -68,6 +68,28 @@ def test_a_quarter_of_the_data_gives_nearly_the_file_in_memory_in_four_passes(se
     assert small.nbytes < 1.1 * encode(data, **options).nbytes
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_limit_does_not_cut_the_residual_into_slivers(seed):
+    rng = np.random.default_rng(seed)
+    shape = rng.permutation([[600, 20, 24], [60, 70, 80], [4, 9, 90, 110]][seed])
+    data, options = smooth(shape, rng), {"max_abs_error": rng.uniform(0.09, 0.12), "seed": 0}
+    stored = Counted(data, order="CF"[seed % 2])
+    small = encode(stored, memory_limit=data.nbytes / 4, **options)
+    assert np.abs(small - data).max() <= options["max_abs_error"] and stored.passes < 4.001
+    assert small.nbytes < 1.15 * encode(data, **options).nbytes
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_bytes_that_a_cramped_model_cannot_use_go_to_a_residual(seed):
+    rng = np.random.default_rng(seed)
+    data = smooth(rng.integers(40, 70, 3), rng)
+    options = {"max_bytes": data.nbytes // int(rng.integers(12, 20)), "seed": 0}
+    with pytest.warns(UserWarning, match="kept the model small"):
+        small = encode(stored := Counted(data), memory_limit=data.nbytes / 4, **options)
+    assert small.nbytes <= options["max_bytes"] and stored.passes < 6.001
+    assert small.error < 1.2 * encode(data, **options).error
+
+
 def test_a_ring_under_land_is_found_with_no_pass_of_its_own():
     data, sea = planted((2500, 20, 30), 2, torch.float32, 0.01), chance((20, 30), 0.7)
     stored, options = Counted(data.numpy()), {"max_error": 0.012, "mask": sea, "seed": 0}

@@ -29,6 +29,7 @@ from torchtr.sources.adoption import is_stored
 from torchtr.sources.base import OutOfPasses, map_core
 
 _HOLDING_BYTES = 48  # for each number of a core that only stands in for data on disk
+_FITTING_BYTES = 16  # the same for the core that `decompose` makes of such data
 _NOISE = 0.4  # the squared error that rounding one number adds, in squared steps
 _LEAST_SPARE = 0.02  # of a ring's squared error, which the first step leaves to rounding
 _OVERSHOOT = 2  # a search for ranks passes through rings so much larger than its answer
@@ -98,8 +99,10 @@ class Candidates:
         if stand_in and stand_in.lost < aim**2 * energy:
             data, lost, energy = stand_in.core, stand_in.lost, energy_of(stand_in.core)
             limit, mask = max(limit // 2, _LEAST_LIMIT), self._observed
-        elif stand_in and stand_in.lost < error**2 * energy:
-            return None  # a ring of a larger core could gain too little for its passes
+        elif stand_in and (
+            stand_in.lost < error**2 * energy or stand_in.core.numel() > limit // _FITTING_BYTES
+        ):
+            return None  # a fit's own core would gain too little for its passes
         else:
             stand_in = None
             if target.missing and not is_stored(data.mask):

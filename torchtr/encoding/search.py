@@ -31,6 +31,7 @@ _RUNG = 1.6  # between the steps of predictors; the size is flat near the best
 _NOTABLE_LOSS = 0.5  # of the squared error, past which what a cramped core lacks costs many bytes
 _FEW_PASSES = 4
 _WORTH_A_PASS = 0.02, 0.1  # of the bytes: for one of those few passes, and for one more
+_STREAMED_SLACK = 0.04  # of `max_bytes`, which may stay unspent where each trial takes a pass
 _FINEST_ESTIMATE = 1e-6  # below this error, a difference of two energies is mostly rounding
 _ERROR_MARGIN = 1e-6  # of `max_error`, for sums in another order or precision
 # Another machine adds a model's terms in another order. Its sums differ by a few times 2⁻⁵³ of the
@@ -49,8 +50,10 @@ class _Dial(NamedTuple):
     def to_error(self, share: Callable[[Trial], float], start: Trial) -> Trial | None:
         return just_within(self.make, share, start, slope=self.slope, least=self.least)
 
-    def to_size(self, share: Callable[[Trial], float], start: Trial) -> Trial | None:
-        return just_within(self.make, share, start, slope=-1, least=self.least)
+    def to_size(
+        self, share: Callable[[Trial], float], start: Trial, slack: float = TOLERANCE
+    ) -> Trial | None:
+        return just_within(self.make, share, start, slope=-1, least=self.least, slack=slack)
 
 
 class Search:
@@ -97,7 +100,7 @@ class Search:
             if tucker.lost < energy:
                 consider(self._models(tucker), tucker.step)
             if not found or tucker.lost > _NOTABLE_LOSS * energy:
-                cheapest(predicting(tucker), max(tucker.step, spacing / 4), _RUNG)
+                cheapest(predicting(tucker), max(tucker.step, spacing / 4), _RUNG, _bytes)
         del tucker
         if (bare := self._residuals(None)).make(spacing).likely_bytes < _HOPE**2 * size():
             consider(bare, spacing)
@@ -148,23 +151,35 @@ class Search:
             trial = dial.to_size(lambda it: it.likely_bytes / limit, dial.make(step))
             return [trial] if trial else []
 
+        def predicting(family: Family, spacing: float) -> Make:
+            def make(step: float) -> Trial:
+                rounded = self._rounded(family, step)
+                if Trial(target, rounded).nbytes >= limit:
+                    return found[0]
+                return (fitting(self._residuals(rounded), spacing) or found)[0]
+
+            return make
+
         if tucker := self._tucker(lambda spectrum: spectrum.step_for_bytes(room)):
             found += fitting(self._models(tucker), tucker.step)
+            if self._is_cramped(error := min(map(_likely_error, found))):
+                step = max(tucker.step, (spacing := self._spacing(error)) / 2)
+                found.append(cheapest(predicting(tucker, spacing), step, _RUNG, _likely_error))
         del tucker
         error = min(min(map(_likely_error, found)), _RING_SHARES[0])
         for ring in self._rings(error, lambda: room):
             found += fitting(self._models(ring), ring.step)
         best = min(found, key=_likely_error)
         spacing = self._spacing(best.likely_error)
-        # A model that memory or the dtype has kept small leaves bytes over for its residual.
-        has_spare = best.rounded and (self._candidates.is_cramped or _HOPE * best.nbytes < limit)
+        # A model that the dtype has kept small leaves bytes over for its residual.
+        has_spare = best.rounded and _HOPE * best.nbytes < limit
         for rounded in [None, best.rounded] if has_spare else [None]:
             if (dial := self._residuals(rounded)).make(spacing).likely_bytes < _HOPE**2 * limit:
                 found += fitting(dial, spacing)
         best = min(found, key=lambda trial: (trial.likely_error, trial.likely_bytes))
-        if best.nbytes > limit or (best.spacing and not target.is_streamed):
-            dial = self._residuals(best.rounded)
-            fits = dial.to_size(lambda it: it.nbytes / limit, best)
+        if best.spacing:
+            slack = _STREAMED_SLACK if target.is_streamed else TOLERANCE
+            fits = self._residuals(best.rounded).to_size(lambda it: it.nbytes / limit, best, slack)
             best = fits or min((it for it in found if not it.spacing), key=_likely_error)
         if best.error >= 1:
             raise ValueError(f"max_bytes={limit} is too few to hold anything of this data")
@@ -192,13 +207,13 @@ class Search:
         best = bare = Trial(target, None, spacing)
         error = spacing * math.sqrt(target.numbers / 12) / self._norm
         if tucker := self._tucker(lambda spectrum: spectrum.step_for_residual(spacing)):
-            best = min(best, cheapest(predicting(tucker), tucker.step, _RUNG), key=_bytes)
+            best = min(best, cheapest(predicting(tucker), tucker.step, _RUNG, _bytes), key=_bytes)
         del tucker
         size, alone = best.likely_bytes, Trial(target, best.rounded)
         if _ABOVE_NOISE * size < bare.likely_bytes:  # a ring could only replace the model
             size, error = alone.nbytes, _ABOVE_NOISE * alone.likely_error
         if ring := next(self._rings(error, lambda: size), None):
-            best = min(best, cheapest(predicting(ring), ring.step, _RUNG), key=_bytes)
+            best = min(best, cheapest(predicting(ring), ring.step, _RUNG, _bytes), key=_bytes)
         self._report("the residual")
         if not best.contents().max_abs_error <= limit:
             raise ValueError(f"max_abs_error={limit:.3g} cannot be met in {bounds.dtype}")
@@ -244,10 +259,13 @@ class Search:
 
         return _Dial(make, self._least_spacing, 1)
 
+    def _is_cramped(self, error: float) -> bool:
+        """Whether much of this error is what the memory limit has cut from the Tucker core."""
+        lacks_much = self._lost > _NOTABLE_LOSS * error**2 * self._target.energy
+        return self._candidates.is_cramped and lacks_much
+
     def _checked(self, best: Trial) -> Trial:
-        is_ring = best.model and best.model.layout.is_ring
-        lacks_much = self._lost > _NOTABLE_LOSS * best.error**2 * self._target.energy
-        if self._candidates.is_cramped and lacks_much and not is_ring:
+        if self._is_cramped(best.error) and not (best.model and best.model.layout.is_ring):
             warn(
                 f"a memory_limit of {format_bytes(self._target.memory_limit)} kept the model "
                 "small; with more, the file may be smaller for its error"

@@ -131,12 +131,18 @@ Make = Callable[[float], Trial]
 
 
 def just_within(
-    make: Make, share: Callable[[Trial], float], trial: Trial, *, slope: float, least: float
+    make: Make,
+    share: Callable[[Trial], float],
+    trial: Trial,
+    *,
+    slope: float,
+    least: float,
+    slack: float = TOLERANCE,
 ) -> Trial | None:
     """The trial whose `share` of a limit is nearest to 1 from below, by the secant method.
 
     It starts from `trial`. `slope` is a guess at that of the share against the step, in logarithms.
-    No step is below `least`.
+    No step is below `least`. A share within `slack` of 1 ends the search.
     """
     trial = (
         _near(make, share, trial, slope, least) if trial.rounded and not trial.spacing else trial
@@ -147,10 +153,10 @@ def just_within(
     for count in range(_MOST_TRIALS):
         if (found := share(trial)) <= 1 and (not best or sign * (trial.step - best.step) > 0):
             best = trial
-        if 1 - TOLERANCE <= found <= 1:
+        if 1 - slack <= found <= 1:
             break
         # Rounding makes the share jump about, so a search that keeps missing aims lower.
-        aim = TOLERANCE / 2 * (1 if best else 2 ** max(0, count - 4))
+        aim = slack / 2 * (1 if best else 2 ** max(0, count - 4))
         miss = math.log(max(found, 1e-9)) + aim
         below, above = (place, above) if (found <= 1) == (sign > 0) else (below, place)
         if last and abs(place - last[0]) > 10 * TOLERANCE:
@@ -197,12 +203,12 @@ def _believed(secant: float, slope: float) -> float:
     return slope * min(max(secant / slope, 1 / _BEND), _BEND)
 
 
-def cheapest(make: Make, step: float, ratio: float) -> Trial:
-    """The smallest trial on a ladder of steps, found by walking up or down it."""
+def cheapest(make: Make, step: float, ratio: float, cost: Callable[[Trial], float]) -> Trial:
+    """The trial of least cost on a ladder of steps, found by walking up or down it."""
     best, has_moved = make(step), False
     for direction in (1, -1):
         for rung in range(direction, direction * _MOST_TRIALS, direction):
-            if (trial := make(step * ratio**rung)).likely_bytes >= best.likely_bytes:
+            if cost(trial := make(step * ratio**rung)) >= cost(best):
                 break
             best, has_moved = trial, True
         if has_moved:
