@@ -10,6 +10,7 @@ from reference import chance, planted
 
 from torchtr import encode
 from torchtr.encoding import blocks
+from torchtr.encoding.models import hosvd
 from torchtr.encoding.target import Target
 from torchtr.sources.adoption import recognise
 from torchtr.sources.opening import Placement
@@ -88,6 +89,25 @@ def test_bytes_that_a_cramped_model_cannot_use_go_to_a_residual(seed):
         small = encode(stored := Counted(data), memory_limit=data.nbytes / 4, **options)
     assert small.nbytes <= options["max_bytes"] and stored.passes < 6.001
     assert small.error < 1.2 * encode(data, **options).error
+
+
+def test_a_sample_that_flatters_the_residual_does_not_cost_the_better_model(monkeypatch):
+    options, begin = {"max_bytes": 3000, "seed": 0}, Target.__init__
+    honest = encode(FIELD, **options)
+
+    def begin_flattered(self, *arguments):
+        begin(self, *arguments)
+        self.sample.share *= 10**4
+
+    monkeypatch.setattr(Target, "__init__", begin_flattered)
+    assert encode(FIELD, **options).error == honest.error
+
+
+def test_a_core_is_tight_unless_its_last_directions_are_noise():
+    data = planted((40, 50, 60), 3, torch.float32, 0.01)
+    for room, is_tight in (6**3, True), (14**3, False):
+        target = Target(recognise(data, None), Placement())
+        assert hosvd.analyse(target, room, np.inf)[0].is_tight(1e-4 * target.energy) == is_tight
 
 
 def test_a_ring_under_land_is_found_with_no_pass_of_its_own():

@@ -110,6 +110,9 @@ class Candidates:
                     return None
                 data = replace(data, mask=~target.missing.array())
 
+        # A tight core looks like a ring of high ranks, which restarts would seek in vain.
+        is_tight = stand_in and stand_in.is_tight(aim**2 * target.energy - lost)
+
         def is_too_large(state: Any) -> bool:
             self._report("a ring")
             return _chain.count_parameters(target.shape, state.ring.ranks) > _OVERSHOOT * most
@@ -122,7 +125,7 @@ class Candidates:
             fit = decompose(
                 data, max_error=wanted, seed=self._seed, device=target.device, dtype=dtype,
                 memory_limit=limit, progress=False, callback=is_too_large,
-                max_passes=_RING_PASSES, mask=mask,
+                max_passes=_RING_PASSES, mask=mask, restarts=1 if is_tight else "auto",
             )  # fmt: skip
             cores = [
                 c.cpu().to(torch.promote_types(c.dtype, torch.float64)) for c in fit.ring.cores

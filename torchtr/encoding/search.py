@@ -180,7 +180,9 @@ class Search:
         if best.spacing:
             slack = _STREAMED_SLACK if target.is_streamed else TOLERANCE
             fits = self._residuals(best.rounded).to_size(lambda it: it.nbytes / limit, best, slack)
-            best = fits or min((it for it in found if not it.spacing), key=_likely_error)
+            # A residual's size was told from a sample, which may have flattered it.
+            model = min((it for it in found if not it.spacing), key=_likely_error)
+            best = fits if fits and fits.error <= model.likely_error else model
         if best.error >= 1:
             raise ValueError(f"max_bytes={limit} is too few to hold anything of this data")
         return self._checked(best)
@@ -206,7 +208,8 @@ class Search:
 
         best = bare = Trial(target, None, spacing)
         error = spacing * math.sqrt(target.numbers / 12) / self._norm
-        if tucker := self._tucker(lambda spectrum: spectrum.step_for_residual(spacing)):
+        energy = (error * self._norm) ** 2
+        if tucker := self._tucker(lambda spectrum: spectrum.step_for_residual(spacing), energy):
             best = min(best, cheapest(predicting(tucker), tucker.step, _RUNG, _bytes), key=_bytes)
         del tucker
         size, alone = best.likely_bytes, Trial(target, best.rounded)

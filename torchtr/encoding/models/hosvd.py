@@ -18,6 +18,7 @@ from torchtr.encoding.target import Target
 
 _WORTH_A_PASS = 0.02  # of the squared error; near the noise, so much can double a file
 _FAINT = 0.15  # the weight of the first directions, which count only where the second pass saw none
+_FIRST_SHARE = 0.85  # of a mode's directions: a spectrum can show no drop to noise after these
 _ROUNDING = 1e-12  # of the energy: a core that seems to lack less lacks nothing
 
 
@@ -39,6 +40,15 @@ class Hosvd(NamedTuple):
         bases = [basis if basis is None else basis @ turns[n] for n, basis in enumerate(self.bases)]
         core = multiplied(self.core, {mode: turn.mH for mode, turn in turns.items()})
         return Hosvd(bases, core, self.lost)
+
+    def is_tight(self, spare: float) -> bool:
+        """Whether each mode that was cut has more than this energy in its last few directions."""
+        ends = (
+            self.core.movedim(mode, 0)[int(_FIRST_SHARE * basis.shape[1]) :]
+            for mode, basis in enumerate(self.bases)
+            if basis is not None and basis.shape[1] < len(basis)
+        )
+        return self.lost > 0 and all(energy_of(end) > spare for end in ends)
 
     def within(self, room: int) -> Hosvd:
         """With a core of at most so many cells."""
