@@ -18,6 +18,7 @@ from torchtr.sources.kernels.probe import orthogonal_maps, random_maps, shrink_e
 from torchtr.sources.storages.dense import DenseSource
 
 _LONGEST_GRAM = 512  # a mode whose Gram matrix costs about as much as reading the data
+_GRAM_ROOMS = 2  # the most entries of one; in double precision, half the memory limit
 _SKETCH_ROOMS = 4  # all sketches together: half the memory limit
 _SHRINKAGE, _SMALL = 4, 2**12  # but they are this much smaller than the data, or small
 _SOLVABLE = 2  # rows or columns of a sketch for each direction (Sun and others, 2020)
@@ -86,7 +87,7 @@ def _first_pass(
         mode
         for mode, count in counts.items()
         if mode in source.spanned_modes
-        and shape[mode] <= min(_LONGEST_GRAM, math.isqrt(source.room))
+        and shape[mode] <= min(_LONGEST_GRAM, math.isqrt(_GRAM_ROOMS * source.room))
         and COLUMNS_PER_DIRECTION * count * shape[mode] * len(counts) > room
     ]
     rest = [mode for mode in counts if mode not in summed]
