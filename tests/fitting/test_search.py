@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 from torchtr import FactoredRing, TensorRing, decompose
 from torchtr.fitting import spectra
-from torchtr.fitting.ranks import hosvd
+from torchtr.fitting.ranks import calibration, hosvd
 from torchtr.fitting.ranks.dimensions import Target
 from torchtr.fitting.ranks.survey import spectra_of_ring
 from torchtr.sources.peers import Peers
@@ -158,6 +158,12 @@ def test_a_size_that_holds_a_noisy_ring_finds_it(seed):
     compression = TensorRing.random(shape, ranks).compression / rng.uniform(1.05, 1.6)
     data = planted(shape, ranks, torch.float32, noise, seed=seed)
     assert decompose(data, compression=compression, mask=mask, seed=0).error < 1.05 * noise
+
+
+def test_a_search_ends_once_no_smaller_ring_is_worth_a_fit(monkeypatch):
+    monkeypatch.setattr(calibration, "_LEAST_CHANGE", 1.5)  # as it is after a dozen fits
+    data = torch.from_numpy(load_indian_pines().tensor[:30, :40, :50].astype("f4"))
+    assert decompose(data, max_error=0.03, seed=0).error <= 0.03
 
 
 def test_a_size_that_a_true_ring_does_not_need_is_not_spent():

@@ -38,7 +38,7 @@ def close_in(
         size: float = trials.size_of(last)
         predicted = family.predict(trials.layout_of(last))
         if goal.is_met(last.error):
-            met, most, is_bounded = last, min(most, size * (1 - change)), True
+            met, most, is_bounded = last, min(most, max(1, size * (1 - change))), True
         else:
             failed = max(failed, size)
         wanted = goal.error * predicted / max(unconverged * last.error, goal.floor)
