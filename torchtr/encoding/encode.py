@@ -52,7 +52,8 @@ def encode(
         Where the passes over the data are made, by default on its own device. Rounding and coding
         are done on the host.
     memory_limit
-        Bytes of working memory besides the result, by default half of what is free.
+        Bytes of working memory besides the result, by default half of what is free. Work on a
+        small model may take a few hundred megabytes whatever the limit.
     progress
         Whether to show a bar. By default one appears in a terminal or notebook after two seconds.
 
