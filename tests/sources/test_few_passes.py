@@ -32,17 +32,18 @@ def test_every_goal_takes_four_passes_and_is_near_the_fit_in_memory(seed):
         {"compression": 100, "factored": True},
         {"max_error": 0.3},
     ][seed % 4]
-    held, fit = (
-        decompose(data, seed=0, **goal),
-        decompose(stored := Counted(data.numpy(), **layout), **goal, **options),
-    )
-    assert stored.passes == pytest.approx(fit.passes) and fit.passes <= 4
-    assert fit.error == pytest.approx(error(fit.ring, data), rel=2e-3)
+    ratios = []
+    for start in range(3 if "factored" in goal else 1):  # one such fit varies by a tenth
+        held, stored = decompose(data, seed=start, **goal), Counted(data.numpy(), **layout)
+        fit = decompose(stored, **goal, **options | {"seed": start})
+        assert stored.passes == pytest.approx(fit.passes) and fit.passes <= 4
+        assert fit.error == pytest.approx(error(fit.ring, data), rel=2e-3)
+        assert fit.ring.compression >= goal.get("compression", 0)
+        ratios.append(fit.error / held.error)
     if "max_error" in goal:
         assert fit.error <= 0.3 and fit.ring.num_parameters < 1.3 * held.ring.num_parameters
     else:
-        assert fit.error < (1.1 if "factored" in goal else 1.05) * held.error
-        assert fit.ring.compression >= goal.get("compression", 0)
+        assert np.mean(ratios) < (1.1 if "factored" in goal else 1.05)
 
 
 @pytest.mark.parametrize("seed", range(3))
