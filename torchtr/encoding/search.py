@@ -21,6 +21,7 @@ from torchtr.encoding.models.spectrum import Spectrum
 from torchtr.encoding.models.tucker import Tucker
 from torchtr.encoding.target import Target
 from torchtr.encoding.trials import TOLERANCE, Make, Trial, cheapest, just_within
+from torchtr.fitting.strategy.plan import FEW_PASSES
 
 _RING_SHARES = 0.98, 0.85  # of the error, to which rings are fitted; rounding spends the rest
 _RING_BITS = 2, 6  # a parameter of a ring that wins takes 1 + log₂(1 / error), held to this range
@@ -29,8 +30,7 @@ _MODEL_SLOPE = 0.5  # of the error against the step, in logarithms; from 0.2 to 
 _HOPE = 1.5  # a first size can be this far above the tuned one
 _RUNG = 1.6  # between the steps of predictors; the size is flat near the best
 _NOTABLE_LOSS = 0.5  # of the squared error, past which what a cramped core lacks costs many bytes
-_FEW_PASSES = 4
-_WORTH_A_PASS = 0.02, 0.1  # of the bytes: for one of those few passes, and for one more
+_WORTH_A_PASS = 0.02, 0.1  # of the bytes: for one of the `FEW_PASSES`, and for one more
 _STREAMED_SLACK = 0.04  # of `max_bytes`, which may stay unspent where each trial takes a pass
 _FINEST_ESTIMATE = 1e-6  # below this error, a difference of two energies is mostly rounding
 _ERROR_MARGIN = 1e-6  # of `max_error`, for sums in another order or precision
@@ -130,7 +130,7 @@ class Search:
             aim = limit / bias / (1 + TOLERANCE + abs(math.log(bias)) / 8)
             second = dial.to_error(lambda it: it.likely_error / aim, trial) or trial
             gain = 1 - second.likely_bytes / trial.likely_bytes
-            if trial.error <= limit and gain < _WORTH_A_PASS[self._target.passes >= _FEW_PASSES]:
+            if trial.error <= limit and gain < _WORTH_A_PASS[self._target.passes >= FEW_PASSES]:
                 return trial
             if met := [it for it in (trial, second) if it.error <= limit]:
                 return min(met, key=_bytes)

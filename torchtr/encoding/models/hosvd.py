@@ -15,10 +15,10 @@ from torchtr.encoding.gaps import fill_smoothly
 from torchtr.encoding.models.model import core_is_codable, multiplied
 from torchtr.encoding.models.moments import Directions, rows_of, working_device
 from torchtr.encoding.target import Target
+from torchtr.fitting.ranks.bounds import BLIND
 
 _WORTH_A_PASS = 0.02  # of the squared error; near the noise, so much can double a file
 _FAINT = 0.15  # the weight of the first directions, which count only where the second pass saw none
-_FIRST_SHARE = 0.85  # of a mode's directions: a spectrum can show no drop to noise after these
 _ROUNDING = 1e-12  # of the energy: a core that seems to lack less lacks nothing
 
 
@@ -44,7 +44,7 @@ class Hosvd(NamedTuple):
     def is_tight(self, spare: float) -> bool:
         """Whether each mode that was cut has more than this energy in its last few directions."""
         ends = (
-            self.core.movedim(mode, 0)[int(_FIRST_SHARE * basis.shape[1]) :]
+            self.core.movedim(mode, 0)[int(BLIND * basis.shape[1]) :]
             for mode, basis in enumerate(self.bases)
             if basis is not None and basis.shape[1] < len(basis)
         )

@@ -17,10 +17,10 @@ from torchtr.fitting.ranks.prediction import useful_ranks
 from torchtr.sources.kernels.contraction import Arc
 
 _MOST_VISITS = 20_000  # about a tenth of a second
-_BLIND = 0.85  # an unfolding that is needed to this share of its rank could show no drop
+BLIND = 0.85  # an unfolding that is needed to this share of its rank could show no drop
 # Data that needs every direction, yet is asked for so small an error, is a ring.
 _BLIND_ERROR = 0.05
-_ABOVE_NOISE = 1.1
+_ABOVE_NOISE = 1.1  # a fit of a ring's own ranks ends near its noise, not exactly at it
 
 
 def likely_ranks(
@@ -40,7 +40,7 @@ def likely_ranks(
         # The last values of a square matrix of noise drop too, so they are left out.
         if rank == spectra.signal_rank(values[: spectra.telling_length(rank)], resolved):
             drops.add(cut)
-        if rank >= _BLIND * spectra.full_rank(shape, cut):
+        if rank >= BLIND * spectra.full_rank(shape, cut):
             wholes.add(cut)
     # Every unfolding of a true ring either drops sharply, or is too small to show that.
     is_ring |= drops | wholes == set(shares) and (bool(drops) or error < _BLIND_ERROR)

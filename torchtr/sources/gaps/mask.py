@@ -10,7 +10,15 @@ import torch
 from torch import Tensor
 
 from torchtr import _memory
-from torchtr.sources.kernels.boxes import Box, box_shape, boxes, bytes_of, copy_picked
+from torchtr.sources.kernels.boxes import (
+    Box,
+    box_shape,
+    boxes,
+    bytes_of,
+    copy_picked,
+    narrowed,
+    unpacked,
+)
 
 
 class PackedMask:
@@ -22,8 +30,7 @@ class PackedMask:
         self._bits = np.full(self.shape, 255, np.uint8)
 
     def __getitem__(self, box: Box) -> Tensor:
-        place, inside = bytes_of(box)
-        return torch.from_numpy(np.unpackbits(self._bits[place], axis=-1)[..., inside].view(bool))
+        return torch.from_numpy(unpacked(self._bits, box))
 
     def record(self, box: Box, observed: Tensor | None) -> None:
         """`observed` broadcasts to the box; `None` says that all of it is."""
@@ -37,7 +44,7 @@ class PackedMask:
             return
         for mode in repeated:
             self._spread(mode)
-        place, inside = bytes_of(_narrowed(box, self.shape))
+        place, inside = bytes_of(narrowed(box, self.shape))
         cells = np.unpackbits(self._bits[place], axis=-1)
         cells[..., inside] = flags
         self._bits[place] = np.packbits(cells, axis=-1)
@@ -71,7 +78,7 @@ def unrepeated(mask: Tensor) -> Tensor:
 
 def within(mask: Mask, box: Box) -> Tensor:
     """The part that broadcasts to a box of the data."""
-    return mask[_narrowed(box, mask.shape)]
+    return mask[narrowed(box, mask.shape)]
 
 
 def tiles(mask: Mask) -> Iterator[Tensor]:
@@ -94,7 +101,3 @@ def count_observed(mask: Mask, shape: Sequence[int]) -> int:
 
 def _tile_boxes(mask: Mask) -> Iterator[Box]:
     return boxes(mask.shape, box_shape(mask.shape, _memory.tile(torch.device("cpu"))))
-
-
-def _narrowed(box: Box, shape: Sequence[int]) -> Box:
-    return tuple(slice(0, 1) if size == 1 else part for part, size in zip(box, shape, strict=True))

@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,6 +54,17 @@ def bytes_of(box: Box) -> tuple[Box, slice]:
     start, stop = box[-1].start, box[-1].stop
     place = slice(start // 8, math.ceil(stop / 8))
     return (*box[:-1], place), slice(start % 8, start % 8 + stop - start)
+
+
+def unpacked(bits: np.ndarray, box: Box) -> np.ndarray:
+    """A box of a boolean array that is packed so."""
+    place, inside = bytes_of(box)
+    return np.unpackbits(bits[place], axis=-1)[..., inside].view(bool)
+
+
+def narrowed(box: Box, shape: Sequence[int]) -> Box:
+    """The box in an array that is broadcast along its modes of size 1."""
+    return tuple(slice(0, 1) if size == 1 else part for part, size in zip(box, shape, strict=True))
 
 
 def copy_picked(block: Tensor, box: Box, picks: Sequence[Sequence[int]], out: Tensor) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 from torchtr import _memory
-from torchtr.sources.kernels.boxes import Box, box_shape, boxes, bytes_of, whole
+from torchtr.sources.kernels.boxes import Box, box_shape, boxes, narrowed, unpacked, whole
 
 _BLOCK_CELLS = 2**20
 _WHAT = "the mask of the missing cells"
@@ -91,7 +91,7 @@ class MissingCells:
 
     def within(self, box: Box) -> np.ndarray:
         """The same for a box of the data."""
-        box = tuple(slice(0, 1) if n == 1 else s for n, s in zip(self.shape, box, strict=True))
+        box = narrowed(box, self.shape)
         if not self._is_list:
             return self._unpacked(box)
         wanted = _positions(np.ogrid[box], self.shape)
@@ -133,8 +133,7 @@ class MissingCells:
         return np.cumsum(self.gaps, dtype=np.int64)
 
     def _unpacked(self, box: Box) -> np.ndarray:
-        place, inside = bytes_of(box)
-        return np.ascontiguousarray(np.unpackbits(self._bits[place], -1)[..., inside]).view(bool)
+        return np.ascontiguousarray(unpacked(self._bits, box))
 
     @functools.cached_property
     def _bits(self) -> np.ndarray:
