@@ -7,8 +7,9 @@ from counting import Counted
 from reference import chance, planted
 
 import torchtr
-from torchtr import decompose
+from torchtr import _memory, decompose
 from torchtr.sources.adoption import recognise
+from torchtr.sources.gaps.grams import slice_grams
 from torchtr.sources.opening import Placement, open_data
 
 
@@ -73,3 +74,32 @@ def test_a_mode_that_the_mask_is_constant_along_is_compressed(goal, time, device
     fit = decompose(data, **goal, mask=sea, seed=0)
     assert "tucker" in fit.method and fit.error < 0.011
     assert fit.error == pytest.approx(float(fit.ring.relative_error(data, mask=sea)), rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_contracting_a_mask_gives_each_slices_gram_matrix(seed, monkeypatch):
+    monkeypatch.setattr(_memory, "tile", lambda device: 4 ** (seed % 6 + 3))
+    rng = np.random.default_rng(seed)
+    shape = tuple(rng.integers(2, 8, order := rng.integers(2, 6)).tolist())
+    dtype = torch.complex128 if seed % 3 == 0 else torch.float64
+    ring = torchtr.TensorRing.random(shape, rng.integers(1, 5, order).tolist(), dtype=dtype, seed=0)
+    mask = torch.from_numpy(rng.random([rng.choice([1, n, n]) for n in shape]) < 0.6)
+    for mode, core in enumerate(cores := list(ring.cores)):
+        units = torch.eye(core[:, 0].numel(), dtype=dtype).view(-1, len(core), 1, core.shape[2])
+        rings = (torchtr.TensorRing([*cores[:mode], it, *cores[mode + 1 :]]) for it in units)
+        design = torch.stack([it.full().flatten() for it in rings], 1)
+        weights = mask.expand(shape).movedim(mode, 0).flatten(1)
+        expected = torch.einsum("ic,cp,cq->ipq", weights.to(dtype), design.conj(), design)
+        found = torch.full_like(expected, torch.nan)
+        for part, grams in slice_grams(mask, cores, mode, 2 ** (seed + 2), lists=False):
+            found[part] = grams
+        torch.testing.assert_close(found, expected)
+
+
+def test_a_fit_with_land_restarts_only_if_the_spectrum_in_time_shows_a_ring():
+    sea = chance((1, 30, 32), 0.7)
+    ring, other = (planted((80, 30, 32), rank, torch.float32, 0.01) for rank in (3, 12))
+    once, free = (decompose(other, 3, mask=sea, seed=0, restarts=it) for it in (1, "auto"))
+    assert free.error > 0.5 and len(free.history) == len(once.history)
+    for seed in range(6):
+        assert decompose(ring, 3, mask=sea, seed=seed).error < 0.0105

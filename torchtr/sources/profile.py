@@ -14,11 +14,13 @@ import torch
 
 from torchtr import _chain
 from torchtr.sources.kernels import contraction
+from torchtr.sources.kernels.mask_grams import contraction_work
 
 # Measured on a CPU, as the multiply-adds that take as long as...
 _READ_COST = 150  # ...streaming one entry from disk,
 _SLICE_COST = 20  # ...fetching one number of a slice for a nonzero,
 _ROW_COST = 100  # ...forming one number of an observed entry's row of the subchain,
+_SCAN_COST = 1400  # ...looking whether one cell is to be listed,
 _MATRIX_COST = 400  # ...and moving one number of a slice's own Gram matrix to its solve.
 _COPIES = 4  # of an intermediate that are alive at once
 _LEAST_SHRINKAGE = 8  # a Tucker core of data that is not in memory is at least this much smaller
@@ -135,11 +137,14 @@ class MaskedProfile(_ListedProfile):
     has_gaps = True
 
     def sweep_work(self, ranks: Sequence[int]) -> float:
-        listed = min(self.entries, math.prod(self.shape) - self.entries)
         return sum(
-            2 * listed * count * (count + _ROW_COST) + size * count**3
+            self._listing_work(count) + size * count**3
             for size, count in zip(self.shape, _chain.unknowns(ranks), strict=True)
         )
+
+    def _listing_work(self, unknowns: int) -> float:
+        listed = min(self.entries, math.prod(self.shape) - self.entries)
+        return 2 * listed * unknowns * (unknowns + _ROW_COST)
 
 
 @dataclass(frozen=True)
@@ -171,13 +176,21 @@ class GappedProfile(MaskedProfile):
         return self.zeroed.largest_core
 
     def sweep_work(self, ranks: Sequence[int]) -> float:
-        if self.mask_shape == self.shape:
-            return self.zeroed.sweep_work(ranks) + super().sweep_work(ranks)
-        cells = math.prod(self.mask_shape)
+        pairs = enumerate(zip(self.mask_shape, _chain.unknowns(ranks), strict=True))
         return self.zeroed.sweep_work(ranks) + sum(
-            count**2 * (cells + size * (2 * count + _MATRIX_COST))
-            for size, count in zip(self.mask_shape, _chain.unknowns(ranks), strict=True)
+            min(self._gram_works(ranks, mode)) + size * count**2 * (count + _MATRIX_COST)
+            for mode, (size, count) in pairs
         )
+
+    def lists_cells(self, ranks: Sequence[int], mode: int) -> bool:
+        """Whether that gives a core's Gram matrices for less than contracting the mask would."""
+        listing, contracting = self._gram_works(ranks, mode)
+        return listing < contracting
+
+    def _gram_works(self, ranks: Sequence[int], mode: int) -> tuple[float, float]:
+        cells, contracting = math.prod(self.shape), contraction_work(self.mask_shape, ranks, mode)
+        listing = self._listing_work(_chain.unknowns(ranks)[mode]) + _SCAN_COST * cells
+        return listing if self.mask_shape == self.shape else math.inf, contracting
 
     def sweep_entries(self, ranks: Sequence[int]) -> int:
         return self.zeroed.sweep_entries(ranks)

@@ -14,13 +14,15 @@ from torchtr._linalg import energy, widen
 from torchtr.sources import base
 from torchtr.sources.base import Data, Source
 from torchtr.sources.equations import Equations, Sweep
-from torchtr.sources.gaps.grams import slice_grams
+from torchtr.sources.gaps.grams import Grams, slice_grams
 from torchtr.sources.gaps.mask import Mask, count_observed, picked, tiles, within
 from torchtr.sources.kernels.boxes import Box, copy_picked, crop_all
-from torchtr.sources.profile import GappedProfile, Profile
+from torchtr.sources.profile import GappedProfile
 from torchtr.sources.storages.dense import DenseSource, gradients_of
 from torchtr.sources.storages.masked import NOTHING_OBSERVED, MaskedData
 from torchtr.sources.storages.streamed import StreamedSource
+
+_GRAM_SHARE = 16  # of the data, for a run of Gram matrices, of which some eight copies are made
 
 
 class GappedData(MaskedData):
@@ -59,14 +61,14 @@ class GappedData(MaskedData):
         return self.zeroed
 
     @property
-    def profile(self) -> Profile:
+    def profile(self) -> GappedProfile:
         fields = self.shape, self.dtype, self.device, self.entries, self.room
         return GappedProfile(*fields, self.zeroed.profile, tuple(self.mask.shape))
 
     def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterator[Equations]:
         rhs = (self.residual_rhs if sweep.refine else self.zeroed.rhs)(cores, mode)
         rows, cores = _chain.as_rows(rhs), [widen(core) for core in cores] if sweep.wide else cores
-        for part, grams in slice_grams(self.mask, cores, mode, self.room):
+        for part, grams in self._grams(cores, mode):
             yield Equations(grams, rows[part], sweep.refine)
 
     def residual_energy(self, cores: Cores) -> Tensor:
@@ -79,7 +81,7 @@ class GappedData(MaskedData):
         return gradients_of(self._residuals(cores), cores, modes)
 
     def shared_gram(self, cores: Cores, mode: int) -> Tensor:
-        return next(slice_grams(self.mask, [widen(core) for core in cores], mode, self.room))[1]
+        return next(self._grams([widen(core) for core in cores], mode))[1]
 
     def with_gaps(self, mixed: Source) -> GappedData:
         assert isinstance(mixed, DenseSource)
@@ -123,6 +125,11 @@ class GappedData(MaskedData):
         values = (widen(block if is_hidden else block[cells]) for _, block, cells in listed())
         first = base.digest_of(values if is_hidden else itertools.chain(indices(), values))
         return first + base.digest_of(indices())
+
+    def _grams(self, cores: Cores, mode: int) -> Grams:
+        lists = self.profile.lists_cells(_chain.ranks_of(cores), mode)
+        room = self.room if lists else min(self.room, self.zeroed.entries // _GRAM_SHARE)
+        return slice_grams(self.mask, cores, mode, room, lists=lists)
 
     def _residuals(self, cores: Cores) -> Iterator[tuple[Box, list[Tensor], Tensor]]:
         for box, block in self.zeroed.blocks():

@@ -45,6 +45,15 @@ def boxes(shape: Sequence[int], sizes: Sequence[int], *, fortran: bool = False) 
     return (box[::step] for box in itertools.product(*cuts[::step]))
 
 
+def runs(
+    shape: Sequence[int], sizes: Sequence[int], mode: int
+) -> Iterator[tuple[slice, list[Box]]]:
+    """Each run of a mode's slices, with the boxes that cover it."""
+    section = (*shape[:mode], 1, *shape[mode + 1 :])
+    for (part,) in boxes(shape[mode : mode + 1], sizes[mode : mode + 1]):
+        yield part, [(*box[:mode], part, *box[mode + 1 :]) for box in boxes(section, sizes)]
+
+
 def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, size) for size in shape)
 
