@@ -106,7 +106,7 @@ def test_land_under_too_few_time_steps_takes_more_passes_and_no_more_error():
     options = {"mask": sea, "memory_limit": data.nbytes / 2, "seed": 0}
     fit = decompose(stored := Counted(data.numpy()), 2, **options)
     assert stored.passes > 4 and fit.error < 0.0105
-    assert decompose(stored, 2, max_passes=4, **options).error > 0.1
+    assert decompose(stored, 2, max_passes=4, **options).error > 0.05
 
 
 def test_a_long_mode_that_a_narrow_sketch_has_blurred_is_polished():

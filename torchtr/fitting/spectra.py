@@ -105,6 +105,7 @@ def attainable_share(
     generator: torch.Generator,
     passes: int,
     discarded: float = 0.0,
+    among: Sequence[Arc] = (),
 ) -> float | None:
     """The share that a perfect fit would leave, if the data looks like a ring.
 
@@ -112,7 +113,7 @@ def attainable_share(
     leaves the share `left` explains even the weakest direction of every unfolding. Real data, whose
     spectra decay far below any fit's error, shows neither. Each cut takes a pass; more than
     `passes` are made only while the second sign holds. If the source is a Tucker core,
-    `discarded` is the share that lies outside it.
+    `discarded` is the share that lies outside it. `among` names the cuts to judge, if not all.
     """
 
     def product(cut: Arc) -> int:
@@ -127,7 +128,8 @@ def attainable_share(
     noise, is_explained = 0.0, is_summary(source.shape, ranks)
     is_in_doubt = left >= _NOISE_LEFT or discarded > _TRUNCATED * left
     without_drop = _EXPLAINED_IN_DOUBT if is_in_doubt else _EXPLAINED
-    for number, cut in enumerate(sorted(cuts(source.order), key=promise)[::-1][:_CUTS_JUDGED]):
+    judged = sorted(among or cuts(source.order), key=promise)[::-1][:_CUTS_JUDGED]
+    for number, cut in enumerate(judged):
         if not is_explained and (number >= passes or promise(cut)[0] <= 1):
             break
         sizes = _sketch_sizes(source.shape, cut, product(cut))

@@ -29,7 +29,8 @@ from torchtr.sources.base import Data
 
 _ROUNDING = 6  # times ε is the error that rounding the cores alone leaves
 _UNNOTICED_SECONDS = 0.5  # work that every call is taken to have done, for the stopping rule
-_LEFT_WITH_GAPS = 0.05  # masked fits start more slowly, and no cheap stage comes before them
+# Masked fits start slowly. With its detours, the default method is as far on at the second figure.
+_LEFT_WITH_GAPS = 0.05, 0.1
 _LARGEST_RIDGE_EXPONENT = 100  # of 2; near float32's overflow
 
 
@@ -167,7 +168,9 @@ class Session:
     def _within_allowance(self, stopping: Stopping, stage: Stage, is_random: bool) -> Stopping:
         # A start that is not random has been fitted, somehow.
         earlier = stopping.earlier_work or TYPICAL_SWEEPS * (not is_random)
-        most_left = _LEFT_WITH_GAPS if self.data.profile.has_gaps else math.inf
+        profile = self.data.profile
+        has_detours = self.settings.name == "auto" and profile.can_be_thinned
+        most_left = _LEFT_WITH_GAPS[has_detours] if profile.has_gaps else math.inf
         return replace(
             stopping,
             max_sweeps=int(min(stopping.max_sweeps, self.allowance.sweeps_left)),

@@ -19,6 +19,7 @@ from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage
 from torchtr.fitting.strategy import plan
 from torchtr.fitting.strategy.multistart import multistart
+from torchtr.fitting.strategy.polish import polished
 from torchtr.fitting.strategy.thinning import ThinnedProblem
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sketches.leverage import SampledProblem
@@ -44,10 +45,12 @@ def fit_auto(
 ) -> Candidate:
     """A search for ranks passes the `compression` that all its fits share."""
     allowance, tol, began = session.allowance, session.settings.tol, session.allowance.seconds
+    window = _WINDOW
 
     def stopping(stage: Stage, tol: float | None) -> Stopping:
-        window = 2 if tol else _WINDOW
-        return Stopping(tol, window, earlier_work=(allowance.seconds - began) / stage.seconds)
+        return Stopping(
+            tol, 2 if tol else window, earlier_work=(allowance.seconds - began) / stage.seconds
+        )
 
     whole = Stage.exact("als", ExactProblem(session.data), ranks)
     if session.compression:
@@ -62,6 +65,7 @@ def fit_auto(
     elif start is None and has_detours:
         start = _thinned_start(session, core or whole.problem, ranks)
         began = allowance.seconds  # its sweeps were cheap, but went as far as a whole fit's
+        window = 1 if start else window  # and past any saddle
         if start and session.settings.restarts == "auto":  # those were made on the sample
             session = replace(session, settings=replace(session.settings, restarts=1))
     if core is None:
@@ -75,10 +79,20 @@ def fit_auto(
     if tol != 0 and (best.error <= session.good_enough or (is_resolved and is_whole(best))):
         return best
     polish, known = replace(stopping(whole, tol), window=2, patience=1), math.inf
+    if tol is None and is_resolved and _needs_one_step(session):
+        session.monitor.enter_stage("als")
+        return polished(session, best, (), 1)
     if tol is None and is_resolved:
         polish = replace(polish, window=1, first_gain=_POLISH_GAIN)
         known = best.loss * (1 + _NEGLIGIBLE)  # what was discarded is known only so well
     return session.run(whole, whole.problem.enter(best.cores), polish, loss=known)
+
+
+def _needs_one_step(session: Session) -> bool:
+    """With gaps, often one mode alone is compressed, and then only its core has lost anything."""
+    data = session.data
+    is_plain = not (session.compression or session.settings.ridge)
+    return is_plain and data.profile.has_gaps and len(data.mixable_modes) == 1
 
 
 def _tucker_core(

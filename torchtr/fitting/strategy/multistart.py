@@ -7,6 +7,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr.fitting import factoring, spectra, starts
 from torchtr.fitting.als.stopping import Stopping
@@ -14,6 +15,7 @@ from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage
 from torchtr.fitting.strategy.whitening import WhitenedProblem, can_whiten
+from torchtr.sources.kernels.contraction import Arc
 
 _MOST_STARTS = 20
 _AGREEING, _AGREEMENT = 4, 1.01  # so many starts within this factor of the best: it is the optimum
@@ -98,18 +100,18 @@ class _Race:
         goal = max(session.good_enough, _NEAR_FLOOR * session.rounding, _RECOVERED)
         if self._is_settled(goal):
             return
-        profile = problem.data.profile
-        if not (profile.is_resident or (profile.visits_every_cell and problem.is_exact)):
+        profile, cuts = problem.data.profile, self._cuts_clear_of_gaps()
+        if not (profile.is_resident or cuts or (profile.visits_every_cell and problem.is_exact)):
             # No spectrum can be had, or only by the passes that a sketch was chosen to save.
             while not self._is_settled(_POOR) and self._seconds + first < _DOUBTFUL_SECONDS:
                 self.enter(None, is_plain=len(self._finished) % _PLAIN_EVERY == 2)
             if not profile.visits_every_cell or self._is_settled(2 * _POOR):
                 return
-        if (noise := self._attainable_share(first)) is None:
+        if (noise := self._attainable_share(first, cuts)) is None:
             return
         margin = _EXACT_MARGIN if problem.is_exact else _SKETCH_MARGIN
         attainable = margin**2 * (noise * problem.data.energy + problem.discarded)
-        goal = max(goal, math.sqrt(attainable / session.data.energy))
+        goal = max(goal, math.sqrt(attainable / (problem.data.energy + problem.discarded)))
         whitened = functools.cache(functools.partial(self._whitened, noise))
         seconds = max(_STUCK_SECONDS, _STUCK_STARTS * first)
         while self._seconds < seconds and not self._is_settled(goal):
@@ -118,13 +120,25 @@ class _Race:
             else:
                 self.enter(None, is_plain=True)
 
-    def _attainable_share(self, first: float) -> float | None:
+    def _cuts_clear_of_gaps(self) -> list[Arc]:
+        """Zeros in the gaps add no rank to a mode that the mask is constant along. So its spectrum
+        tells whether the data is a ring, if the mode is long enough to show a drop."""
+        data, counts = self._stage.problem.data, _chain.unknowns(self._ranks)
+        if not data.profile.has_gaps or data.profile.is_streamed:
+            return []
+        modes = (n for n in data.mixable_modes if 1 < counts[n] < data.shape[n] - 1)
+        return [spectra.mode_cut(mode, data.order) for mode in modes]
+
+    def _attainable_share(self, first: float, cuts: list[Arc]) -> float | None:
         problem = self._stage.problem
-        source, costs = problem.data.as_source("a spectrum"), Costs(problem.data.profile)
+        source = problem.data.zero_filled
+        costs = Costs(source.profile)
         passes = 1 + int(_CHECK_SHARE * first / costs.seconds(costs.narrow_pass()))
         generator, left = self._session.generator("spectra"), self.best.error**2
-        discarded = problem.discarded / self._session.data.energy
-        return spectra.attainable_share(source, self._ranks, left, generator, passes, discarded)
+        discarded = problem.discarded / (problem.data.energy + problem.discarded)
+        return spectra.attainable_share(
+            source, self._ranks, left, generator, passes, discarded, cuts
+        )
 
     def _whitened(self, noise: float) -> Stage:
         source = self._stage.problem.data.as_source("whitening")

@@ -27,7 +27,7 @@ _SAMPLING_GAIN = 5  # how much cheaper a sampled sweep must be, since it also ga
 _ROWS_PER_UNKNOWN, _MORE_ROWS = 12, 100  # sampled sweeps then come within about 10% of exact ones
 _FEWEST_SLICES, _SLICES_PER_UNKNOWN = 48, 1.25  # in a sample of a mode; fewer gave poor starts
 _CELLS_PER_UNKNOWN = 8  # that a slice of the sample has, at least
-_THINNING_GAIN = 3  # how much cheaper a sweep on such a sample must be
+_THINNING_GAIN = 1.8  # how much cheaper a sweep on such a sample must be
 _CHECKING_SWEEPS = 3  # exact ones, after sampled ones
 _REAL_SHARE = 1 / 3  # of a mode that real data typically needs
 

@@ -29,10 +29,10 @@ class ThinnedProblem(ExactProblem):
     least_trusted = math.inf
 
     def __init__(
-        self, parent: Problem, crosses: dict[int, Data], picks: list[Sequence[int]], sample: Data
+        self, parent: Problem, picks: list[Sequence[int]], sample: Data, kept: list[Data | None]
     ) -> None:
         super().__init__(sample)
-        self._parent, self._crosses, self._picks = parent, crosses, picks
+        self._parent, self._picks, self._kept = parent, picks, kept
         self.discarded = parent.discarded * sample.energy / parent.data.energy
 
     @classmethod
@@ -40,18 +40,12 @@ class ThinnedProblem(ExactProblem):
         cls, parent: Problem, sizes: Sequence[int], generator: torch.Generator
     ) -> ThinnedProblem | None:
         """In one pass. `None` if the sample holds nothing."""
-        shape = parent.data.shape
-        picks = [
-            _stratified(size, count, generator) for size, count in zip(shape, sizes, strict=True)
-        ]
-        modes = [mode for mode, size in enumerate(shape) if sizes[mode] < size]
-        requests = [[*picks[:n], range(shape[n]), *picks[n + 1 :]] for n in modes]
-        sample, *crosses = parent.data.thinned([picks, *requests])
-        if sample is None or not sample.energy:
-            return None
-        return cls(
-            parent, {n: it for n, it in zip(modes, crosses, strict=True) if it}, picks, sample
-        )
+        data = parent.data
+        picks = [_stratified(*pair, generator) for pair in zip(data.shape, sizes, strict=True)]
+        # Together these can be as large as the data, so they are kept only to save passes.
+        crosses = _crosses(data.shape, picks).values() if data.profile.is_streamed else ()
+        sample, *kept = data.thinned([picks, *crosses])
+        return cls(parent, picks, sample, kept) if sample and sample.energy else None
 
     def bases(self) -> list[Tensor]:
         return self._parent.bases()
@@ -61,18 +55,29 @@ class ThinnedProblem(ExactProblem):
         return [core[:, list(picks)].contiguous() for core, picks in pairs]
 
     def leave(self, cores: Cores) -> list[Tensor]:
-        whole, data = list(cores), self.data
+        whole, data, parent = list(cores), self.data, self._parent.data
         sweep, damping = (
             Sweep(0, data.device, wide=False),
             Precision().damping(1, data.dtype, data.device),
         )
         stride = Stride(damping, _RIDGE * float(data.residual_energy(cores)) / data.energy)
-        for mode, cross in self._crosses.items():
+        data.release()
+        for place, (mode, picks) in enumerate(_crosses(parent.shape, self._picks).items()):
+            if not (cross := self._kept[place] if self._kept else parent.thinned([picks])[0]):
+                continue
             a, _, b = cores[mode].shape
             zeros = cores[mode].new_zeros(a, cross.shape[mode], b)
             equations = cross.equations([*cores[:mode], zeros, *cores[mode + 1 :]], mode, sweep)
             whole[mode] = Cholesky().move(zeros, equations, sweep, stride).core
+            cross.release()
+            del cross, equations
         return self._parent.leave(whole)
+
+
+def _crosses(shape: Sequence[int], picks: list[Sequence[int]]) -> dict[int, list[Sequence[int]]]:
+    """For each mode that was sampled, all its slices in the sample of the other modes."""
+    modes = (mode for mode, size in enumerate(shape) if len(picks[mode]) < size)
+    return {n: [*picks[:n], range(shape[n]), *picks[n + 1 :]] for n in modes}
 
 
 def _stratified(size: int, count: int, generator: torch.Generator) -> Sequence[int]:
