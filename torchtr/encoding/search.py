@@ -19,9 +19,9 @@ from torchtr.encoding.models.rings import Ring
 from torchtr.encoding.models.rounding import Family, Rounded
 from torchtr.encoding.models.spectrum import Spectrum
 from torchtr.encoding.models.tucker import Tucker
+from torchtr.encoding.settling import Limit, settled
 from torchtr.encoding.target import Target
-from torchtr.encoding.trials import TOLERANCE, Make, Trial, cheapest, just_within
-from torchtr.fitting.strategy.plan import FEW_PASSES
+from torchtr.encoding.trials import FINEST_ESTIMATE, Make, Trial, cheapest, just_within
 
 _RING_SHARES = 0.98, 0.85  # of the error, to which rings are fitted; rounding spends the rest
 _RING_BITS = 2, 6  # a parameter of a ring that wins takes 1 + log₂(1 / error), held to this range
@@ -30,9 +30,6 @@ _MODEL_SLOPE = 0.5  # of the error against the step, in logarithms; from 0.2 to 
 _HOPE = 1.5  # a first size can be this far above the tuned one
 _RUNG = 1.6  # between the steps of predictors; the size is flat near the best
 _NOTABLE_LOSS = 0.5  # of the squared error, past which what a cramped core lacks costs many bytes
-_WORTH_A_PASS = 0.02, 0.1  # of the bytes: for one of the `FEW_PASSES`, and for one more
-_STREAMED_SLACK = 0.04  # of `max_bytes`, which may stay unspent where each trial takes a pass
-_FINEST_ESTIMATE = 1e-6  # below this error, a difference of two energies is mostly rounding
 _ERROR_MARGIN = 1e-6  # of `max_error`, for sums in another order or precision
 # Another machine adds a model's terms in another order. Its sums differ by a few times 2⁻⁵³ of the
 # terms' magnitudes; the residual's own arithmetic is the same everywhere.
@@ -50,10 +47,8 @@ class _Dial(NamedTuple):
     def to_error(self, share: Callable[[Trial], float], start: Trial) -> Trial | None:
         return just_within(self.make, share, start, slope=self.slope, least=self.least)
 
-    def to_size(
-        self, share: Callable[[Trial], float], start: Trial, slack: float = TOLERANCE
-    ) -> Trial | None:
-        return just_within(self.make, share, start, slope=-1, least=self.least, slack=slack)
+    def to_size(self, share: Callable[[Trial], float], start: Trial) -> Trial | None:
+        return just_within(self.make, share, start, slope=-1, least=self.least)
 
 
 class Search:
@@ -75,7 +70,7 @@ class Search:
         found: list[tuple[_Dial, Trial]] = []
 
         def share(trial: Trial) -> float:
-            return (trial.likely_error if limit > _FINEST_ESTIMATE else trial.error) / limit
+            return (trial.likely_error if limit > FINEST_ESTIMATE else trial.error) / limit
 
         def consider(dial: _Dial, step: float) -> Trial | None:
             if trial := dial.to_error(share, dial.make(step)):
@@ -111,31 +106,11 @@ class Search:
         best = None
         for dial, trial in found or [(bare, bare.make(spacing))]:
             if not best or (trial.likely_bytes < best.likely_bytes and not target.is_streamed):
-                best = min(
-                    filter(None, [best, self._met(dial, trial, limit)]), key=_bytes, default=None
-                )
+                met = settled(trial, dial.to_error, Limit.of_error(limit))
+                best = min(filter(None, [best, met]), key=_bytes, default=None)
         if not best:
             raise ValueError(f"max_error={asked:.3g} is finer than this data can be encoded to")
         return self._checked(best)
-
-    def _met(self, dial: _Dial, trial: Trial, limit: float) -> Trial | None:
-        """From a trial that is likely to meet the limit, one that is measured to."""
-        if self._target.is_streamed and trial.likely_error:
-            # Rounding can make a search stop short, and a second one takes no pass.
-            again = dial.to_error(lambda it: it.likely_error / limit, trial)
-            trial = min(trial, again or trial, key=_bytes)
-        if self._target.is_streamed and trial.error and trial.likely_error:
-            # So that one more pass is enough, it aims lower, the more the first has missed.
-            bias = trial.error / trial.likely_error
-            aim = limit / bias / (1 + TOLERANCE + abs(math.log(bias)) / 8)
-            second = dial.to_error(lambda it: it.likely_error / aim, trial) or trial
-            gain = 1 - second.likely_bytes / trial.likely_bytes
-            if trial.error <= limit and gain < _WORTH_A_PASS[self._target.passes >= FEW_PASSES]:
-                return trial
-            if met := [it for it in (trial, second) if it.error <= limit]:
-                return min(met, key=_bytes)
-            trial = second
-        return dial.to_error(lambda it: it.error / limit, trial)
 
     def by_size(self, limit: int) -> Trial:
         target, found = self._target, [Trial(self._target, None)]
@@ -172,14 +147,14 @@ class Search:
         best = min(found, key=_likely_error)
         spacing = self._spacing(best.likely_error)
         # A model that the dtype has kept small leaves bytes over for its residual.
-        has_spare = best.rounded and _HOPE * best.nbytes < limit
+        has_spare = best.rounded and _HOPE * best.likely_bytes < limit
         for rounded in [None, best.rounded] if has_spare else [None]:
             if (dial := self._residuals(rounded)).make(spacing).likely_bytes < _HOPE**2 * limit:
                 found += fitting(dial, spacing)
         best = min(found, key=lambda trial: (trial.likely_error, trial.likely_bytes))
         if best.spacing:
-            slack = _STREAMED_SLACK if target.is_streamed else TOLERANCE
-            fits = self._residuals(best.rounded).to_size(lambda it: it.nbytes / limit, best, slack)
+            taken = Trial(target, best.rounded).nbytes
+            fits = settled(best, self._residuals(best.rounded).to_size, Limit.of_size(limit, taken))
             # A residual's size was told from a sample, which may have flattered it.
             model = min((it for it in found if not it.spacing), key=_likely_error)
             best = fits if fits and fits.error <= model.likely_error else model

@@ -16,6 +16,7 @@ from torchtr.encoding.target import Target
 from torchtr.sources.kernels.boxes import box_shape, boxes
 
 TOLERANCE = 0.003  # how far below its limit a trial may stay
+FINEST_ESTIMATE = 1e-6  # below this error, a difference of two energies is mostly rounding
 _MOST_TRIALS = 14
 _LONGEST_MOVE = math.log(8)
 _BEND = 2  # the most that one secant changes the slope by
@@ -80,10 +81,19 @@ class Trial:
         return self._residual
 
     def _sampled(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
-        bounds, model = self.target.range, self.model.expanded() if self.model else None
+        """Blocks with their predictions. A model's error is uneven, and a few blocks can miss where
+        it is large; so in those it is scaled to what it is known to be on average."""
+        target, model = self.target, self.model.expanded() if self.model else None
+        blocks = [(target.range.scaled(data), box, gaps) for box, (data, gaps) in target.sample]
+        if not (model and self.rounded and target.sample.share < 1) or target.missing:
+            return [(it, cells.predicted(model, target.range, box), no) for it, box, no in blocks]
+        errors = [model.values(box).numpy() - data for data, box, _ in blocks]
+        seen = sum(np.vdot(it, it).real for it in errors) / target.sample.share
+        is_resolved = min(seen, self.rounded.energy) > FINEST_ESTIMATE**2 * target.energy
+        scale = math.sqrt(self.rounded.energy / seen) if is_resolved else 1
         return [
-            (bounds.scaled(data), cells.predicted(model, bounds, box), missing)
-            for box, (data, missing) in self.target.sample
+            (data, target.range.clipped(np.ascontiguousarray(data + scale * error)), gaps)
+            for (data, _, gaps), error in zip(blocks, errors, strict=True)
         ]
 
     def _compare(
@@ -137,12 +147,11 @@ def just_within(
     *,
     slope: float,
     least: float,
-    slack: float = TOLERANCE,
 ) -> Trial | None:
     """The trial whose `share` of a limit is nearest to 1 from below, by the secant method.
 
     It starts from `trial`. `slope` is a guess at that of the share against the step, in logarithms.
-    No step is below `least`. A share within `slack` of 1 ends the search.
+    No step is below `least`.
     """
     trial = (
         _near(make, share, trial, slope, least) if trial.rounded and not trial.spacing else trial
@@ -153,10 +162,10 @@ def just_within(
     for count in range(_MOST_TRIALS):
         if (found := share(trial)) <= 1 and (not best or sign * (trial.step - best.step) > 0):
             best = trial
-        if 1 - slack <= found <= 1:
+        if 1 - TOLERANCE <= found <= 1:
             break
         # Rounding makes the share jump about, so a search that keeps missing aims lower.
-        aim = slack / 2 * (1 if best else 2 ** max(0, count - 4))
+        aim = TOLERANCE / 2 * (1 if best else 2 ** max(0, count - 4))
         miss = math.log(max(found, 1e-9)) + aim
         below, above = (place, above) if (found <= 1) == (sign > 0) else (below, place)
         if last and abs(place - last[0]) > 10 * TOLERANCE:

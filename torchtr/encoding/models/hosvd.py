@@ -77,8 +77,10 @@ def analyse(target: Target, room: int, allowed: float) -> tuple[Hosvd, Tensor]:
     pass, or two if the sketches have missed a notable part of the squared error `allowed`."""
     device, found = working_device(target), target.moments.finish()
     sizes, bases = _chosen(target.shape, found, room)
-    missed = sum(found[n].blur * sizes[n] * found[n].energies[sizes[n] :].sum() for n in bases)
-    if missed > _WORTH_A_PASS * allowed:
+    tails = {mode: found[mode].energies[sizes[mode] :].sum() for mode in bases}
+    missed = sum(found[mode].blur * sizes[mode] * tail for mode, tail in tails.items())
+    # A core that cannot reach the error leaves the pass to the residual, which needs it more.
+    if missed > _WORTH_A_PASS * allowed and max(tails.values()) < allowed:
         bases |= _sharpened(target, bases, found, sizes, room)
     del found
     # Modes are projected last, in one product, while there is room; first those that boxes cut.
