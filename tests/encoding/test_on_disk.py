@@ -1,6 +1,7 @@
 """Data that does not fit the memory limit."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -87,7 +88,7 @@ def test_bytes_that_a_cramped_model_cannot_use_go_to_a_residual(seed):
     options = {"max_bytes": data.nbytes // int(rng.integers(12, 20)), "seed": 0}
     with pytest.warns(UserWarning, match="kept the model small"):
         small = encode(stored := Counted(data), memory_limit=data.nbytes / 4, **options)
-    assert small.nbytes <= options["max_bytes"] and stored.passes < 6.001
+    assert small.nbytes <= options["max_bytes"] and stored.passes < 4.001
     assert small.error < 1.2 * encode(data, **options).error
 
 
@@ -169,3 +170,20 @@ def test_gaps_that_change_along_every_mode_are_streamed(layout):
     assert stored.passes < 4.001 and (np.isnan(difference) == np.isnan(data)).all()
     assert np.nansum(difference**2) <= 0.03**2 * np.nansum(data**2)
     assert small.nbytes < data.nbytes / 100
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_error_that_lies_outside_the_sample_does_not_mislead_the_search(seed):
+    rng = np.random.default_rng(seed)
+    data = smooth(shape := rng.integers(50, 70, 3), rng)
+    target = Target(recognise(Counted(data), None), Placement(memory_limit=data.nbytes / 4))
+    extra = 0.1 * rng.standard_normal(shape, "f4")
+    for box, _ in target.sample:
+        extra[box] = 0
+    data += extra
+    options = {"max_error": 0.125, "seed": 0}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of the small core
+        small = encode(stored := Counted(data), memory_limit=data.nbytes / 4, **options)
+    assert small.error <= 0.125 and stored.passes < 4.001
+    assert small.nbytes < 1.15 * encode(data, **options).nbytes

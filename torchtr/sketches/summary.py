@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchtr import _chain, _lapack
 from torchtr._linalg import energy, leading_eigenpairs, widen
+from torchtr.sketches.core_sizes import above_noise, sizes_within
 from torchtr.sketches.subspaces import Subspace, subspace_of
 from torchtr.sketches.tucker import CompressedProblem
 from torchtr.sources.base import Data, Map, Source, map_core
@@ -22,7 +23,6 @@ _GRAM_ROOMS = 2  # the most entries of one; in double precision, half the memory
 _SKETCH_ROOMS = 4  # all sketches together: half the memory limit
 _SHRINKAGE, _SMALL = 4, 2**12  # but they are this much smaller than the data, or small
 _SOLVABLE = 2  # rows or columns of a sketch for each direction (Sun and others, 2020)
-_BISECTIONS = 60
 
 
 def summarise(
@@ -46,34 +46,14 @@ def summarise(
         size if it is None else max(1, len(it) // _SOLVABLE)
         for it, size in zip(maps, data.shape, strict=False)
     ]
-    shares = [found[mode].shares[: (solvable or most)[mode]] for mode in modes]
+    signal = above_noise([found[n].shares for n in modes], [data.shape[n] for n in modes])
+    shares = [it[: (solvable or most)[mode]] for mode, it in zip(modes, signal, strict=True)]
     kept = math.prod(size for mode, size in enumerate(data.shape) if mode not in modes)
     sizes = dict(zip(modes, sizes_within(shares, entries / kept), strict=True))
     bases = [found[n].basis[:, : sizes[n]] if n in modes else None for n in range(data.order)]
     if sketched is None:
         return list(found.values()), CompressedProblem.of(data, bases)
     return list(found.values()), _solved(source, sketched, maps, bases)
-
-
-def sizes_within(shares: Sequence[Sequence[float]], entries: float) -> list[int]:
-    """The sizes of the core of at most so many entries that loses least.
-
-    There, a percent more of any mode would gain the same, so share × place is level at the cuts.
-    """
-
-    def sizes(level: float) -> list[int]:
-        kept = ([n for n, share in enumerate(mode, 1) if n * share >= level] for mode in shares)
-        return [max(places, default=1) for places in kept]
-
-    low, high = 1e-30, 2.0
-    for _ in range(_BISECTIONS):
-        middle = math.sqrt(low * high)
-        low, high = (low, middle) if math.prod(sizes(middle)) <= entries else (middle, high)
-    found = sizes(high)
-    for mode in sorted(range(len(found)), key=found.__getitem__, reverse=True):
-        spare = int(entries * found[mode] // math.prod(found))
-        found[mode] = max(found[mode], min(spare, len(shares[mode])))
-    return found
 
 
 def _first_pass(

@@ -16,6 +16,7 @@ from torchtr.encoding.models.model import core_is_codable, multiplied
 from torchtr.encoding.models.moments import Directions, rows_of, working_device
 from torchtr.encoding.target import Target
 from torchtr.fitting.ranks.bounds import BLIND
+from torchtr.sketches.core_sizes import worth_of
 
 _WORTH_A_PASS = 0.02  # of the squared error; near the noise, so much can double a file
 _FAINT = 0.15  # the weight of the first directions, which count only where the second pass saw none
@@ -164,8 +165,8 @@ def _chosen(
 
 def _within_room(shape: Sequence[int], spectra: dict[int, np.ndarray], room: int) -> list[int]:
     """The core's sizes, once the directions that lose least for their room have been dropped."""
-    sizes = list(shape)
+    sizes, worths = list(shape), {mode: worth_of(it) for mode, it in spectra.items()}
     while math.prod(sizes) > room or not core_is_codable(sizes):
         open_modes = (mode for mode in spectra if sizes[mode] > 1)
-        sizes[min(open_modes, key=lambda n: spectra[n][sizes[n] - 1] * sizes[n])] -= 1
+        sizes[min(open_modes, key=lambda n: worths[n][sizes[n] - 1])] -= 1
     return sizes
