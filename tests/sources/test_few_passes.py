@@ -8,6 +8,7 @@ from reference import chance, error, planted
 
 import torchtr
 from torchtr import decompose
+from torchtr.fitting.strategy.trimming import trimmed
 
 
 def drawn(seed):
@@ -121,3 +122,30 @@ def test_a_plan_counts_the_work_of_a_mask():
     assert plain.passes is masked.passes is None
     assert sum(step.work for step in masked.steps) > 3 * sum(step.work for step in plain.steps)
     assert torchtr.plan(data.data, 8, mask=~data.mask) == masked
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_strong_noise_neither_shapes_the_core_nor_costs_passes(seed):
+    rng = np.random.default_rng(seed)
+    shape = tuple(rng.integers(90, 120, 3))
+    terms = [rng.normal(size=(size, 150)) for size in shape]
+    data = np.einsum("ir,jr,kr,r->ijk", *terms, np.arange(1, 151) ** -1.2, optimize=True)
+    data = (data + 0.3 * data.std() * rng.normal(size=shape)).astype("float32")
+    held, options = decompose(data, 6, seed=0), {"memory_limit": data.nbytes / 4, "seed": 0}
+    assert decompose(Counted(data), 6, **options).error < 1.02 * held.error
+    fit = decompose(stored := Counted(data), max_error=1.01 * held.error, **options)
+    assert stored.passes < 4.01 and error(fit.ring, torch.from_numpy(data)) <= 1.01 * held.error
+    assert fit.ring.num_parameters < 1.5 * held.ring.num_parameters
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+def test_trimming_drops_the_weak_terms_of_a_ring_and_no_more(dtype):
+    strong, weak = (
+        torchtr.TensorRing.random((9, 11, 10, 8), ranks, dtype=dtype, seed=seed)
+        for seed, ranks in enumerate([(2, 3, 4, 2), (1, 2, 1, 2)])
+    )
+    both = strong + weak * float(0.01 * strong.norm() / weak.norm())
+    spare = (0.02 * float(both.norm())) ** 2
+    found = torchtr.TensorRing(trimmed(list(both.cores), spare, torch.Generator()))
+    assert found.ranks == strong.ranks
+    assert float((found.full() - both.full()).norm()) ** 2 <= spare

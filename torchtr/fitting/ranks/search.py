@@ -141,9 +141,15 @@ def _search_plain(trials: Trials, tails: Tails, last: Candidate | None, limit: f
     if last is None:
         size = family.reaching(goal.error / _RING_SCALE, most)[0].parameters
         last = trials.fit(family.within(_PILOT_SHARE * size)[0], most=_PILOT_SWEEPS)
-        close_in(trials, family, trials.refit, last, most, unconverged=_UNCONVERGED)
+        last = close_in(trials, family, trials.refit, last, most, unconverged=_UNCONVERGED)
     else:
-        close_in(trials, family, trials.refit, last, most)
+        last = close_in(trials, family, trials.refit, last, most)
+    # On a Tucker core the largest ring is cheap, and a train or more passes would be the price.
+    is_open = not goal.is_met(last.error) and trials.size_of(last) < _SIZE_STEP * most < limit
+    if trials.session.compression and is_open:
+        largest, proportions = family.within(most)
+        if goal.is_met((last := trials.fit(largest)).error):
+            close_in(trials, family, trials.refit, last, most, proportions=proportions)
 
 
 def _search_factored(trials: Trials, tails: Tails) -> None:

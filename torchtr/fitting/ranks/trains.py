@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from torchtr import _chain
 from torchtr.fitting import factoring
@@ -39,8 +40,12 @@ def size_to_beat(trials: Trials, tails: Tails) -> float:
     if not tails.is_complete or (goal.error and trials.survey.compression is None):
         plain_svd(trials)
     elif goal.error:
-        family, layout = _promising(tails, goal, is_factored=False)[0]
-        return layout.parameters if family.predict(layout) <= goal.error else math.inf
+        # Where a Tucker core stands in for the data, what it lacks comes on top of the bound.
+        core, energy = trials.session.compression, trials.session.data.energy
+        lacking = core.largest.discarded / energy if core else 0
+        if error := math.sqrt(max(0, goal.error**2 - lacking)):
+            family, layout = _promising(tails, replace(goal, error=error), is_factored=False)[0]
+            return layout.parameters if family.predict(layout) <= error else math.inf
     return math.inf
 
 

@@ -19,6 +19,7 @@ from torchtr.sketches.tucker import useful_sizes
 from torchtr.sources.base import Data
 
 _USABLE = 0.3  # of the squared error; on the corpus, dropping less than this cost under 2%
+_LEAST_LEFT = 0.12  # of the squared error allowed: a polish wins back about so much near the noise
 _HOPELESS = 1.5  # times the squared error allowed: a loss that no polish has been seen to win back
 
 
@@ -51,15 +52,29 @@ def fit_in_few_passes(
     core = compression.largest
     if allowed and is_free and core.discarded > _HOPELESS * allowed**2 * data.energy:
         return None
-    best = _on_core(replace(session, compression=compression), fit)
+    session, lacking = replace(session, compression=compression), core.discarded / data.energy
+    polishes = passes > 2 and not session.settings.ridge
+    if allowed and polishes and (1 - _LEAST_LEFT) * allowed**2 < lacking:
+        # Only a far larger ring would reach it on the core, if any; so count on the polish.
+        aim = math.sqrt(lacking + _LEAST_LEFT * allowed**2)
+        best = _on_core(replace(session, settings=replace(session.settings, max_error=aim)), fit)
+        best = _polished(session, best, passes)
+        if best.error <= allowed or lacking >= allowed**2:
+            return best
+        session, polishes = session.fork("strict"), False
+    best = _on_core(session, fit)
     if is_free and data.profile.has_gaps and _lacks_directions(compression, best, data):
         session.allowance.renew()
         return None
     is_trusted = best.problem.least_trusted <= best.error**2 * data.energy
-    if passes > 2 and not session.settings.ridge and not (is_trusted and is_whole(best)):
-        session.monitor.enter_stage("als")
-        best = polished(session, best, core.mode_bases, passes - 2)
-    return best
+    is_done = not polishes or (is_trusted and is_whole(best))
+    return best if is_done else _polished(session, best, passes)
+
+
+def _polished(session: Session, best: Candidate, passes: int) -> Candidate:
+    assert session.compression
+    session.monitor.enter_stage("als")
+    return polished(session, best, session.compression.largest.mode_bases, passes - 2)
 
 
 def is_final(session: Session, found: Candidate) -> bool:

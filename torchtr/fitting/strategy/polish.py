@@ -12,19 +12,16 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import real_dot, widen
-from torchtr.fitting import starts
 from torchtr.fitting.als.cholesky import Cholesky
 from torchtr.fitting.als.update import Stride
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session
-from torchtr.ring import norms, rounding
-from torchtr.ring.algebra import add
+from torchtr.fitting.strategy.trimming import trimmed
 from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
 from torchtr.sources.distance import is_above_rounding
@@ -32,8 +29,6 @@ from torchtr.sources.equations import Equations, Sweep, times
 
 _DAMPING = 1e-5  # long steps in weak directions would meet each other in the second order
 _WORTH_A_PASS = 0.01  # of the squared error
-_TRIMMING_SWEEPS = 25
-_COARSE = 25  # from this rank on, a bond is trimmed by several directions at a time
 _MOST_GAIN = 0.999  # of the squared error; what is left of more is lost in rounding
 
 
@@ -62,7 +57,8 @@ def polished(
     stepped = [steps[mode].core if mode in steps else core for mode, core in enumerate(cores)]
     cores, left = (stepped, left) if left < least else (best.cores, least)
     if allowed and not fit.sizes:
-        cores = _trimmed(data, cores, allowed**2 * data.energy - left, session.generator("trim"))
+        lower = trimmed(cores, allowed**2 * data.energy - left, session.generator("trim"))
+        cores = data.peers.agree_on_all([core.to(data.dtype) for core in lower])
     is_met = not allowed or best.error <= allowed
     if is_met and _chain.ranks_of(cores) == fit.ranks and left > (1 - _WORTH_A_PASS) * least:
         return best
@@ -70,34 +66,6 @@ def polished(
     if allowed and second.error <= allowed and second.ranks != fit.ranks:
         return second
     return min(best, second, key=lambda candidate: candidate.error)
-
-
-def _trimmed(data: Data, cores: Cores, spare: float, generator: torch.Generator) -> list[Tensor]:
-    """A ring of lower ranks within a squared distance. What the ring leaves of the data is nearly
-    orthogonal to that change, so their energies add."""
-    norm = float(norms.norm(target := [widen(core) for core in cores]))
-    target = best = [core / norm ** (1 / len(cores)) for core in target]
-
-    def distance(ring: Cores) -> float:
-        return float(norms.norm(add(target, [-ring[0], *ring[1:]])))
-
-    def rate(ring: Cores) -> float:
-        saved = sum(old.numel() - new.numel() for old, new in zip(best, ring, strict=True))
-        return (distance(ring) ** 2 - lost**2) / saved
-
-    lost, bonds = 0.0, list(range(len(cores))) * (spare > 0)
-    while bonds := [bond for bond in bonds if len(best[bond]) > 1]:
-        ranks, cuts = _chain.ranks_of(best), {}
-        for bond in bonds:
-            lower = *ranks[:bond], ranks[bond] - 1 - ranks[bond] // _COARSE, *ranks[bond + 1 :]
-            cuts[bond] = starts.resized(best, lower, generator)
-        bond = min(bonds, key=lambda bond: rate(cuts[bond]))
-        ring = rounding.to_ranks(best, _chain.ranks_of(cuts[bond]), _TRIMMING_SWEEPS)
-        if ((moved := distance(ring)) * norm) ** 2 <= spare:
-            best, lost = list(ring), moved
-        else:
-            bonds.remove(bond)
-    return data.peers.agree_on_all([(c * norm ** (1 / len(cores))).to(data.dtype) for c in best])
 
 
 def _measured(data: Data, cores: Cores) -> tuple[float, dict[int, Tensor]]:
