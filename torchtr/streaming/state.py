@@ -101,7 +101,12 @@ class StreamState:
             return np.ma.MaskedArray(values, np.broadcast_to(missing.within(box), values.shape))
 
         array = DiskArray(_chain.shape_of(target), read, order="C")
-        cores, error = self._decomposed(array, init=TensorRing(start), tol=_MASKED_TOL)
+        # A start that has fitted the guesses too can be far from the best optimum.
+        fits = (
+            self._decomposed(array, init=TensorRing(start), tol=_MASKED_TOL),
+            self._decomposed(array),
+        )
+        cores, error = min(fits, key=lambda fit: fit[1])
         return cores, error**2 * max(self.summary.energy - self.summary.lost, 0)
 
     def _holds_enough(self) -> bool:
