@@ -186,16 +186,18 @@ def land(arguments: argparse.Namespace) -> None:
     header(f"{shape}, noise 0.01", "error", "passes", "seconds", "process at start, MB", "at peak")
     ring, is_land = torchtr.TensorRing.random(shape, 5, seed=1000), ~_coast(shape[1:])
     spread = 0.01 * float(ring.norm()) / math.sqrt(math.prod(shape))
-    with tempfile.TemporaryDirectory() as folder:
-        with netCDF4.Dataset(path := Path(folder, "sea.nc"), "w") as file:
-            dims = [file.createDimension(*each) for each in zip("tyx", shape, strict=True)]
-            variable = file.createVariable("sst", "f4", dims, fill_value=-999.0)
-            for start in range(0, shape[0], 50):
-                slab = ring[start : start + 50]
-                slab.add_(torch.randn_like(slab), alpha=spread).masked_fill_(is_land, -999.0)
-                variable[start : start + len(slab)] = slab.numpy()
-        for call in ("decompose", "encode"):
-            row(call, *in_fresh_process(_store_file, path, call))
+    for label, calls in (("no land", ["decompose"]), ("land", ["decompose", "encode"])):
+        with tempfile.TemporaryDirectory() as folder:
+            with netCDF4.Dataset(path := Path(folder, "sea.nc"), "w") as file:
+                dims = [file.createDimension(*each) for each in zip("tyx", shape, strict=True)]
+                variable = file.createVariable("sst", "f4", dims, fill_value=-999.0)
+                for start in range(0, shape[0], 50):
+                    slab = ring[start : start + 50]
+                    slab.add_(torch.randn_like(slab), alpha=spread)
+                    slab.masked_fill_(is_land & (label == "land"), -999.0)
+                    variable[start : start + len(slab)] = slab.numpy()
+            for call in calls:
+                row(f"{call}, {label}", *in_fresh_process(_store_file, path, call))
 
 
 def stream(arguments: argparse.Namespace) -> None:
@@ -225,6 +227,13 @@ def stream(arguments: argparse.Namespace) -> None:
             )
             figures = error / whole.error, growing.error / error, whole.seconds / late, late / early
             row(name, rank, count, *figures)
+        sea = _coast(tuple(1 if n == mode else size for n, size in enumerate(tensor.shape)))
+        growing = torchtr.Stream(5, mode=mode, seed=0)
+        for batch in tensor.tensor_split(12, mode):
+            growing.append(batch, mask=sea)
+        error = float(growing.ring.relative_error(tensor, mask=sea))
+        ratios = error / decompose(tensor, 5, mask=sea).error, growing.error / error
+        row(f"{name}, with land", 5, 12, *ratios, "", "")
     header("1,000 batches of (16, 40, 50), rank 5", "seconds an append", "the saved stream, kB")
     ring, seconds = torchtr.TensorRing.random((16_000, 40, 50), 5, seed=0), []
     growing = torchtr.Stream(5, seed=0)
