@@ -233,7 +233,8 @@ class Search:
     def _residuals(self, rounded: Rounded | None) -> _Dial:
         def make(spacing: float) -> Trial:
             self._report("the residual")
-            return Trial(self._target, rounded, spacing)
+            # A wider one rounds every cell to 0 alike, and a search would get lost out there.
+            return Trial(self._target, rounded, min(spacing, 4 * self._target.range.peak))
 
         return _Dial(make, self._least_spacing, 1)
 
