@@ -135,7 +135,7 @@ def test_strong_noise_neither_shapes_the_core_nor_costs_passes(seed):
     assert decompose(Counted(data), 6, **options).error < 1.02 * held.error
     fit = decompose(stored := Counted(data), max_error=1.01 * held.error, **options)
     assert stored.passes < 4.01 and error(fit.ring, torch.from_numpy(data)) <= 1.01 * held.error
-    assert fit.ring.num_parameters < 1.5 * held.ring.num_parameters
+    assert fit.ring.num_parameters < 1.3 * held.ring.num_parameters
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
@@ -149,3 +149,13 @@ def test_trimming_drops_the_weak_terms_of_a_ring_and_no_more(dtype):
     found = torchtr.TensorRing(trimmed(list(both.cores), spare, torch.Generator()))
     assert found.ranks == strong.ranks
     assert float((found.full() - both.full()).norm()) ** 2 <= spare
+
+
+@pytest.mark.parametrize(("noise", "allowed"), [(0.3, 0.98), (1.0, 0.99), (30.0, 0.99)])
+def test_an_error_below_the_noise_is_met_by_fitting_some_of_it(noise, allowed):
+    signal = planted((48, 50, 52), 3, torch.float32, 0.0)
+    draw = torch.randn(signal.shape, generator=torch.Generator().manual_seed(0))
+    data = signal / signal.std() + noise * draw
+    allowed *= float(noise * draw.norm() / data.norm())
+    options = {"max_error": allowed, "max_passes": 4, "memory_limit": data.nbytes / 4, "seed": 0}
+    assert error(decompose(Counted(data.numpy()), **options).ring, data) <= allowed

@@ -9,6 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 _BISECTIONS = 60
+# The power is 1 if the modes lose unrelated parts of the data, and 0 if all lose the same terms.
+# On the corpus, with and without noise, 0.5 to 0.7 lose least.
+_POWER = 0.6
+_SPREAD = 1.3  # between the floors that one noise gives, since a narrow sketch lowers its mode's
 
 
 def above_noise(spectra: Sequence[Sequence[float]], lengths: Sequence[int]) -> list[np.ndarray]:
@@ -18,15 +22,18 @@ def above_noise(spectra: Sequence[Sequence[float]], lengths: Sequence[int]) -> l
     would be kept whole for their noise, and the others would lose their signal.
     """
     pairs = list(zip(spectra, lengths, strict=True))
-    noise = min(length * shares[min(length // 2, len(shares) - 1)] for shares, length in pairs)
-    return [(np.array(shares) - noise / length).clip(min=0) for shares, length in pairs]
+    floors = [length * shares[min(length // 2, len(shares) - 1)] for shares, length in pairs]
+    return [
+        (np.array(shares) - min(floor, _SPREAD * min(floors)) / length).clip(min=0)
+        for (shares, length), floor in zip(pairs, floors, strict=True)
+    ]
 
 
 def worth_of(energies: ArrayLike) -> np.ndarray:
-    """What a percent more of a mode gains at each of its directions: energy times place. It is
-    held from rising, as it would along a floor of noise."""
+    """What a percent more of a mode gains at each of its directions: the energy times a power of
+    the place. It is held from rising, as it would along a floor of noise."""
     energies = np.asarray(energies)
-    return np.minimum.accumulate(energies * np.arange(1, len(energies) + 1))
+    return np.minimum.accumulate(energies * np.arange(1, len(energies) + 1) ** _POWER)
 
 
 def sizes_within(spectra: Sequence[ArrayLike], entries: float) -> list[int]:

@@ -52,29 +52,45 @@ def fit_in_few_passes(
     core = compression.largest
     if allowed and is_free and core.discarded > _HOPELESS * allowed**2 * data.energy:
         return None
-    session, lacking = replace(session, compression=compression), core.discarded / data.energy
-    polishes = passes > 2 and not session.settings.ridge
-    if allowed and polishes and (1 - _LEAST_LEFT) * allowed**2 < lacking:
-        # Only a far larger ring would reach it on the core, if any; so count on the polish.
-        aim = math.sqrt(lacking + _LEAST_LEFT * allowed**2)
-        best = _on_core(replace(session, settings=replace(session.settings, max_error=aim)), fit)
-        best = _polished(session, best, passes)
-        if best.error <= allowed or lacking >= allowed**2:
-            return best
-        session, polishes = session.fork("strict"), False
+    session = replace(session, compression=compression)
+    passes, lacking = (passes - 2) * (not session.settings.ridge), core.discarded / data.energy
+    # A single pass is not staked on a small ring if only that pass could meet the error.
+    most_lacking = 1 if passes > 1 else (allowed or 0) ** 2 * (passes > 0)
+    if allowed and (1 - _LEAST_LEFT) * allowed**2 < lacking < most_lacking:
+        return _near_the_noise(session, fit, lacking, passes)
     best = _on_core(session, fit)
     if is_free and data.profile.has_gaps and _lacks_directions(compression, best, data):
         session.allowance.renew()
         return None
     is_trusted = best.problem.least_trusted <= best.error**2 * data.energy
-    is_done = not polishes or (is_trusted and is_whole(best))
-    return best if is_done else _polished(session, best, passes)
+    if passes > 0 and not (is_trusted and is_whole(best)):
+        session.monitor.enter_stage("als")
+        best = polished(session, best, core.mode_bases, passes)
+    return best
 
 
-def _polished(session: Session, best: Candidate, passes: int) -> Candidate:
-    assert session.compression
-    session.monitor.enter_stage("als")
-    return polished(session, best, session.compression.largest.mode_bases, passes - 2)
+def _near_the_noise(
+    session: Session, fit: Callable[[Session], Candidate], lacking: float, passes: int
+) -> Candidate:
+    """Only a far larger ring would reach the error on the core, if any. So the search counts on a
+    polish to gain the rest: a typical gain at first, then the one that was seen, and last none."""
+    data, settings, allowed = session.data, session.settings, session.settings.max_error
+    assert allowed and session.compression and data.passes is not None
+    aim = math.sqrt(lacking + _LEAST_LEFT * min(allowed**2, 1 - lacking))
+    found: list[Candidate] = []
+    end, bases = data.passes + passes, session.compression.largest.mode_bases
+    while True:
+        attempt = session.fork("aim", len(found))
+        best = rough = _on_core(replace(attempt, settings=replace(settings, max_error=aim)), fit)
+        if (left := end - data.passes) > 0:
+            session.monitor.enter_stage("als")
+            best = polished(attempt, rough, bases, left, spares_a_pass=True)
+        found.append(best)
+        is_hopeless = data.passes >= end and lacking >= allowed**2 and data.passes_left > 0
+        if best.error <= allowed or aim <= allowed or is_hopeless or len(found) > passes:
+            return min(found, key=lambda candidate: candidate.error)
+        gain = max(0, rough.error**2 - best.error**2) * (data.passes < end)
+        aim = min(aim, math.sqrt(allowed**2 + gain))
 
 
 def is_final(session: Session, found: Candidate) -> bool:

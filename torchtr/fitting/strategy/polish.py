@@ -39,10 +39,15 @@ class Step(NamedTuple):
 
 
 def polished(
-    session: Session, fit: Candidate, bases: Sequence[Tensor | None], passes: int
+    session: Session,
+    fit: Candidate,
+    bases: Sequence[Tensor | None],
+    passes: int,
+    *,
+    spares_a_pass: bool = False,
 ) -> Candidate:
     """After at most so many passes, and one at least. What it gains beyond a `max_error` is
-    spent on lower ranks."""
+    spent on lower ranks. With `spares_a_pass`, a ring that would miss it is not measured."""
     data, allowed = session.data, session.settings.max_error
     cores, modes = fit.cores_for(data), data.mixable_modes
     residual, gradients = _measured(data, cores)
@@ -56,6 +61,8 @@ def polished(
     left, least = residual - sum(step.gain for step in steps.values()), best.error**2 * data.energy
     stepped = [steps[mode].core if mode in steps else core for mode, core in enumerate(cores)]
     cores, left = (stepped, left) if left < least else (best.cores, least)
+    if allowed and spares_a_pass and left > allowed**2 * data.energy:
+        return best
     if allowed and not fit.sizes:
         lower = trimmed(cores, allowed**2 * data.energy - left, session.generator("trim"))
         cores = data.peers.agree_on_all([core.to(data.dtype) for core in lower])
