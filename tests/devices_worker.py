@@ -296,7 +296,7 @@ FAULTS = {
         "sources.kernels.cell_grams",
         ".cpu().numpy()",
         ".numpy()",
-        "masked",
+        "completion",
     ),
     "generator on the host": ("_random", "torch.Generator(device)", "torch.Generator()", "sampled"),
     "weights fitted on the host": (

@@ -77,13 +77,15 @@ def test_a_mode_that_the_mask_is_constant_along_is_compressed(goal, time, device
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_contracting_a_mask_gives_each_slices_gram_matrix(seed, monkeypatch):
+@pytest.mark.parametrize("lists", [False, True])
+def test_a_mask_gives_each_slices_gram_matrix(seed, lists, monkeypatch):
     monkeypatch.setattr(_memory, "tile", lambda device: 4 ** (seed % 6 + 3))
     rng = np.random.default_rng(seed)
     shape = tuple(rng.integers(2, 8, order := rng.integers(2, 6)).tolist())
     dtype = torch.complex128 if seed % 3 == 0 else torch.float64
     ring = torchtr.TensorRing.random(shape, rng.integers(1, 5, order).tolist(), dtype=dtype, seed=0)
-    mask = torch.from_numpy(rng.random([rng.choice([1, n, n]) for n in shape]) < 0.6)
+    sizes = shape if lists else [rng.choice([1, n, n]) for n in shape]
+    mask = torch.from_numpy(rng.random(sizes) < rng.uniform(0.3, 0.9))
     for mode, core in enumerate(cores := list(ring.cores)):
         units = torch.eye(core[:, 0].numel(), dtype=dtype).view(-1, len(core), 1, core.shape[2])
         rings = (torchtr.TensorRing([*cores[:mode], it, *cores[mode + 1 :]]) for it in units)
@@ -91,7 +93,7 @@ def test_contracting_a_mask_gives_each_slices_gram_matrix(seed, monkeypatch):
         weights = mask.expand(shape).movedim(mode, 0).flatten(1)
         expected = torch.einsum("ic,cp,cq->ipq", weights.to(dtype), design.conj(), design)
         found = torch.full_like(expected, torch.nan)
-        for part, grams in slice_grams(mask, cores, mode, 2 ** (seed + 2), lists=False):
+        for part, grams in slice_grams(mask, cores, mode, 2 ** (seed + 2), lists=lists):
             found[part] = grams
         torch.testing.assert_close(found, expected)
 
