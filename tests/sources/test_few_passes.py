@@ -159,3 +159,14 @@ def test_an_error_below_the_noise_is_met_by_fitting_some_of_it(noise, allowed):
     allowed *= float(noise * draw.norm() / data.norm())
     options = {"max_error": allowed, "max_passes": 4, "memory_limit": data.nbytes / 4, "seed": 0}
     assert error(decompose(Counted(data.numpy()), **options).ring, data) <= allowed
+
+
+def test_a_shard_in_memory_meets_an_error_near_the_noise(tmp_path):
+    data = planted((64, 64, 64), 3, torch.float32, 0.3)
+    allowed = 1.01 * decompose(data, 3, seed=0).error
+    torch.distributed.init_process_group("gloo", (tmp_path / "s").as_uri(), rank=0, world_size=1)
+    try:
+        fit = decompose(torchtr.Shard(data), max_error=allowed, seed=0)
+    finally:
+        torch.distributed.destroy_process_group()
+    assert error(fit.ring, data) <= allowed

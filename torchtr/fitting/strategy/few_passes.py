@@ -56,7 +56,9 @@ def fit_in_few_passes(
     passes, lacking = (passes - 2) * (not session.settings.ridge), core.discarded / data.energy
     # A single pass is not staked on a small ring if only that pass could meet the error.
     most_lacking = 1 if passes > 1 else (allowed or 0) ** 2 * (passes > 0)
-    if allowed and (1 - _LEAST_LEFT) * allowed**2 < lacking < most_lacking:
+    # Shards in memory count no passes, and every process has to take the same route.
+    is_counted = data.peers.count == 1 and data.passes is not None
+    if allowed and is_counted and (1 - _LEAST_LEFT) * allowed**2 < lacking < most_lacking:
         return _near_the_noise(session, fit, lacking, passes)
     best = _on_core(session, fit)
     if is_free and data.profile.has_gaps and _lacks_directions(compression, best, data):
