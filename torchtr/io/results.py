@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchtr._files import PathLike, format_of
-from torchtr.ring import loading
+from torchtr._arrays import check_precision
+from torchtr._files import PathLike, format_of, interpreting
+from torchtr._limits import check_order
+from torchtr.encoding.file_format import is_encoded
+from torchtr.encoding.result import opened
+from torchtr.ring import FactoredRing, TensorRing
+from torchtr.ring.file_format import read_ring
 from torchtr.streaming import file_format
 from torchtr.streaming.stream import Stream
 
@@ -39,7 +45,19 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
     found = format_of(path)
     if found and found[0] == file_format.KIND:
         return Stream._load(path, torch.device(device))
-    return loading.load(path, device=device)
+    if is_encoded(path):
+        return opened(Path(path).read_bytes(), path, device)
+    return _load_ring(path, torch.device(device))
+
+
+def _load_ring(path: PathLike, device: torch.device) -> TensorRing:
+    cores, factors, describe = read_ring(path)
+    with interpreting(path):
+        check_order(len(cores), "its ring")
+        ring = TensorRing(cores) if factors is None else FactoredRing(TensorRing(cores), factors)
+        ring.description = describe(tuple(ring.shape))
+    check_precision(ring.dtype, device, "load it on the CPU, and use to(device, {})")
+    return ring.to(device)
 
 
 def load_tensor(path: PathLike) -> Any:
