@@ -136,7 +136,14 @@ def _cheapest_cuts(shape: tuple[int, ...], ranks: tuple[int, ...]) -> tuple[int,
 
 
 def gather_chain(cores: Cores, indices: Sequence[Tensor]) -> Tensor:
-    """The slices of a chain at given multi-indices, as (sample, left bond, right bond)."""
+    """The slices of a chain at given multi-indices, as (sample, left bond, right bond).
+
+    The paper's Algorithm 2, the sampled subchain tensor:
+
+        for each core of the chain, in order:
+            gather its slices at the m indices of its mode
+            multiply the m products so far by them, pair by pair
+    """
     return functools.reduce(torch.bmm, map(_gather_slices, cores, indices))
 
 

@@ -11,9 +11,9 @@ from reference import dense, error, planted, randn, random_cores
 
 import torchtr
 from torchtr import decompose
+from torchtr.als.problem import ExactProblem
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.strategy import plan as planner
-from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.profile import Profile
 
 

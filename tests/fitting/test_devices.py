@@ -8,8 +8,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchtr import TensorRing, decompose
-from torchtr.fitting.als.update import explained_energy
-from torchtr.sketches.problem import Equations
+from torchtr.als.updates import explained_energy
+from torchtr.sources.equations import Equations
 
 DATA = planted((70, 64, 66), (2, 3, 2), torch.float32, 0.01)
 SIZES = {"sampled": 99, "ksrft": 99, "ksrft-premix": 99, "tensorsketch": 99, "countsketch": 20}

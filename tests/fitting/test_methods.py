@@ -20,9 +20,8 @@ from tensorly.datasets import load_indian_pines
 from torch.testing import assert_close
 
 from torchtr import TensorRing, decompose
-from torchtr.fitting.als.cholesky import Cholesky
-from torchtr.fitting.als.update import Stride
-from torchtr.sketches.exact import ExactProblem
+from torchtr.als.problem import ExactProblem
+from torchtr.als.updates import Cholesky, Stride
 from torchtr.sources.equations import Sweep
 from torchtr.sources.storages.dense import DenseSource
 

@@ -11,7 +11,7 @@ import torch
 
 from torchtr import _chain
 from torchtr._linalg import narrow_dtype
-from torchtr.fitting.als.conjugate_gradients import steps_across
+from torchtr.als.updates import steps_across
 from torchtr.sources.kernels.chain_gram import gram_work
 from torchtr.sources.kernels.mode_sketches import sketch_shape
 from torchtr.sources.kernels.probe import PROBE_ENTRIES

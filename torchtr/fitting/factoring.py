@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtr import _chain, _lapack
 from torchtr._chain import Cores
 from torchtr._linalg import widen
-from torchtr.fitting.als.reduced_rank import reduced_rank, slice_directions
+from torchtr.als.updates import reduced_rank, slice_directions
 from torchtr.ring import FactoredRing, TensorRing
 from torchtr.ring.algebra import kept_rank
 from torchtr.sources.kernels.chain_gram import ChainGram

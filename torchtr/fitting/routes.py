@@ -9,6 +9,7 @@ from dataclasses import replace
 from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import narrow_dtype
+from torchtr.als.problem import ExactProblem
 from torchtr.fitting import factoring, starts
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.ranks.search import SEARCH_MARGIN, search
@@ -18,7 +19,6 @@ from torchtr.fitting.strategy import few_passes, plan
 from torchtr.fitting.strategy.auto import fit_auto
 from torchtr.fitting.strategy.named import fit_named
 from torchtr.ring.svd import ring_svd, ring_svd_to_error, ring_svd_to_size
-from torchtr.sketches.exact import ExactProblem
 
 _NARROW_TARGET = 10 * plan.HANDOVER  # a search for a smaller error is made in the data's precision
 

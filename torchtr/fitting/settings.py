@@ -10,7 +10,7 @@ from typing import Any
 from torchtr._checks import check_int, check_mode, check_ranks, check_real, plain
 from torchtr.ring import TensorRing
 from torchtr.sketches import Sketch
-from torchtr.sketches.registry import named_sketches
+from torchtr.sketches.base import named_sketches
 
 METHODS = ("auto", "als", "svd", *named_sketches())
 

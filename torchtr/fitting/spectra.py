@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchtr import _chain, _lapack
 from torchtr._linalg import epsilon, matmul
-from torchtr.fitting.als.precision import least_plain_error
+from torchtr.als.precision import least_plain_error
 from torchtr.ring.svd import singular_values
 from torchtr.sources.base import Source
 from torchtr.sources.kernels.contraction import Arc

@@ -11,8 +11,9 @@ from torch import Tensor
 from torchtr import _chain, _random
 from torchtr._chain import Cores
 from torchtr._linalg import wide_dtype
+from torchtr.als import gauge
 from torchtr.fitting.settings import Settings
-from torchtr.ring import TensorRing, gauge
+from torchtr.ring import TensorRing
 from torchtr.ring.svd import ring_svd
 from torchtr.sources.base import Data
 from torchtr.sources.distance import unscaled

@@ -23,7 +23,7 @@ from torchtr._checks import (
 )
 from torchtr._files import PathLike
 from torchtr._linalg import widen
-from torchtr.ring import algebra, file_format, indexing, norms, rounding
+from torchtr.ring import algebra, file_format, indexing, rounding
 from torchtr.sources.adoption import arranged_mask, check_paired, recognise
 from torchtr.sources.distance import relative_error
 from torchtr.sources.kernels.boxes import Box
@@ -215,7 +215,7 @@ class TensorRing(Exportable):
         Tensor
             A real scalar.
         """
-        return norms.norm(self.cores).to(self.dtype.to_real())
+        return algebra.norm(self.cores).to(self.dtype.to_real())
 
     def inner(self, other: TensorRing) -> Tensor:
         """Compute an inner product from the cores alone.
@@ -231,7 +231,7 @@ class TensorRing(Exportable):
             The sum of ``conj(self) * other`` over all entries, as `torch.vdot` has it.
         """
         left, right = self._pair(other)
-        return norms.inner(left, right).to(left[0].dtype)
+        return algebra.inner(left, right).to(left[0].dtype)
 
     def sum(self, dim: Modes | None = None) -> Any:
         """Add entries up.
@@ -371,7 +371,7 @@ class TensorRing(Exportable):
         data = TensorRing(data.to(self.device).cores)
         difference = (data - TensorRing(self.cores)).cores
         if mask is None:
-            return norms.norm_ratio(difference, data.cores).to(self.dtype.to_real())
+            return algebra.norm_ratio(difference, data.cores).to(self.dtype.to_real())
         observed = as_mask(mask, tuple(self.shape)).to(self.device)
         if not bool(observed.any()):
             raise ValueError("mask hides every entry; it is True where the data is observed")
@@ -380,7 +380,7 @@ class TensorRing(Exportable):
             [TensorRing(map(widen, cores)).full()[observed][None, :, None]]
             for cores in (difference, data.cores)
         )
-        return norms.norm_ratio(top, bottom).to(self.dtype.to_real())
+        return algebra.norm_ratio(top, bottom).to(self.dtype.to_real())
 
     def save(self, path: PathLike) -> None:
         """Write the ring, atomically, as a safetensors file that `torchtr.load` reads.

@@ -1,11 +1,20 @@
-"""The protocol that every sketch follows."""
+"""What all sketches share: the `Sketch` protocol, its least-squares problem, and their names.
+
+A sketch S replaces the paper's equation (3) by the smaller  min ‖S·G≠n·Zᵀ − S·X[n]ᵀ‖.  Here G≠n is
+the unfolded subchain of all cores but n, and X[n] is the data unfolded along mode n. The first
+product is called the design, and the second the target.
+"""
 
 from __future__ import annotations
 
 import copy
+import functools
+import importlib
 import math
+import pkgutil
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
@@ -14,15 +23,19 @@ from torch import Tensor
 from torchtr import _chain, _memory, _random
 from torchtr._chain import Cores
 from torchtr._checks import check_ints
-from torchtr._linalg import full_precision
+from torchtr._linalg import full_precision, matmul, widen
+from torchtr.als.problem import Problem
 from torchtr.ring import TensorRing
-from torchtr.sketches.problem import LeastSquares, Problem, SketchedProblem
 from torchtr.sources.adoption import recognise
-from torchtr.sources.base import Fibres, Source
+from torchtr.sources.base import Fibres, Source, as_matrix, fibres_rhs
+from torchtr.sources.equations import Equations, Sweep
 from torchtr.sources.opening import Placement, open_data
 from torchtr.sources.profile import Profile
 
 _COPIES = 3
+
+LeastSquares = Callable[[Sequence[Tensor], int, torch.Generator], tuple[Tensor, Tensor]]
+"""What `Sketch.prepare` gives: from the cores, a mode and a generator, a design and a target."""
 
 
 class Sketch(ABC):
@@ -203,6 +216,55 @@ def prepare(
     return _UserProblem(source, prepared)
 
 
+class SketchedProblem(Problem):
+    """A problem that has a small design matrix and target for each core."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        self.source = source
+
+    @abstractmethod
+    def sketch(self, cores: Cores, mode: int, generator: torch.Generator) -> tuple[Tensor, Fibres]:
+        """The design, m × unknowns, and the transposed target, slices × m."""
+
+    def __call__(
+        self, cores: Cores, mode: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        design, fibres = self.sketch(cores, mode, generator)
+        return design, as_matrix(fibres, design.dtype).T
+
+    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:
+        design, fibres = self.sketch(cores, mode, sweep.generator)
+        return [normal_equations(design, fibres, cores[mode], sweep)]
+
+    def residual_energy(self, cores: Cores) -> Tensor:
+        # The sketched residual is biased low, since the cores were fitted to it.
+        return self.source.estimate_residual_energy(self.leave(cores))
+
+
+class ResizableProblem(SketchedProblem):
+    """A problem that draws its rows afresh, so that its set-up serves any number of them."""
+
+    _sizes: Sequence[int]
+
+    def resized(self, sizes: Sequence[int]) -> Problem:
+        resized = copy.copy(self)
+        resized._sizes = sizes
+        return resized
+
+
+def design_gram(design: Tensor, sweep: Sweep) -> Tensor:
+    design = widen(design) if sweep.wide else design
+    return matmul(design.mH, design)
+
+
+def normal_equations(design: Tensor, fibres: Fibres, core: Tensor, sweep: Sweep) -> Equations:
+    adjoint = design.mH.resolve_conj().contiguous()  # one copy serves both products
+    gram = design_gram(design, sweep) if sweep.wide else matmul(adjoint, design)
+    slices = _chain.as_rows(core) if sweep.refine else None
+    return Equations(gram, *fibres_rhs(fibres, adjoint, slices))
+
+
 class _UserProblem(SketchedProblem):
     def __init__(self, source: Source, least_squares: LeastSquares) -> None:
         super().__init__(source)
@@ -229,3 +291,17 @@ class _UserProblem(SketchedProblem):
 def stack_parts(matrix: Tensor) -> Tensor:
     """Real rows above imaginary ones: complex equations for real unknowns."""
     return torch.cat([matrix.real, matrix.imag])
+
+
+@functools.cache
+def named_sketches() -> dict[str, type[Sketch]]:
+    """The sketches that `decompose` knows by name: those in this package that set `_method`."""
+    files = pkgutil.iter_modules([str(Path(__file__).parent)])
+    modules = (importlib.import_module(f"{__package__}.{file.name}") for file in files)
+    return {
+        vars(item)["_method"]: item
+        for module in modules
+        for item in vars(module).values()
+        # Under Python 3.10 an alias such as list[int] passes for a class, and breaks issubclass.
+        if isinstance(item, type) and Sketch in item.__mro__ and vars(item).get("_method")
+    }

@@ -1,7 +1,13 @@
 """The paper's framework: shrink each mode by a matrix of its own, with no sampling.
 
-This is the remark after its Algorithm 5. A Kronecker product of matrices acts on a subchain core
-by core, so the sketched subchain is the subchain product of the sketched cores.
+A Kronecker product of matrices acts on a subchain core by core. The remark after the paper's
+Algorithm 5 draws a method from that:
+
+    draw a short, wide matrix Sⱼ for each mode j
+    for each mode n: part[n] = the data times Sⱼ along every mode but n, in one pass
+    for each update of core n:
+        multiply each other core by its Sⱼ
+        solve for the core exactly, with part[n] as the data
 """
 
 from __future__ import annotations
@@ -15,10 +21,10 @@ from torch import Tensor
 
 from torchtr import _chain
 from torchtr._chain import Cores
-from torchtr.sketches.base import Sketch
-from torchtr.sketches.exact import ExactProblem
-from torchtr.sketches.problem import Equations, LeastSquares, Problem, Sweep
+from torchtr.als.problem import ExactProblem, Problem
+from torchtr.sketches.base import LeastSquares, Sketch
 from torchtr.sources.base import Map, Source, map_core
+from torchtr.sources.equations import Equations, Sweep
 from torchtr.sources.kernels.hashing import Hash
 
 

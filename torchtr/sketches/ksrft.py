@@ -1,31 +1,47 @@
 """The Kronecker sub-sampled randomized Fourier transform: mix every mode, then sample evenly.
 
-The sketch is S·F·D, the paper's equation (8), and the sketched problem is its equation (9).
+To mix mode j is to apply Fⱼ·Dⱼ: random sign flips, and then a Fourier transform. The sketch is the
+paper's equation (8), and the sketched problem is its equation (9).
+
+Algorithm 4, TR-KSRFT-ALS (`_FourierProblem`):
+
+    mix every mode of the data, once
+    for each update of core n:
+        draw m fibres uniformly
+        design = the sampled subchain of the other cores, mixed
+        target = those fibres of the mixed data, unmixed along mode n
+        solve for the core, which is real if the data is
+
+Algorithm 5, TR-KSRFT-ALS-Premix (`_PremixedProblem`):
+
+    mix every mode of the data and of the cores, once
+    for each update of core n:
+        draw m fibres uniformly
+        design = the sampled subchain of the other mixed cores
+        target = those fibres of the mixed data
+        solve for the mixed core
+    unmix the cores at the end
 """
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchtr import _chain, _random
+from torchtr import _chain, _memory, _random
 from torchtr._chain import Cores
 from torchtr._linalg import matmul
-from torchtr.sketches.base import Sketch, stack_parts
-from torchtr.sketches.exact import ExactProblem
+from torchtr._memory import tile
+from torchtr.als.problem import ExactProblem
+from torchtr.sketches.base import LeastSquares, ResizableProblem, Sketch, design_gram, stack_parts
 from torchtr.sketches.leverage import arrange
-from torchtr.sketches.mixing import Mixing
-from torchtr.sketches.problem import (
-    Equations,
-    LeastSquares,
-    ResizableProblem,
-    Sweep,
-    design_gram,
-)
 from torchtr.sources.base import Fibres, Source
+from torchtr.sources.equations import Equations, Sweep
+from torchtr.sources.kernels.boxes import box_shape, boxes
 from torchtr.sources.storages.dense import DenseSource, gather_fibres
 
 
@@ -190,3 +206,62 @@ class _UnsampledProblem(ExactProblem):
 
     def leave(self, cores: Cores) -> list[Tensor]:
         return self._mixing.unmix_all(cores)
+
+
+class Mixing:
+    """The unitary F·D of each mode. With `hartley`, F is real and its own inverse."""
+
+    def __init__(self, source: Source, generator: torch.Generator, *, hartley: bool) -> None:
+        self.signs = [_random.signs(size, source.dtype, generator) for size in source.shape]
+        self._hartley = hartley
+
+    def mix(self, mode: int, tensor: Tensor) -> Tensor:
+        """Mix the middle axis of a tensor of order 3, such as a core."""
+        return self._transform(tensor * self.signs[mode][:, None], torch.fft.fft)
+
+    def unmix(self, mode: int, tensor: Tensor) -> Tensor:
+        return self._transform(tensor, torch.fft.ifft) * self.signs[mode][:, None]
+
+    def mix_all(self, cores: Cores) -> list[Tensor]:
+        return [self.mix(mode, core).contiguous() for mode, core in enumerate(cores)]
+
+    def unmix_all(self, cores: Cores) -> list[Tensor]:
+        return [self.unmix(mode, core).contiguous() for mode, core in enumerate(cores)]
+
+    def mixed_data(self, source: Source) -> Tensor:
+        """The mixed tensor, made tile by tile in one array of the data's size.
+
+        The Fourier transform of real data is Hermitian, so half of its last mode is kept.
+        """
+        data = source.dense("a KSRFT method")
+        size = 2 * data.numel() * data.element_size()
+        _memory.require(size, data.device, "the data and its mixed copy", "use method='auto'")
+        last = data.ndim - 1
+        if data.is_complex() or self._hartley:
+            mixed = _memory.scratch(data.numel(), data).view(data.shape)
+            _map_fibres(data, mixed, last, functools.partial(self.mix, last))
+        else:
+            shape = (*data.shape[:-1], data.shape[-1] // 2 + 1)
+            mixed = torch.view_as_complex(
+                _memory.scratch(2 * math.prod(shape), data).view(*shape, 2)
+            )
+            signs = self.signs[last][:, None]
+            _map_fibres(data, mixed, last, lambda x: torch.fft.rfft(x * signs, dim=1, norm="ortho"))
+        for mode in range(last):
+            _map_fibres(mixed, mixed, mode, functools.partial(self.mix, mode))
+        return mixed
+
+    def _transform(self, tensor: Tensor, fourier: Callable[..., Tensor]) -> Tensor:
+        if not self._hartley:
+            return fourier(tensor, dim=1, norm="ortho")
+        half = torch.fft.rfft(tensor, dim=1, norm="ortho")
+        mirrored = half[:, 1 : (tensor.shape[1] + 1) // 2]
+        return torch.cat([half.real - half.imag, (mirrored.real + mirrored.imag).flip(1)], 1)
+
+
+def _map_fibres(data: Tensor, out: Tensor, mode: int, function: Callable[[Tensor], Tensor]) -> None:
+    before, after = math.prod(data.shape[:mode]), math.prod(data.shape[mode + 1 :])
+    data, out = data.view(before, -1, after), out.view(before, -1, after)
+    sizes = box_shape((before, after), max(1, tile(data.device) // 8 // data.shape[1]))
+    for rows, columns in boxes((before, after), sizes):
+        out[rows, :, columns] = function(data[rows, :, columns])

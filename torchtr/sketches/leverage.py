@@ -1,9 +1,17 @@
 """TR-ALS-Sampled: fibres drawn by the leverage scores of the cores.
 
+The paper's Algorithm 3:
+
+    for each update of core n:
+        draw m indices of each other mode, with the leverage scores of its core as chances
+        design = the sampled subchain at those indices (Algorithm 2)
+        target = the data's fibres at those indices
+        divide each row of both by √(m × its chance)
+        solve for the core, and find its new leverage scores
+
 References
 ----------
-O. A. Malik and S. Becker, "A sampling-based method for tensor ring decomposition", as given in
-Yu and Li's Algorithm 2 (the sampled subchain tensor) and Algorithm 3 (TR-ALS-Sampled).
+O. A. Malik and S. Becker, "A sampling-based method for tensor ring decomposition".
 """
 
 from __future__ import annotations
@@ -16,8 +24,7 @@ from torch import Tensor
 from torchtr import _chain, _lapack, _random
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon, matmul, row_energies, widen
-from torchtr.sketches.base import Sketch
-from torchtr.sketches.problem import LeastSquares, ResizableProblem
+from torchtr.sketches.base import LeastSquares, ResizableProblem, Sketch
 from torchtr.sources.base import Fibres, Source
 
 _ROUNDING_MARGIN = 100

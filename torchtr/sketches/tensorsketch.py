@@ -1,7 +1,13 @@
 """TR-TS-ALS: the data is hashed once, and the subchain is hashed by FFT from its cores.
 
-This is the paper's Algorithm 6. Its proposition on TensorSketch gives the hashed subchain as the
-inverse FFT of the slices-Hadamard product of the FFTs of the hashed cores.
+The paper's Algorithm 6:
+
+    draw a CountSketch for each mode
+    for each mode n: target[n] = the TensorSketch of the data's fibres along n, in one pass
+    for each update of core n:
+        hash each other core by its CountSketch, and take the FFT along the hashed mode
+        design = the inverse FFT of the slices-Hadamard product of those
+        solve for the core, from the design and target[n]
 """
 
 from __future__ import annotations
@@ -14,8 +20,7 @@ from torch import Tensor
 
 from torchtr import _chain
 from torchtr._chain import Cores
-from torchtr.sketches.base import Sketch
-from torchtr.sketches.problem import LeastSquares, SketchedProblem
+from torchtr.sketches.base import LeastSquares, Sketch, SketchedProblem
 from torchtr.sources.base import Fibres, Source
 from torchtr.sources.kernels.hashing import draw_hashes
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 from torchtr import _chain, _lapack
 from torchtr._chain import Cores
+from torchtr.als.problem import ExactProblem
 from torchtr.fitting import spectra
 from torchtr.fitting.compression import MOST_DIRECTIONS, Compression
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.ranks.dimensions import Target
 from torchtr.fitting.runtime.session import Session
-from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
 from torchtr.sources.kernels.contraction import Arc
 from torchtr.sources.peers import Peers

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from torchtr import _chain
+from torchtr.als.problem import ExactProblem
 from torchtr.fitting import factoring
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.ranks import hosvd
@@ -21,7 +22,6 @@ from torchtr.fitting.ranks.prediction import Family, Tails
 from torchtr.fitting.ranks.trials import Trials
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.ring.svd import ring_svd_to_error, ring_svd_to_size, train_svd
-from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
 
 _LEAST_SCALE = 0.7  # of a train's error to its prediction, a bound that counts some energy twice

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from torchtr._chain import Cores
 from torchtr._memory import MODEL_BYTES
+from torchtr.als.problem import ExactProblem
 from torchtr.fitting import factoring, starts
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.ranks.dimensions import Dimensions, Target
@@ -16,7 +17,6 @@ from torchtr.fitting.runtime.session import Session
 from torchtr.fitting.strategy import plan
 from torchtr.fitting.strategy.auto import fit_auto
 from torchtr.fitting.strategy.named import fit_named
-from torchtr.sketches.exact import ExactProblem
 
 _NEAR = 1.12  # the factor, besides a step of 1
 _SWEEP_SECONDS, _SWEEP_FACTOR = 3.0, 100  # the most, unless within this factor of rank 1's

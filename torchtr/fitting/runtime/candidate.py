@@ -10,8 +10,7 @@ from torch import Tensor
 from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon
-from torchtr.sketches.exact import ExactProblem
-from torchtr.sketches.problem import Problem
+from torchtr.als.problem import ExactProblem, Problem
 from torchtr.sources.base import Data
 from torchtr.sources.distance import is_above_rounding, measure
 

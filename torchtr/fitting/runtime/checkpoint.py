@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchtr._chain import Cores
 from torchtr._files import PathLike, check_writable, interpreting, read_tensors, write_tensors
+from torchtr.als.problem import ExactProblem
 from torchtr.fitting.result import SweepRecord
 from torchtr.fitting.runtime import checkpoint_layout, checkpoint_v1
 from torchtr.fitting.runtime.allowance import sweep_limit
@@ -24,7 +25,6 @@ from torchtr.fitting.settings import Settings
 from torchtr.ring import TensorRing
 from torchtr.ring.file_format import CHECKPOINT, CHECKPOINT_VERSION
 from torchtr.sketches import Sketch
-from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data, digest
 from torchtr.sources.distance import rescaled, unscaled
 

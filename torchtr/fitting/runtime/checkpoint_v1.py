@@ -17,7 +17,7 @@ from torchtr import _chain, _lapack, _random
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon, widen
 from torchtr.fitting.runtime.journal import cores_named
-from torchtr.sketches.mixing import Mixing
+from torchtr.sketches.ksrft import Mixing
 from torchtr.sketches.subspaces import leading_subspaces
 from torchtr.sketches.tucker import useful_sizes
 from torchtr.sources.base import Data, Source, map_core

@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from torchtr._chain import Cores
-from torchtr.fitting.als.annealing import Annealing
-from torchtr.fitting.als.extrapolation import Extrapolation
-from torchtr.fitting.als.loop import Loop
-from torchtr.fitting.als.precision import Precision
-from torchtr.fitting.als.state import Iterate, State
-from torchtr.fitting.als.stopping import Stopping
+from torchtr.als.acceleration import Annealing, Extrapolation
+from torchtr.als.algorithm import Iterate, State
+from torchtr.als.precision import Precision
+from torchtr.als.problem import Problem
+from torchtr.als.stopping import Stopping
 from torchtr.sources.base import digest
 
 
@@ -31,9 +30,9 @@ class Journal:
         self._runs: list[tuple[str, State]] = []
         self._position = 0
 
-    def recall(self, loop: Loop, start: State, stopping: Stopping) -> State:
+    def recall(self, problem: Problem, seed: int, start: State, stopping: Stopping) -> State:
         """The next run as the journal has it, if it has; else `start`, which joins the journal."""
-        signature = f"{loop.seed:x} {digest(*start.current.cores, *loop.problem.bases())}"
+        signature = f"{seed:x} {digest(*start.current.cores, *problem.bases())}"
         position, self._position = self._position, self._position + 1
         if position == len(self._runs):
             self._runs.append((signature, start))
@@ -42,7 +41,7 @@ class Journal:
         may_go_on = self._position == len(self._runs)
         applies = known == signature and (may_go_on or stopping.reason(state.losses, state.sweeps))
         applies = applies and _is_like(state, start, may_go_on)
-        if not all(loop.problem.data.peers.gather(bool(applies))):
+        if not all(problem.data.peers.gather(bool(applies))):
             raise Diverged
         return state
 

@@ -10,13 +10,12 @@ import torch
 from torchtr import _memory, _random
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon
-from torchtr.fitting.als.annealing import Annealing
-from torchtr.fitting.als.cholesky import Cholesky
-from torchtr.fitting.als.conjugate_gradients import ConjugateGradients
-from torchtr.fitting.als.loop import Loop
-from torchtr.fitting.als.state import Iterate, State
-from torchtr.fitting.als.stopping import LEFT_TO_GAIN, TYPICAL_SWEEPS, Stopping
-from torchtr.fitting.als.update import Update
+from torchtr.als.acceleration import Annealing
+from torchtr.als.algorithm import Iterate, State, als, can_balance
+from torchtr.als.precision import Precision
+from torchtr.als.problem import Problem
+from torchtr.als.stopping import LEFT_TO_GAIN, TYPICAL_SWEEPS, Stopping
+from torchtr.als.updates import Cholesky, ConjugateGradients, Update
 from torchtr.fitting.compression import Compression
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.allowance import Allowance
@@ -24,7 +23,6 @@ from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.checkpoint import Checkpoint
 from torchtr.fitting.runtime.monitor import Monitor
 from torchtr.fitting.settings import Settings
-from torchtr.sketches.problem import Problem
 from torchtr.sources.base import Data
 
 _ROUNDING = 6  # times ε is the error that rounding the cores alone leaves
@@ -126,15 +124,19 @@ class Session:
             raise AllZero
         stopping = self._within_allowance(stopping, stage, is_random)
         seed = _random.derive(self.seed, stage.name)
-        loop = Loop(stage.problem, self._updates(stage), seed, settings.accelerate, is_random)
+        updates = self._updates(stage)
         # Where most cells are zero, a passing ridge starves the weaker blocks of entries.
         anneal *= settings.accelerate and not self.data.profile.is_mostly_zeros
         annealing = Annealing.within(stopping.max_sweeps, anneal)
         known = math.inf if settings.ridge else loss
-        widens = stage.widens or not loop.balances  # single precision needs balanced cores
-        state = loop.init(Iterate(start, min(error, known), known), annealing, widens=widens)
+        widens = stage.widens or not (
+            settings.accelerate and can_balance(updates)
+        )  # single precision needs balanced cores
+        state = State.at(
+            Iterate(start, min(error, known), known), annealing, Precision(widens=widens)
+        )
         if checkpoint:
-            state = checkpoint.journal.recall(loop, state, stopping)
+            state = checkpoint.journal.recall(stage.problem, seed, state, stopping)
 
         def offer(state: State) -> Candidate:
             cores, error, least, is_measured = state.best
@@ -144,20 +146,32 @@ class Session:
                 monitor.offer(found, stage.name)
             return found
 
-        found = offer(state)
+        offer(state)
         if stopping.max_sweeps:
             monitor.enter_stage(stage.name)
         monitor.start_sweep()
-        for state in loop.run(state, stopping):  # noqa: B020 (the last one is wanted below)
-            found = offer(state)
+
+        def after_sweep(state: State) -> None:
+            offer(state)
             monitor.record(stage.name)
             if checkpoint:
                 checkpoint.journal.update(state)
                 checkpoint.write(monitor)
             monitor.notify()
             monitor.start_sweep()
+
+        state = als(
+            stage.problem,
+            updates,
+            state,
+            stopping,
+            seed=seed,
+            accelerate=settings.accelerate,
+            is_random=is_random,
+            after_sweep=after_sweep,
+        )
         self.allowance.spend(state.sweeps, state.sweeps * stage.seconds)
-        return found
+        return offer(state)
 
     def carry_on(self, stage: Stage, best: Candidate, stopping: Stopping) -> Candidate:
         """More sweeps on the problem that a candidate came from."""

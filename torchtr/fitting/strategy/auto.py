@@ -11,8 +11,9 @@ from torch import Tensor
 from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon
+from torchtr.als.problem import ExactProblem, Problem
+from torchtr.als.stopping import PLATEAU, TYPICAL_SWEEPS, Stopping
 from torchtr.fitting import starts
-from torchtr.fitting.als.stopping import PLATEAU, TYPICAL_SWEEPS, Stopping
 from torchtr.fitting.compression import Compression
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.candidate import Candidate
@@ -21,9 +22,7 @@ from torchtr.fitting.strategy import plan
 from torchtr.fitting.strategy.multistart import multistart
 from torchtr.fitting.strategy.polish import polished
 from torchtr.fitting.strategy.thinning import ThinnedProblem
-from torchtr.sketches.exact import ExactProblem
 from torchtr.sketches.leverage import SampledProblem
-from torchtr.sketches.problem import Problem
 from torchtr.sketches.tucker import useful_sizes
 from torchtr.sources.storages.dense import DenseSource
 

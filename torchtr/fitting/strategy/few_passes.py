@@ -8,13 +8,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from torchtr import _chain
+from torchtr.als.problem import ExactProblem
 from torchtr.fitting.compression import MOST_DIRECTIONS, Compression
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import AllZero, Session
 from torchtr.fitting.strategy import plan
 from torchtr.fitting.strategy.auto import FEWEST_SWEEPS, is_whole
 from torchtr.fitting.strategy.polish import polished
-from torchtr.sketches.exact import ExactProblem
 from torchtr.sketches.tucker import useful_sizes
 from torchtr.sources.base import Data
 

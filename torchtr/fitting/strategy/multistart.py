@@ -9,8 +9,8 @@ from typing import Any
 
 from torchtr import _chain
 from torchtr._chain import Cores
+from torchtr.als.stopping import Stopping
 from torchtr.fitting import factoring, spectra, starts
-from torchtr.fitting.als.stopping import Stopping
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage

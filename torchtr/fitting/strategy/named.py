@@ -5,14 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 from torchtr._chain import Cores
-from torchtr.fitting.als.stopping import MOST_SWEEPS, PLATEAU, Stopping, gain
+from torchtr.als.problem import ExactProblem, Problem
+from torchtr.als.stopping import MOST_SWEEPS, PLATEAU, Stopping, gain
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session, Stage
 from torchtr.fitting.strategy.multistart import multistart
 from torchtr.sketches import Sketch, base
-from torchtr.sketches.exact import ExactProblem
-from torchtr.sketches.problem import Problem
 from torchtr.sources.base import Source
 
 # Sketched errors wander, so more sweeps are compared; and more still on the opening plateau, which

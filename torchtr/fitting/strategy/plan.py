@@ -10,7 +10,7 @@ import torch
 
 from torchtr import _chain
 from torchtr._linalg import epsilon
-from torchtr.fitting.als.stopping import TYPICAL_SWEEPS
+from torchtr.als.stopping import TYPICAL_SWEEPS
 from torchtr.fitting.compression import SLACK
 from torchtr.fitting.costs import Costs
 from torchtr.sketches.base import sketch_bytes

@@ -17,12 +17,11 @@ from torch import Tensor
 from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import real_dot, widen
-from torchtr.fitting.als.cholesky import Cholesky
-from torchtr.fitting.als.update import Stride
+from torchtr.als.problem import ExactProblem
+from torchtr.als.updates import Cholesky, Stride
 from torchtr.fitting.runtime.candidate import Candidate
 from torchtr.fitting.runtime.session import Session
 from torchtr.fitting.strategy.trimming import trimmed
-from torchtr.sketches.exact import ExactProblem
 from torchtr.sources.base import Data
 from torchtr.sources.distance import is_above_rounding
 from torchtr.sources.equations import Equations, Sweep, times

@@ -14,11 +14,9 @@ import torch
 from torch import Tensor
 
 from torchtr._chain import Cores
-from torchtr.fitting.als.cholesky import Cholesky
-from torchtr.fitting.als.precision import Precision
-from torchtr.fitting.als.update import Stride
-from torchtr.sketches.exact import ExactProblem
-from torchtr.sketches.problem import Problem
+from torchtr.als.precision import Precision
+from torchtr.als.problem import ExactProblem, Problem
+from torchtr.als.updates import Cholesky, Stride
 from torchtr.sources.base import Data
 from torchtr.sources.equations import Sweep
 

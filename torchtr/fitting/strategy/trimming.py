@@ -14,8 +14,8 @@ from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import widen
 from torchtr.fitting import starts
-from torchtr.ring import norms
-from torchtr.ring.refinement import refined
+from torchtr.ring import algebra
+from torchtr.ring.rounding import refined
 from torchtr.sources.kernels.ring_products import RingProducts
 
 _ROUNDS, _SWEEPS = 3, 12  # of a refinement, and in each
@@ -27,7 +27,7 @@ def trimmed(cores: Cores, spare: float, generator: torch.Generator) -> Cores:
     """A ring of lower ranks within a squared distance."""
     if spare <= 0:
         return cores
-    norm = float(norms.norm(target := [widen(core) for core in cores]))
+    norm = float(algebra.norm(target := [widen(core) for core in cores]))
     unit, spare = norm ** (1 / len(cores)), spare / norm**2
     target = best = [core / unit for core in target]
     products, bonds, lost, count = RingProducts(target), set(range(len(cores))), 0.0, 1

@@ -13,10 +13,9 @@ from torch import Tensor
 from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon, widen
+from torchtr.als.problem import ExactProblem, Problem
 from torchtr.fitting import spectra
 from torchtr.ring.svd import singular_pairs
-from torchtr.sketches.exact import ExactProblem
-from torchtr.sketches.problem import Problem
 from torchtr.sources.base import Source, map_core
 from torchtr.sources.storages.dense import DenseSource
 

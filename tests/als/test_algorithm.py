@@ -8,17 +8,13 @@ from reference import dense, least_squares, planted, randn, random_cores
 from torch.testing import assert_close
 
 from torchtr import _chain
-from torchtr.fitting.als.annealing import Annealing
-from torchtr.fitting.als.cholesky import Cholesky
-from torchtr.fitting.als.extrapolation import Extrapolation
-from torchtr.fitting.als.loop import Loop
-from torchtr.fitting.als.precision import Precision
-from torchtr.fitting.als.reduced_rank import reduced_rank
-from torchtr.fitting.als.state import Iterate
-from torchtr.fitting.als.stopping import LEFT_TO_GAIN, Stopping
-from torchtr.fitting.als.update import Stride
-from torchtr.ring import gauge
-from torchtr.sketches.exact import ExactProblem
+from torchtr.als import gauge
+from torchtr.als.acceleration import Annealing, Extrapolation
+from torchtr.als.algorithm import Iterate, State, als
+from torchtr.als.precision import Precision
+from torchtr.als.problem import ExactProblem
+from torchtr.als.stopping import LEFT_TO_GAIN, Stopping
+from torchtr.als.updates import Cholesky, Stride, reduced_rank
 from torchtr.sources.equations import Equations, Sweep
 from torchtr.sources.storages.dense import DenseSource
 
@@ -151,16 +147,18 @@ def test_balancing_keeps_the_tensor_and_evens_out_a_bond():
 
 def states_of(data, rank, sweeps, update=None):
     updates = [Cholesky(), Cholesky(), update or Cholesky()]
-    loop = Loop(ExactProblem(DenseSource(data, 2**30)), updates, seed=0, is_random=True)
-    start = Iterate(random_cores(data.shape, rank, data.dtype, seed=3))
-    return list(loop.run(loop.init(start, Annealing()), Stopping(0, max_sweeps=sweeps)))
+    problem, states = ExactProblem(DenseSource(data, 2**30)), []
+    start = State.at(Iterate(random_cores(data.shape, rank, data.dtype, seed=3)))
+    stopping = Stopping(0, max_sweeps=sweeps)
+    als(problem, updates, start, stopping, is_random=True, after_sweep=states.append)
+    return states
 
 
 def test_a_stall_under_a_passing_ridge_ends_the_ridge_and_not_the_fit():
     data = planted((12, 13, 14), 2, noise=0.01)
-    loop = Loop(ExactProblem(DenseSource(data, 2**30)), [Cholesky()] * 3, seed=0)
+    problem = ExactProblem(DenseSource(data, 2**30))
     start = Iterate(random_cores(data.shape, 2, data.dtype, seed=3))
-    *_, last = loop.run(loop.init(start, Annealing(1, decay=1)), Stopping())
+    last = als(problem, [Cholesky()] * 3, State.at(start, Annealing(1, decay=1)), Stopping())
     assert last.annealing.strength == 0 and last.best.error < 0.011
 
 

@@ -8,9 +8,7 @@ from reference import dense, least_squares, randn, random_cores
 from torch.testing import assert_close
 
 from torchtr import _chain, decompose
-from torchtr.fitting.als.cholesky import Cholesky
-from torchtr.fitting.als.conjugate_gradients import ConjugateGradients
-from torchtr.fitting.als.update import Stride
+from torchtr.als.updates import Cholesky, ConjugateGradients, Stride
 from torchtr.fitting.costs import Costs
 from torchtr.sources.equations import Equations, Sweep
 from torchtr.sources.kernels.chain_gram import ChainGram

@@ -1,1 +1,0 @@
-"""Alternating least squares: one loop, and the small pieces that steer it."""
