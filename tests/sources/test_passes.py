@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from reference import count_sketch, dense, least_squares, randn, random_cores, tensor_sketch
 from torch.testing import assert_close
 
-from torchtr.sources.kernels import contraction, pairs
-from torchtr.sources.kernels.hashing import Hash
-from torchtr.sources.storages.dense import DenseSource
-from torchtr.sources.storages.sparse import SparseSource
-from torchtr.sources.storages.streamed import StreamedSource
+from torchtr.sources import contraction
+from torchtr.sources.dense import DenseSource
+from torchtr.sources.maps import Hash
+from torchtr.sources.sparse import SparseSource
+from torchtr.sources.streamed import StreamedSource
 
 modes = st.lists(st.tuples(st.integers(1, 4), st.integers(1, 3)), min_size=2, max_size=5)
 dtypes = st.sampled_from([torch.float64, torch.complex128])
@@ -115,7 +115,7 @@ def test_large_float32_products_match_double_precision():
 @pytest.mark.parametrize("outside", range(3))
 def test_a_pair_of_modes_gives_both_right_hand_sides(outside, dtype, tile):
     data, cores = case([(5, 2), (7, 3), (4, 4)], dtype)
-    env = pairs.environment(data, cores[outside], outside, data.new_empty(1000), tile)
+    env = contraction.pair_environment(data, cores[outside], outside, data.new_empty(1000), tile)
     first, second = (outside + 1) % 3, (outside + 2) % 3
-    assert_close(pairs.keep_first(env, cores[second]), expected_rhs(cores, data, first))
-    assert_close(pairs.keep_second(env, cores[first]), expected_rhs(cores, data, second))
+    assert_close(contraction.keep_head(env, [cores[second]]), expected_rhs(cores, data, first))
+    assert_close(contraction.keep_tail(env, [cores[first]]), expected_rhs(cores, data, second))

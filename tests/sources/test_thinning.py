@@ -8,8 +8,8 @@ from reference import chance, planted
 
 import torchtr
 from torchtr import _memory, decompose
-from torchtr.sources.adoption import recognise
-from torchtr.sources.gaps.grams import slice_grams
+from torchtr.sources.inputs import recognise
+from torchtr.sources.masked_grams import slice_grams
 from torchtr.sources.opening import Placement, open_data
 
 

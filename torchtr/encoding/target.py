@@ -8,18 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from torchtr._arrays import as_tensor
-from torchtr.encoding.blocks import Block, Blocks
+from torchtr._boxes import Box, boxes
+from torchtr.encoding.blocks import Blocks, Doubles
 from torchtr.encoding.cells import Range, block_sides
 from torchtr.encoding.file_format import Contents, to_bytes
-from torchtr.encoding.gaps import fill_smoothly
 from torchtr.encoding.models.moments import Moments
-from torchtr.sources.adoption import Given
-from torchtr.sources.gaps.mask import PackedMask
-from torchtr.sources.kernels.boxes import Box, boxes
-from torchtr.sources.labelled.description import Description
-from torchtr.sources.missing import missing_cells
+from torchtr.labels.description import Description
+from torchtr.sources.filling import fill_smoothly
+from torchtr.sources.inputs import Given
+from torchtr.sources.masks import PackedMask, missing_cells
 from torchtr.sources.opening import Placement
-from torchtr.sources.storages import fills
+from torchtr.sources.screening import FillWatch
 
 _EXACT_INTEGERS = 2**53
 _SAMPLED_BLOCKS, _SAMPLED_CELLS = 12, 2**15
@@ -35,7 +34,7 @@ class Target(Blocks):
         self.sample = _Sample(self)
         self.range, self.count, self.energy = Range(self.dtype, 0, 0), 0, 0.0
         self._total: complex = 0.0
-        self._fills = fills.FillWatch()
+        self._fills = FillWatch()
         observed = PackedMask(self.shape)
         for box in self.boxes():
             values, missing = self.read(box)
@@ -44,7 +43,7 @@ class Target(Blocks):
             self._survey(box, values, missing)
         self.missing = missing_cells(observed)
         self.description = replace(given.description, dtype=self.dtype, missing=self.missing)
-        self.numbers = self.count * (1 + self.is_complex)
+        self.numbers = self.count * self.parts
         # Labels and missing cells can be slow to pack, and are the same in every trial's file.
         self.unlabelled = Contents(
             Description(self.shape, self.dtype), self.range, 0, 0, None, None
@@ -56,7 +55,7 @@ class Target(Blocks):
     def mean(self) -> complex:
         return self._total / max(self.count, 1)
 
-    def scaled(self, box: Box) -> Block:
+    def scaled(self, box: Box) -> Doubles:
         values, missing = self.read(box, looks_for_nan=self.missing is not None)
         return self.range.scaled(values), missing
 
@@ -64,8 +63,8 @@ class Target(Blocks):
         observed = (values.ravel() if missing is None else values[~missing]).view(float)
         if len(observed):
             self._widen_range(float(observed.min()), float(observed.max()))
-            self._fills.see(as_tensor(observed[:: 1 + self.is_complex]))
-            self.count += len(observed) // (1 + self.is_complex)
+            self._fills.see(as_tensor(observed[:: self.parts]))
+            self.count += len(observed) // self.parts
         values = self.range.scaled(values)
         self._total += values.sum()
         self.energy += float(np.vdot(values, values).real)
@@ -94,7 +93,7 @@ class Target(Blocks):
         self._fills.report()
 
 
-class _Sample(list[tuple[Box, Block]]):
+class _Sample(list[tuple[Box, Doubles]]):
     """Some blocks that are kept from the first pass, on which residuals are tried."""
 
     def __init__(self, data: Blocks) -> None:

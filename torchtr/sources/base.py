@@ -13,18 +13,11 @@ from torch import Tensor
 from torchtr import _chain, _memory
 from torchtr._chain import Cores
 from torchtr._linalg import matmul, widen
-from torchtr.sources.equations import Equations, Gram, Sweep
-from torchtr.sources.kernels.chain_gram import ChainGram
-from torchtr.sources.kernels.hashing import Hash, SparseMatrix
-from torchtr.sources.labelled.description import Description
+from torchtr.labels.description import Description
+from torchtr.sources.equations import ChainGram, Equations, Gram, Sweep
+from torchtr.sources.maps import Fibres, Hash, Map, SparseMatrix, as_matrix
 from torchtr.sources.peers import Peers
 from torchtr.sources.profile import PROFILES, Profile, room_within
-
-Map = Tensor | Hash | None
-"""What to apply along one mode: a matrix, a CountSketch, or nothing."""
-
-Fibres = Tensor | SparseMatrix
-"""A matrix with one fibre of the data in each column."""
 
 
 class OutOfPasses(ValueError):
@@ -273,27 +266,6 @@ class Source(Data):
         return self.residual_energy(cores)
 
 
-def as_matrix(fibres: Fibres, dtype: torch.dtype) -> Tensor:
-    return fibres if isinstance(fibres, Tensor) else fibres.to_dense(dtype)
-
-
-def mapped_shape(shape: Sequence[int], maps: Sequence[Map]) -> tuple[int, ...]:
-    return tuple(
-        size if item is None else item.rows if isinstance(item, Hash) else len(item)
-        for size, item in zip(shape, maps, strict=True)
-    )
-
-
-def map_core(core: Tensor, item: Map) -> Tensor:
-    if item is None:
-        return core
-    return item.apply(core, 1) if isinstance(item, Hash) else _map_rows(core, item)
-
-
-def _map_rows(core: Tensor, matrix: Tensor) -> Tensor:
-    return _chain.from_rows(matrix.to(core.dtype) @ _chain.as_rows(core), len(core))
-
-
 def require_dense(source: Source, shape: Sequence[int], what: str) -> None:
     size = math.prod(shape) * source.dtype.itemsize
     _memory.require(size, source.device, f"{what} of shape {tuple(shape)}", "lower sketch_size")
@@ -332,3 +304,5 @@ def fibres_rhs(fibres: Fibres, adjoint: Tensor, slices: Tensor | None) -> tuple[
     if slices is not None:
         fibres = fibres - slices @ adjoint.conj()
     return matmul(adjoint, fibres.T).T, slices is not None
+from torchtr.sources.maps import mapped_shape  # noqa  # forwarded
+from torchtr.sources.maps import map_core  # noqa  # forwarded

@@ -11,8 +11,8 @@ from torchtr import _chain
 from torchtr._arrays import compute_dtype
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon, full_precision, narrow_dtype, real_dot, wide_dtype, widen
-from torchtr.sources.adoption import Given
 from torchtr.sources.base import Data
+from torchtr.sources.inputs import Given
 from torchtr.sources.opening import Placement, open_data, outline
 
 

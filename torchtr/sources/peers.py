@@ -1,14 +1,45 @@
-"""Keeping the processes of a decomposition in step."""
+"""The processes that share a decomposition, and how they are kept in step.
+
+A user says with a `Shard` that data is spread over processes. Every process then makes the same
+calls on its `Peers`. A process on its own has `Peers` too, which exchange nothing, so the
+algorithms need not ask which case they are in.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Shard:
+    """This process's part of a tensor that is spread over a `torch.distributed` group.
+
+    Every process calls `decompose` with its own shard and otherwise equal arguments, and every
+    process gets the whole ring. A `DTensor` sharded on one dimension needs no wrapping.
+
+    Parameters
+    ----------
+    data
+        A dense slab, in memory or on disk: the slabs of all processes, in rank order, are joined
+        along `dim`, and may be uneven or empty. Or a sparse tensor with the whole shape and this
+        process's share of the nonzeros; no cell may be stored on two processes.
+    dim
+        The mode along which dense slabs are joined.
+    group
+        The process group; by default, all processes.
+    """
+
+    data: Any
+    dim: int = 0
+    group: Any = None
+
 
 Value = TypeVar("Value")
 
@@ -96,3 +127,10 @@ class GroupPeers(Peers):
 
 def _as_real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor) if tensor.is_complex() else tensor
+
+
+def peers_of(shard: Shard, device: torch.device | str | None) -> GroupPeers:
+    """The processes of a shard that is to be fitted on `device`, or else where it lies."""
+    home = getattr(shard.data, "device", None)
+    home = home if isinstance(home, torch.device) else torch.device("cpu")
+    return GroupPeers(shard.group, home if device is None else torch.device(device))

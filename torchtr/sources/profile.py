@@ -13,8 +13,8 @@ from typing import ClassVar
 import torch
 
 from torchtr import _chain
-from torchtr.sources.kernels import contraction
-from torchtr.sources.kernels.mask_grams import contraction_work
+from torchtr.sources import contraction
+from torchtr.sources.masked_grams import contraction_work
 
 # Measured on a CPU, as the multiply-adds that take as long as...
 _READ_COST = 150  # ...streaming one entry from disk,

@@ -1,8 +1,13 @@
-"""The coordinate format that users pass sparse data in."""
+"""Sparse data as users pass it: a list of indices and values.
+
+The sparse formats of torch, SciPy and pydata are all turned into a `SparseTensor`. Their index
+arrays are checked first, because native code follows them without looking.
+"""
 
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +17,13 @@ from torch import Tensor
 
 from torchtr import _memory
 from torchtr._arrays import as_tensor
-from torchtr._checks import check_integer_tensor, check_shape
-from torchtr.sources.labelled.carriers import Described
-from torchtr.sources.sparse_checks import check_scipy, check_torch
+from torchtr._checks import check_integer_tensor, check_shape, warn
+from torchtr.labels.description import Described
+
+# Every slice has its matrix in a core, so from a million on the empty ones take seconds a sweep.
+_MANY_SLICES = 10**6
+# Real sparse tensors have empty slices too, but not a hundred for each one that is used.
+_EMPTY_PER_USED = 100
 
 
 class SparseTensor(Described):
@@ -149,3 +158,67 @@ def with_fill(sparse: SparseTensor, fill: Any) -> SparseTensor | np.ndarray:
     dense = np.full(sparse.shape, fill, values.dtype)
     dense[tuple(sparse.indices.numpy())] = values
     return np.ma.MaskedArray(dense, np.isnan(dense)) if np.isnan(fill) else dense
+
+
+def check_pointers(starts: Any, entries: int, lines: int | None = None) -> None:
+    """Along its last axis, `starts` tells where each compressed row or column begins."""
+    starts = np.atleast_1d(starts)
+    is_whole = starts.dtype.kind in "iu" and starts.shape[-1] > 0
+    if not (
+        is_whole
+        and lines in (None, starts.shape[-1] - 1)
+        and (starts[..., 0] == 0).all()
+        and (starts[..., -1] == entries).all()
+        and (starts[..., :-1] <= starts[..., 1:]).all()
+    ):
+        raise ValueError(
+            "the sparse matrix is damaged: its row or column pointers must rise from 0 to its "
+            f"{entries} entries, one for each row or column"
+        )
+
+
+def check_scipy(matrix: Any) -> None:
+    """SciPy's constructors look only at the ends of the pointers."""
+    if hasattr(matrix, "indptr"):
+        check_pointers(matrix.indptr, min(matrix.indptr[-1], len(matrix.indices)))
+
+
+def check_torch(tensor: Tensor) -> None:
+    """torch checks nothing unless it is asked to, not even in `torch.load`."""
+    if tensor.layout in (torch.sparse_csr, torch.sparse_bsr):
+        starts, places = tensor.crow_indices(), tensor.col_indices()
+    elif tensor.layout in (torch.sparse_csc, torch.sparse_bsc):
+        starts, places = tensor.ccol_indices(), tensor.row_indices()
+    else:
+        return
+    starts, places, values = starts.cpu(), places.cpu(), tensor.detach().values().cpu()
+    check_pointers(starts.numpy(), places.shape[-1] if places.ndim else -1)
+    try:
+        torch.sparse_compressed_tensor(
+            starts, places, values, tensor.shape, layout=tensor.layout, check_invariants=True
+        )
+    except RuntimeError as error:
+        # The last of its checks is of the order within a row, which does not matter here.
+        if "sorted and distinct" not in str(error):
+            raise ValueError(f"the sparse tensor is damaged: {error}") from error
+
+
+_reported: weakref.WeakSet[SparseTensor] = weakref.WeakSet()
+
+
+def warn_of_empty_slices(data: Any, subject: str = "data") -> None:
+    """Warn, once for each sparse tensor, of a long mode that is almost all empty."""
+    if not isinstance(data, SparseTensor) or data in _reported:
+        return
+    for mode, size in enumerate(data.shape):
+        if size > _MANY_SLICES and size > _EMPTY_PER_USED * (used := _used(data, mode)):
+            _reported.add(data)
+            warn(
+                f"{subject}: mode {mode} has {size:,} slices, of which {size - used:,} are empty, "
+                "so a fit will be slow and large; if its indices are dates or ids, have them "
+                "numbered by reading the table with modes= and value="
+            )
+
+
+def _used(data: SparseTensor, mode: int) -> int:
+    return len(data.indices[mode].unique())

@@ -1,1 +1,1 @@
-"""The computations that passes over data are made of."""
+from torchtr.sources import contraction  # noqa  # forwarded

@@ -1,1 +1,4 @@
-"""What a dataset's numbers mean: its description, and how that comes in, is saved and goes out."""
+from torchtr.labels import serial  # noqa  # forwarded
+from torchtr.labels import interop as frames  # noqa  # forwarded
+from torchtr.labels import interop as xarray_in  # noqa  # forwarded
+from torchtr.labels import interop as xarray_out  # noqa  # forwarded

@@ -1,1 +1,1 @@
-"""One class for each way that data is stored."""
+from torchtr.sources import upload  # noqa  # forwarded

@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import torchtr
 from torchtr._files import format_of, write_tensors
-from torchtr.sources.labelled import serial
-from torchtr.sources.labelled.description import Coordinate, Description, joined
-from torchtr.sources.labelled.missing_cells import MissingCells
+from torchtr.labels import serial
+from torchtr.labels.description import Coordinate, Description, joined
+from torchtr.labels.missing import MissingCells
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

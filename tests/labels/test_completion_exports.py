@@ -7,8 +7,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torchtr
+from torchtr._boxes import boxes
 from torchtr.completion.result import Deviations
-from torchtr.sources.kernels.boxes import boxes
 
 
 @pytest.fixture(scope="module")
