@@ -17,7 +17,7 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from torchtr import decompose, read_tensor
-from torchtr.io.formats.mat import v5_layout
+from torchtr.io.formats.matlab import check_v5_structure
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 BAD_POINTERS = [[0, 10**8, 2, 3], [0, -(10**8), 2, 3], [0, 2, 1, 3], [0, 10**8, 0, 0], [1, 1, 2, 3]]
@@ -77,7 +77,7 @@ def test_the_check_of_matlab_files_passes_all_that_scipy_reads():
     refused = set()
     for path in files:
         try:
-            path.name.startswith("testhdf5") or v5_layout.check(path)
+            path.name.startswith("testhdf5") or check_v5_structure(path)
         except Exception:
             refused.add(path)
     for path in refused:

@@ -133,6 +133,7 @@ def test_guesses_are_reported(read):
         ("a,b,v\nx,y,1\nx,y,2,5\n", {"value": "v"}, "line 3: .*more than"),
         ("a,b,v\nx,y,1\nx,y,2,5,6\n", {"value": "v"}, "line 3"),
         ("a,b,v\nx,y,2,5,6\n", {"value": "v"}, "line 2: .*more than"),
+        ("x,y,1\nx,,2\n", {"modes": [0, 1], "value": 2}, "line 2: column 1 has no label"),
         ("a,b,v\n", {"value": "v"}, "no rows"),
         ("a,b,v\nx,y,1\n", {}, "modes="),
     ],

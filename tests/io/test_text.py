@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from torchtr.io import read_tensor
-from torchtr.io.text import table
+from torchtr.io.formats import text_rows
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -49,6 +49,7 @@ SPELLINGS = {
     "utf-16-le": PLAIN.encode("utf-16-le"),
     "utf-16-be": PLAIN.encode("utf-16-be"),
     "utf-32": PLAIN.encode("utf-32"),
+    "utf-32-le": PLAIN.encode("utf-32-le"),
     "code page": f"# température\n{PLAIN}".encode("cp1252"),
     "tabs": PLAIN.replace(" ", "\t"),
     "padding": PLAIN.replace(" ", " \t ").replace("\n", " \n  "),
@@ -92,7 +93,7 @@ def test_names(read, name):
     "spelling", ["plain", "utf-16", "tabs", "commas", "quotes", "comments", "float indices"]
 )
 def test_common_spellings_need_no_python_loop(read, spelling, monkeypatch):
-    monkeypatch.delattr(table, "_parse_line")
+    monkeypatch.delattr(text_rows, "_parse_line")
     assert entries(read(SPELLINGS[spelling])) == ENTRIES
 
 
@@ -179,6 +180,8 @@ def test_a_declared_shape_has_one_base_unless_disproved(read):
 def test_doubtful_headers_are_reported(read):
     with pytest.warns(UserWarning, match="row numbers"):
         read('"i" "j" "x"\n"1" 4 4 0.5\n')
+    with pytest.warns(UserWarning, match="3 fields, but line 1 names 4 columns.*empty column"):
+        read("i\tj\tk\tcount\n\t4\t4\t0.5\n")
     with pytest.warns(UserWarning, match="line 1 is read as an entry"):
         read("0,1,2,3\n" + COMMAS, index_base=0)
 

@@ -1,44 +1,31 @@
-"""The parser, and the flags that several commands share."""
+"""The flags that several commands share, the types of their values, and the files they name."""
 
 from __future__ import annotations
 
 import argparse
 import csv
-import inspect
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from types import ModuleType
-from typing import NoReturn
+from typing import Any
 
-from torchtr import __version__
-from torchtr.cli.console import Status
+import numpy as np
+import torch
+
+import torchtr
+from torchtr._arrays import COMPUTE_DTYPES, as_array, as_tensor
+from torchtr._extras import is_installed
+from torchtr.io.formats import envi
+from torchtr.io.formats.table import REPEATS
 from torchtr.io.reading import DataFile
-from torchtr.io.tables.columns import REPEATS
+from torchtr.sources.labelled.carriers import description_of, dtype_name
+from torchtr.sources.labelled.xarray_out import labelled
 
 TEXT_OPTIONS = ("index_base", "shape", "modes", "value", "repeats", "regular")
 
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(Status.BAD_USAGE, f"torchtr: error: {message} (see `{self.prog} --help`)\n")
-
-
-def build_parser(commands: Mapping[str, ModuleType]) -> argparse.ArgumentParser:
-    """A parser for commands that each have a docstring and an `add_arguments`."""
-    # With abbreviations allowed, a new flag could break a script that shortens an old one.
-    parser = _Parser("torchtr", description="Tensor-ring decomposition.", allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=f"torchtr {__version__}")
-    subparsers = parser.add_subparsers(dest="command", required=True)
-    for name, command in commands.items():
-        summary = inspect.getdoc(command)
-        subparser = subparsers.add_parser(
-            name, help=summary, description=summary, allow_abbrev=False
-        )
-        command.add_arguments(subparser)
-        subparser.add_argument("--json", action="store_true", help="print the result as JSON")
-    return parser
+_DTYPES = {dtype_name(dtype): dtype for dtype in COMPUTE_DTYPES}
+_BYTE_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
 def add_input(parser: argparse.ArgumentParser, description: str) -> None:
@@ -91,6 +78,10 @@ def open_input(args: argparse.Namespace) -> DataFile:
     return DataFile(args.input, **{name: getattr(args, name) for name in TEXT_OPTIONS})
 
 
+def read_input(args: argparse.Namespace) -> Any:
+    return open_input(args).read(args.key, decode=not args.no_decode)
+
+
 def add_output(parser: argparse.ArgumentParser, metavar: str, description: str) -> None:
     parser.add_argument(
         "-o", "--output", required=True, type=path, metavar=metavar, help=description
@@ -110,6 +101,62 @@ def add_tensor_output(parser: argparse.ArgumentParser, what: str) -> None:
         action="store_true",
         help="round and clip to the type that the data was stored in, such as int16",
     )
+
+
+def add_fitting(add: Callable[..., object], *, has_dtype: bool = True) -> None:
+    add("--mask", help="what is observed: finite, stored (if sparse), or a file of 0 and 1")
+    add("--seed", type=int, metavar="N", help="makes the fit repeatable")
+    add("--device", help="such as cuda")
+    if has_dtype:
+        add("--dtype", choices=_DTYPES, help="the precision to compute in (default: the data's)")
+    add("--memory-limit", type=size, metavar="SIZE", help="working memory, such as 4GB")
+
+
+def input_files(args: argparse.Namespace) -> list[Path | None]:
+    return [args.input, *envi.companions(args.input), _mask_file(args)]
+
+
+def fitting_options(args: argparse.Namespace, data: Any) -> dict[str, Any]:
+    """The flags of `add_fitting` as keyword arguments."""
+    return {
+        "mask": _mask(args, data),
+        "seed": args.seed,
+        "device": args.device,
+        **({"dtype": _DTYPES.get(args.dtype)} if "dtype" in args else {}),
+        "memory_limit": args.memory_limit,
+        "progress": False if args.quiet else None,
+    }
+
+
+def _mask_file(args: argparse.Namespace) -> Path | None:
+    return None if args.mask in (None, "finite", "stored") else Path(args.mask).expanduser()
+
+
+def read_flags(file: Path, data: Any, meaning: str) -> Any:
+    """A file of 0 and 1 as a boolean array for the data."""
+    flags = _as_dense(stored := torchtr.read_tensor(file))
+    if not bool(((flags == 0) | (flags == 1)).all()):
+        raise ValueError(f"the mask {file} must hold only 1, where {meaning}, and 0")
+    described = description_of(stored)
+    if described.dims and description_of(data).dims and is_installed("xarray"):
+        return labelled((flags != 0).numpy(), described)  # to be matched by name
+    return flags != 0
+
+
+def _mask(args: argparse.Namespace, data: Any) -> Any:
+    if file := _mask_file(args):
+        return read_flags(file, data, "observed")
+    return torch.isfinite(_as_dense(data)) if args.mask == "finite" else args.mask
+
+
+def _as_dense(data: Any) -> torch.Tensor:
+    """The values, with 0 where they are missing. That hides a cell if the values are a mask."""
+    if isinstance(data, torchtr.SparseTensor | torch.Tensor):
+        return data.to_dense()
+    return as_tensor(np.ma.filled(as_array(data), 0))
+
+
+# The types of the flags' values
 
 
 def path(text: str) -> Path:
@@ -154,3 +201,10 @@ def integers(text: str) -> int | tuple[int, ...]:
         message = f"{text!r} is neither a whole number nor a list like 3,4,5"
         raise argparse.ArgumentTypeError(message) from None
     return numbers[0] if len(numbers) == 1 else numbers
+
+
+def size(text: str) -> float:
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?) ?([kmgt]?)b?", text.lower())
+    if not match:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size like 500MB or 4GB")
+    return float(match[1]) * _BYTE_UNITS[match[2]]

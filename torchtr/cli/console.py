@@ -24,7 +24,7 @@ from torchtr.sources.labelled.description import Description
 Facts = dict[str, Any]
 
 
-class Lines(str):
+class MultilineText(str):
     """Text of our own, whose line ends are kept. In any other they are escaped."""
 
 
@@ -151,7 +151,7 @@ def _format(value: Any) -> str:
         return printable(str(tuple(value)))
     if isinstance(value, float):
         return f"{value:,.0f}" if 1e3 <= value < 1e9 else f"{value:.4g}"
-    if isinstance(value, Lines):
+    if isinstance(value, MultilineText):
         return "\n".join(map(printable, value.split("\n")))
     return f"{value:,}" if isinstance(value, int) else printable(str(value))
 

@@ -13,6 +13,8 @@ from typing import Any
 
 from torchtr._files import check_writable
 from torchtr.io import writing
+from torchtr.io.formats import zarr_store
+from torchtr.io.registry import writer_for
 
 
 def check(
@@ -66,15 +68,15 @@ def _same_file(first: Path, second: Path) -> bool:
 
 
 def check_tensor(path: Path, *, force: bool, others: Sequence[Path | None] = ()) -> list[Path]:
-    """`check` for each file that a tensor is written as. It gives those."""
-    files = writing.writer_for(path).files(path)
+    """`check` for each file that a tensor is written as. It gives their paths."""
+    files = writer_for(path).files(path)
     for each in files:
-        check(each, force=force, others=others, is_store=writing.is_store(each))
+        check(each, force=force, others=others, is_store=zarr_store.is_store(each))
     return files
 
 
 def write_tensor(path: Path, result: Any, args: Namespace, *, fill: bool, stored_type: bool) -> Any:
-    """Gives the dtype that was stored."""
+    """Write a tensor, and give the dtype that was stored."""
     # Another program may have taken the name in the meantime.
     check_again = functools.partial(check_tensor, path, force=args.force)
     return writing.write(

@@ -1,4 +1,8 @@
-"""Data that was read, as a result to write and as a `DataArray`."""
+"""Plain data in the forms that results have: blocks to write, or a `DataArray`.
+
+Rings and completions can give any block of their tensor. Data is wrapped to do the same, so that
+`write_tensor` and ``labelled=True`` treat all alike.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +30,7 @@ from torchtr.sources.sparse_tensor import SparseTensor
 _reading = threading.Lock()
 
 
-class _Values(Exportable):
+class _ExportableData(Exportable):
     """Its blocks are masked arrays if any cell may be missing, as a table's absent ones are."""
 
     def __init__(self, array: Any, description: Description) -> None:
@@ -57,13 +61,13 @@ def as_result(result: Any) -> Exportable:
     given = recognise(result)
     if 0 in given.description.shape:
         raise ValueError(f"data is empty: its shape is {given.description.shape}")
-    return _Values(given.whole("written"), given.description)
+    return _ExportableData(given.whole("written"), given.description)
 
 
 def as_data_array(array: Any, description: Description) -> Any:
     """With NaN in missing cells. An array that is still on disk stays there."""
     xarray = import_optional("xarray", "labelled=True")
-    source = _Values(array, description)
+    source = _ExportableData(array, description)
 
     def read(box: Box) -> np.ndarray:
         return in_native_order(with_nan(source._block(box)))

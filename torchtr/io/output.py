@@ -1,4 +1,9 @@
-"""What a writer is given: the numbers to store, in blocks, and a list of what else to hold."""
+"""What a writer is given: the numbers to store, in blocks, and a report to fill in.
+
+A writer asks its `Output` for a `Packing`, which says in what type the values are stored, and
+then for blocks of those numbers. It ticks off each label and attribute that it stores in the
+`WriteReport`, and the user is warned of the rest.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,6 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from torchtr.io.packing import Packing
 from torchtr.sources.kernels.boxes import Box, box_shape, boxes
 from torchtr.sources.labelled.description import VARIABLE, Coordinate, Description, Quantity
 
@@ -29,6 +33,45 @@ _WRITTEN_AS: Mapping[Any, str] = {
 }
 
 
+class Packing(NamedTuple):
+    """A value is ``stored * scale + offset``. Missing floats are NaN, and integers `fill`."""
+
+    dtype: np.dtype
+    scale: Any = 1
+    offset: Any = 0
+    fill: int | None = None
+
+    @property
+    def is_scaled(self) -> bool:
+        return bool(self.scale != 1 or self.offset != 0)
+
+    def applied(self, values: np.ndarray) -> tuple[np.ndarray, int]:
+        """The numbers to store, and how many of them had to be moved into the type's range."""
+        if self.dtype.kind in "fc":
+            return np.ma.filled(values.astype(self.dtype, copy=False), np.nan), 0
+        missing, exact = np.ma.getmaskarray(values), np.ma.filled(values, 0)
+        limits, stored, moved = np.iinfo(self.dtype), exact, np.zeros(exact.shape, bool)
+        if exact.dtype != self.dtype or self.is_scaled:
+            exact = (exact.astype("f8") - self.offset) / self.scale
+            if np.isnan(exact).any():
+                raise ValueError(f"the values include NaN, which {self.dtype} cannot hold")
+            # The largest 64-bit integers round up as doubles.
+            highest = np.nextafter(limits.max + 1.0, 0) // 1
+            stored = np.rint(exact).clip(limits.min, highest)
+            moved, stored = abs(stored - exact) > 0.5, stored.astype(self.dtype)
+        if self.fill is not None:
+            # A value that would be taken for the fill moves to the nearer neighbour.
+            taken = stored == self.fill
+            goes_up = (exact[taken] >= self.fill) | (self.fill == limits.min)
+            above, below = min(self.fill + 1, limits.max), max(self.fill - 1, limits.min)
+            stored, moved = stored.copy(), moved | taken
+            stored[taken] = np.where(
+                goes_up & (self.fill != limits.max), self.dtype.type(above), self.dtype.type(below)
+            )
+            stored[missing] = self.fill
+        return stored, int(np.count_nonzero(moved & ~missing))
+
+
 class Abilities(NamedTuple):
     """What a format can say of stored integers."""
 
@@ -37,7 +80,7 @@ class Abilities(NamedTuple):
 
 
 @dataclass
-class Report:
+class WriteReport:
     """What a file was to hold and has not been given, and what else to tell the user."""
 
     unwritten: dict[str, list[Any]]
@@ -48,7 +91,7 @@ class Report:
     advance: Callable[[int], object] = lambda entries: None
 
     @classmethod
-    def of(cls, description: Description) -> Report:
+    def of(cls, description: Description) -> WriteReport:
         quantities = (description.quantity, *description.variables)
         attrs = [name for each in quantities for name in each.attrs]
         name = description.quantity.name
@@ -79,6 +122,8 @@ class Report:
 
 @dataclass
 class Output:
+    """A tensor on its way to a file."""
+
     description: Description
     read: Callable[[Box], np.ndarray]
     """Gives a masked array if cells may be missing."""
@@ -87,7 +132,7 @@ class Output:
     """The dtype that `read` gives."""
     as_stored: bool
     abilities: Abilities
-    report: Report
+    report: WriteReport
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -162,9 +207,10 @@ class Output:
             "this format cannot mark missing integers": self.has_missing
             and not self.abilities.marks_missing,
         }
-        for reason in (reason for reason, holds in obstacles.items() if holds):
-            self.report.notes.append(f"it holds {floats.dtype} and not {dtype}, since {reason}")
-            return floats
+        for reason, holds in obstacles.items():
+            if holds:
+                self.report.notes.append(f"it holds {floats.dtype} and not {dtype}, since {reason}")
+                return floats
         return packing
 
     def blocks(

@@ -9,15 +9,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchtr._checks import check_flag
+from torchtr._checks import check_flag, warn
 from torchtr._files import PathLike
-from torchtr.io import registry as formats
-from torchtr.io import tables
+from torchtr.io import registry
 from torchtr.io.catalog import Catalog, choose
+from torchtr.io.errors import ReadError, blaming
 from torchtr.io.exporting import as_data_array
-from torchtr.io.problems import ReadError, blaming, warn
-from torchtr.io.tables.columns import Columns
-from torchtr.io.text.coordinates import Overrides
+from torchtr.io.formats import table
+from torchtr.io.formats.table import Columns
+from torchtr.io.formats.text import IndexOptions
 from torchtr.sources.labelled.carriers import attach, description_of
 from torchtr.sources.labelled.description import Description
 
@@ -94,13 +94,13 @@ def read_tensor(
     """
     labelled = check_flag(labelled, "labelled")
     columns = _given(modes=modes, value=value, repeats=repeats, regular=regular)
-    if not tables.is_frame(path):
+    if not table.is_frame(path):
         file = DataFile(path, index_base=index_base, shape=shape, **columns)
         data = file.read(key, decode=decode)
     elif unused := _given(key=key, index_base=index_base, shape=shape):
         raise ReadError(f"{next(iter(unused))}= is for files; a DataFrame takes modes= and value=")
     else:
-        data = tables.from_frame(path, Columns.checked(**columns))
+        data = table.from_frame(path, Columns.checked(**columns))
     return as_data_array(data, description_of(data)) if labelled else data
 
 
@@ -113,7 +113,7 @@ class DataFile:
                 f"path must be the name of a file or a DataFrame, not a {type(path).__name__}"
             )
         self.path = Path(os.path.expanduser(path))
-        self.format = formats.detect(self.path)
+        self.format = registry.detect(self.path)
         list_arrays = self._reader(_given(**text_options))
         with blaming(self.path, self.format.name):
             self.catalog = list_arrays(self.path)
@@ -136,7 +136,7 @@ class DataFile:
         return attach(array, replace(found, quantity=quantity))
 
     def _describe(self, key: str) -> Description | None:
-        """Sound values are worth having even if their labels cannot be read."""
+        """The array's labels. If they cannot be read, the values are still worth having."""
         try:
             with blaming(self.path, self.format.name):
                 describe = self.format.describe
@@ -150,18 +150,18 @@ class DataFile:
         if not options:
             return self.format.list_arrays
         first = next(iter(options))
-        if self.format is not formats.TEXT:
+        if self.format.name != "text":
             kind = "tables" if first in Columns._fields else "coordinate text"
             raise ReadError(
                 f"{first}= is for {kind}, but {self.path} is in {self.format.name} format"
             )
-        if options.keys() <= set(Overrides._fields):
+        if options.keys() <= set(IndexOptions._fields):
             return functools.partial(
-                self.format.list_arrays, overrides=Overrides.checked(**options)
+                self.format.list_arrays, options=IndexOptions.checked(**options)
             )
-        if first in Overrides._fields:
+        if first in IndexOptions._fields:
             raise ReadError(f"modes= and value= number the labels afresh, so leave out {first}=")
-        return functools.partial(tables.list_arrays, columns=Columns.checked(**options))
+        return functools.partial(table.list_arrays, columns=Columns.checked(**options))
 
 
 def _given(**options: Any) -> dict[str, Any]:

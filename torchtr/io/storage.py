@@ -1,4 +1,8 @@
-"""Arrays on disk: which are read at once, and how the others are presented."""
+"""Arrays on disk: which are read at once, and how the others are presented.
+
+An array of up to `LARGE_BYTES` is read into memory. A larger one stays on disk, and is read and
+decoded as it is sliced.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ from torchtr.sources.labelled.description import Description, Quantity
 LARGE_BYTES = 64 * 10**6
 
 
-class Stored(NamedTuple):
+class StoredArray(NamedTuple):
     """An array's numbers as they are in the file."""
 
     array: Any
@@ -29,7 +33,7 @@ class Stored(NamedTuple):
     close: Callable[[], None] = lambda: None
 
 
-def encoded_entry(shape: Sequence[int], open_array: Callable[[], Stored]) -> Entry:
+def encoded_entry(shape: Sequence[int], open_array: Callable[[], StoredArray]) -> Entry:
     """The entry for an array whose file says what its numbers mean."""
 
     def load(decode: bool) -> Any:

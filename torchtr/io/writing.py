@@ -9,51 +9,22 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from torchtr._checks import check_flag
-from torchtr._extras import import_optional
+from torchtr._checks import check_flag, warn
 from torchtr._files import PathLike, check_writable
 from torchtr._memory import format_bytes
 from torchtr._progress import is_interactive, progress_bar
 from torchtr.io.exporting import as_result
-from torchtr.io.formats import envi, hdf5, matlab, netcdf, nifti, tiff, zarr_store
-from torchtr.io.formats.arrays import npy
-from torchtr.io.output import Abilities, Output, Report
-from torchtr.io.problems import warn
-from torchtr.io.tables import delimited
+from torchtr.io.formats.zarr_store import is_store
+from torchtr.io.output import Output, WriteReport
+from torchtr.io.registry import FormatWriter, writer_for
 from torchtr.sources.kernels.boxes import Box
 
 _RICHEST = (".nc", ".zarr", ".h5")
 _BAR_DELAY = 2  # seconds, so that quick calls print nothing
-
-
-class Writer(NamedTuple):
-    name: str
-    write: Callable[[Path, Output], None]
-    suffixes: tuple[str, ...]
-    library: str = "numpy"
-    abilities: Abilities = Abilities()
-    orders: range = range(1, 33)
-    files: Callable[[Path], list[Path]] = lambda path: [path]
-
-
-_BARE = Abilities(marks_missing=False, unpacks=False)
-_NPY = Writer("NumPy", npy.write, (".npy",), abilities=_BARE, orders=range(1, 65))
-_ZARR = Writer("zarr", zarr_store.write, (".zarr",), "zarr")
-_WRITERS = (
-    _NPY,
-    Writer("netCDF", netcdf.write, (".nc", ".nc4"), "netCDF4"),
-    _ZARR,
-    Writer("HDF5", hdf5.write, (".h5", ".hdf5"), "h5py"),
-    Writer("NIfTI", nifti.write, (".nii", ".nii.gz"), "nibabel", Abilities(False), range(1, 8)),
-    Writer("TIFF", tiff.write, (".tif", ".tiff"), "tifffile", orders=range(2, 33)),
-    Writer("ENVI", envi.write, envi.SUFFIXES, orders=range(2, 4), files=envi.files),
-    Writer("MATLAB", matlab.write, (".mat",), "scipy", _BARE),
-    Writer("CSV", delimited.write, (".csv",), "pandas", Abilities(unpacks=False)),
-)
 
 
 def write_tensor(
@@ -100,27 +71,6 @@ def write_tensor(
     write(Path(os.path.expanduser(path)), result, fill, stored_type, progress)
 
 
-def writer_for(path: Path, order: int | None = None) -> Writer:
-    """Raises now what can be foreseen, so that no work is done in vain."""
-    found = next((each for each in _WRITERS if path.name.lower().endswith(each.suffixes)), None)
-    if found is None:
-        known = ", ".join(suffix for each in _WRITERS for suffix in each.suffixes)
-        raise ValueError(f"cannot tell the format to write from {path}; it should end in {known}")
-    import_optional(found.library, f"writing {found.name} files")
-    if order is not None and order not in found.orders:
-        raise ValueError(
-            f"cannot write {path}: {found.name} holds {found.orders[0]} to {found.orders[-1]} "
-            f"modes, and the tensor has {order}; choose another format, such as .nc"
-        )
-    return found
-
-
-def is_store(path: Path) -> bool:
-    """Whether a directory is a zarr store, which a new one may replace."""
-    is_named = path.name.lower().endswith(_ZARR.suffixes)
-    return is_named and any((path / marker).is_file() for marker in zarr_store.MARKERS)
-
-
 def write(
     path: Path,
     result: Any,
@@ -129,12 +79,12 @@ def write(
     progress: bool | None,
     before_replacing: Callable[[], object] = lambda: None,
 ) -> np.dtype | None:
-    """`write_tensor`. It gives the dtype that it stored."""
+    """Do the work of `write_tensor`, and give the dtype that was stored."""
     source = as_result(result)
     description = source.description
     writer = writer_for(path, len(description.shape))
-    is_filled = source._can_fill and (fill or writer is _NPY)
-    missing, report = None if is_filled else description.missing, Report.of(description)
+    is_filled = source._can_fill and (fill or writer.fills_missing)
+    missing, report = None if is_filled else description.missing, WriteReport.of(description)
     if is_filled and description.missing and not fill:
         report.notes.append("the cells that were missing hold the ring's values")
 
@@ -149,10 +99,8 @@ def write(
     output = Output(
         description, read, has_missing, corner.dtype, stored_type, writer.abilities, report
     )
-    entries, shown = (
-        math.prod(description.shape),
-        is_interactive() if progress is None else progress,
-    )
+    entries = math.prod(description.shape)
+    shown = is_interactive() if progress is None else progress
     with _replacing(path, writer) as scratch:
         _check_room(path, scratch.parent, entries * output.variables()[0].packing().dtype.itemsize)
         options = {"unit": " cells", "unit_scale": True, "delay": 0 if progress else _BAR_DELAY}
@@ -181,7 +129,7 @@ def _check_room(path: Path, folder: Path, size: int) -> None:
 
 
 @contextmanager
-def _replacing(path: Path, writer: Writer) -> Iterator[Path]:
+def _replacing(path: Path, writer: FormatWriter) -> Iterator[Path]:
     """Yield a path of the same name in a scratch folder, whose files then replace the real ones."""
     targets = {each.name: Path(os.path.realpath(each)) for each in writer.files(path)}
     for each in writer.files(path):
@@ -197,7 +145,7 @@ def _replacing(path: Path, writer: Writer) -> Iterator[Path]:
                 os.fsync(file.fileno())
         # No one call replaces a folder, or two files. So the old ones are set aside first, and are
         # put back if a move fails; a reader may find nothing, but never a mixture.
-        is_single = len(targets) == 1 and writer is not _ZARR
+        is_single = len(targets) == 1 and not writer.is_folder
         aside = [(t, old / k) for k, t in targets.items() if t.exists() and not is_single]
         done = []
         try:

@@ -13,12 +13,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from torchtr._checks import warn
 from torchtr._extras import import_optional
 from torchtr.io import storage
 from torchtr.io.catalog import Catalog, join_keys
-from torchtr.io.output import DEFAULT_NAME, Output
-from torchtr.io.packing import Packing
-from torchtr.io.problems import warn
+from torchtr.io.output import DEFAULT_NAME, Output, Packing
 from torchtr.sources.conventions import declared_encoding
 from torchtr.sources.kernels.boxes import box_shape
 from torchtr.sources.labelled.attributes import PACKING, meaningful
@@ -211,7 +210,8 @@ def _stored(coordinate: Coordinate) -> tuple[np.ndarray, Mapping[str, Any]]:
         return values.astype("f4") if values.dtype == "f2" else values, attrs
     items = values.ravel().tolist()
     if all(isinstance(item, int | float) for item in items) and np.array(items).dtype != object:
-        return np.array(items).reshape(values.shape) + 0, attrs
+        numbers = np.array(items).reshape(values.shape)
+        return numbers.astype(int) if numbers.dtype == bool else numbers, attrs
     texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in items]
     return np.array(texts, object).reshape(values.shape), attrs
 

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from torchtr.io import compression, storage
+from torchtr._checks import warn
+from torchtr.io import opening, storage
 from torchtr.io.catalog import UNNAMED, Catalog
+from torchtr.io.errors import ReadError
 from torchtr.io.formats import maps
 from torchtr.io.formats.maps import BAND, BAND_NAME
-from torchtr.io.output import Output, from_texts
-from torchtr.io.packing import Packing
-from torchtr.io.problems import ReadError, warn
-from torchtr.io.text.lines import open_text
+from torchtr.io.opening import open_text
+from torchtr.io.output import Output, Packing, from_texts
 from torchtr.sources.encoding import Encoding, parse_number
 from torchtr.sources.labelled.attributes import as_text
 from torchtr.sources.labelled.description import Coordinate, Description, Quantity
@@ -29,7 +29,7 @@ Header = dict[str, Any]
 
 # Lines, samples and bands are axes 0, 1 and 2. Each interleave stores them in this order.
 _STORED_AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
-DATA_TYPES = {
+_DATA_TYPES = {
     1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16",
     12: "u2", 13: "u4", 14: "i8", 15: "u8",
 }  # fmt: skip
@@ -101,18 +101,18 @@ def list_arrays(path: Path) -> Catalog:
     if (axes := _STORED_AXES.get(_interleave(header))) is None:
         raise ValueError(f"its interleave is {header.get('interleave')!r}, not bsq, bil or bip")
 
-    def stored() -> storage.Stored:
+    def stored() -> storage.StoredArray:
         dtype, offset = _dtype(header_path, header), _whole(header, "header offset", "0")
         _check_size(data_path, shape, dtype, offset)
         mapped = np.memmap(data_path, dtype, "r", offset, tuple(shape[axis] for axis in axes))
         encoding = functools.partial(_encoding, header_path, header, dtype)
-        return storage.Stored(mapped.transpose(np.argsort(axes)), encoding)
+        return storage.StoredArray(mapped.transpose(np.argsort(axes)), encoding)
 
     return {UNNAMED: storage.encoded_entry(shape, stored)}
 
 
 def _is_header(path: Path) -> bool:
-    start = compression.first_bytes(path) if path.is_file() else b""
+    start = opening.first_bytes(path) if path.is_file() else b""
     return _FIRST_WORD.match(start.replace(b"\0", b"")) is not None
 
 
@@ -146,9 +146,9 @@ def _numbers(header: Header, name: str, default: float) -> np.ndarray:
 
 def _dtype(path: Path, header: Header) -> np.dtype:
     code, order = _whole(header, "data type"), _whole(header, "byte order", "0")
-    if code not in DATA_TYPES or order > 1:
+    if code not in _DATA_TYPES or order > 1:
         raise ValueError(f"ENVI has no data type {code} in byte order {order}")
-    dtype = np.dtype("<>"[order] + DATA_TYPES[code])
+    dtype = np.dtype("<>"[order] + _DATA_TYPES[code])
     if "byte order" not in header and dtype.itemsize > 1:
         warn(f"{path} has no 'byte order', and is read as little-endian; add 'byte order = 0' or 1")
     return dtype
@@ -221,7 +221,7 @@ def files(path: Path) -> list[Path]:
     header = path if path.suffix.lower() == ".hdr" else path.with_suffix(".hdr")
     data = path.with_suffix(".img") if header == path else path
     rivals = (path.with_suffix(suffix) for suffix in (*_DATA_SUFFIXES, *SUFFIXES[1:]))
-    for rival in (each for each in rivals if each != data and each.is_file()):
+    if rival := next((each for each in rivals if each != data and each.is_file()), None):
         raise FileExistsError(
             f"cannot write {path}: {header.name} would also be taken for the header of {rival}; "
             "choose another name"
@@ -249,7 +249,7 @@ def write(path: Path, output: Output) -> None:
         "bands": count,
         "header offset": 0,
         "file type": "ENVI Standard",
-        "data type": next(k for k, code in DATA_TYPES.items() if packing.dtype == code),
+        "data type": next(k for k, code in _DATA_TYPES.items() if packing.dtype == code),
         "interleave": interleave,
         "byte order": 0,
     }
@@ -299,7 +299,8 @@ def _band_fields(output: Output, mode: Any) -> dict[str, Any]:
         if name == "wavelength" and "units" in attrs:
             fields["wavelength units"] = attrs["units"]
         output.report.wrote("coordinates", name)
-    output.report.wrote("mode names", *[mode] * (mode == "wavelength"))
+    if mode == "wavelength":
+        output.report.wrote("mode names", mode)
     return dict(sorted(fields.items()))
 
 

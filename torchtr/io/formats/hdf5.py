@@ -1,22 +1,30 @@
-"""HDF5 files."""
+"""HDF5 files, through h5py. The readers of netCDF-4 and MATLAB v7.3 build on this one.
+
+Labels follow the CF conventions, which are in `cf`. Before a dataset is read, it is checked for
+filters that would crash HDF5, and for numbers that come from other files.
+
+A MINC image is an HDF5 or netCDF file that scales each slice to a range of its own, which nibabel
+undoes.
+"""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchtr import _limits
+from torchtr._checks import warn
 from torchtr._extras import import_optional
 from torchtr.io import storage
-from torchtr.io.catalog import Catalog, mark_auxiliaries
-from torchtr.io.formats import cf, minc
-from torchtr.io.formats.hdf5_sources import warn_of_other_files
-from torchtr.io.nesting import arrays_in
+from torchtr.io.catalog import Catalog, arrays_in, mark_auxiliaries
+from torchtr.io.errors import ReadError
+from torchtr.io.formats import cf
 from torchtr.io.output import Output
-from torchtr.io.problems import ReadError
 from torchtr.sources.conventions import hdf5_encoding
 from torchtr.sources.labelled.description import Description
 
@@ -29,6 +37,11 @@ _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable."
 RENAMED = "_nc4_non_coord_"
 """What netCDF puts before the name of a variable that has the name of a dimension."""
 
+_ABSENT = "which is absent; that part is read as the fill"
+
+_MINC_IMAGES = {1: "image", 2: "minc-2.0/image/0/image"}
+"""Where each version of MINC keeps the image."""
+
 
 def list_arrays(path: Path) -> Catalog:
     with open_file(path) as file:
@@ -38,9 +51,9 @@ def list_arrays(path: Path) -> Catalog:
             for key, dataset in datasets.items()
         }
         catalog = mark_auxiliaries(catalog, {key: each.attrs for key, each in datasets.items()})
-        if is_minc := minc.IMAGE_KEYS[2] in catalog:  # nibabel will open it
-            check_dataset(path, datasets[minc.IMAGE_KEYS[2]])
-    return minc.with_scaled_image(path, catalog, version=2) if is_minc else catalog
+        if is_minc := _MINC_IMAGES[2] in catalog:  # nibabel will open it
+            check_dataset(path, datasets[_MINC_IMAGES[2]])
+    return with_minc_image(path, catalog, version=2) if is_minc else catalog
 
 
 def open_file(path: Path) -> Any:
@@ -58,12 +71,6 @@ def has_shared_groups(path: Path) -> bool:
         return bool(groups)
 
 
-def check_dataset(path: Path, dataset: Any) -> None:
-    """Refuse a dataset that HDF5 would crash on, and say where else its numbers come from."""
-    _require_filters(path, dataset)
-    warn_of_other_files(path, dataset)
-
-
 def _members(node: Any) -> Any:
     """Unlike `visititems`, this follows links."""
     if hasattr(node, "keys"):
@@ -73,10 +80,34 @@ def _members(node: Any) -> Any:
     return None if has_numbers else ()
 
 
-def _stored(path: Path, key: str) -> storage.Stored:
+def _stored(path: Path, key: str) -> storage.StoredArray:
     dataset = open_file(path)[key]
     check_dataset(path, dataset)
-    return storage.Stored(dataset, functools.partial(hdf5_encoding, dataset))
+    return storage.StoredArray(dataset, functools.partial(hdf5_encoding, dataset))
+
+
+def with_minc_image(path: Path, catalog: Catalog, version: int) -> Catalog:
+    """The container's catalog, with the image as its one tensor and scaled by nibabel."""
+    key = _MINC_IMAGES[version]
+    others = {name: entry._replace(is_auxiliary=True) for name, entry in catalog.items()}
+    return others | {key: catalog[key]._replace(load=functools.partial(_load_minc, path, version))}
+
+
+def _load_minc(path: Path, version: int) -> Any:
+    nibabel = import_optional("nibabel", "reading MINC images")
+    image_class = getattr(nibabel, f"Minc{version}Image")
+    voxels = image_class.from_file_map({"image": nibabel.FileHolder(str(path))}).dataobj
+    array = storage.DiskArray(tuple(map(int, voxels.shape)), voxels.__getitem__, order="C")
+    return storage.read_if_small(array)
+
+
+# Checks before a dataset is read
+
+
+def check_dataset(path: Path, dataset: Any) -> None:
+    """Refuse a dataset that HDF5 would crash on, and say where else its numbers come from."""
+    _require_filters(path, dataset)
+    warn_of_other_files(path, dataset)
 
 
 def _require_filters(path: Path, dataset: Any) -> None:
@@ -98,6 +129,65 @@ def _require_filters(path: Path, dataset: Any) -> None:
                     f"{path} is compressed with {described}, which neither h5py nor hdf5plugin "
                     "has; point HDF5_PLUGIN_PATH at its plugin"
                 )
+
+
+def warn_of_other_files(path: Path, dataset: Any) -> None:
+    """Warn if a dataset takes its numbers from a file outside its own folder.
+
+    A downloaded file could name any local file as its data, which the result would then pass on.
+    """
+    folders = (path.parent.resolve(), path.resolve().parent)
+    for file in sorted({each.resolve() for each in _source_files(path, dataset, [], set())}):
+        if not any(map(file.is_relative_to, folders)):
+            warn(f"{path} takes data from {file}, which is outside its folder")
+
+
+def _source_files(path: Path, dataset: Any, chain: list[Any], seen: set[Any]) -> Iterator[Path]:
+    """Where a link, external storage or a virtual dataset leads, to any depth."""
+    home = Path(dataset.file.filename)
+    if (name := (home.resolve(), dataset.name)) in chain:  # HDF5 would overflow its stack
+        raise ValueError(f"the virtual dataset {dataset.name} is its own source")
+    if name in seen:
+        return
+    seen.add(name)
+    _limits.check_depth(len(chain), "its virtual dataset")
+    yield home
+    for external, *_ in dataset.external or ():
+        yield _prefix("HDF5_EXTFILE_PREFIX", home) / external
+    sources = dataset.virtual_sources() if dataset.is_virtual else ()
+    for file_name, key in sorted({(each.file_name, each.dset_name) for each in sources}):
+        found = _find_source(file_name, home)
+        if "%" in file_name:  # a pattern of names
+            yield home.parent / file_name
+        elif found is not None:
+            with type(dataset.file)(found, "r") as file:
+                if hasattr(source := file.get(key), "is_virtual"):
+                    yield from _source_files(path, source, [*chain, name], seen)
+                elif "%" not in key:
+                    warn(f"{path} takes data from {key} in {found}, {_ABSENT}")
+        elif "HDF5_VDS_PREFIX" not in os.environ:
+            warn(f"{path} takes data from {file_name}, {_ABSENT}")
+
+
+def _find_source(file_name: str, home: Path) -> Path | None:
+    """Look for the source of a virtual dataset in the places where HDF5 does, in its order."""
+    if file_name == ".":
+        return home
+    places, name = [], Path(file_name)
+    if name.is_absolute():
+        places.append(name)
+        name = Path(name.name)
+    if "HDF5_VDS_PREFIX" in os.environ:
+        places.append(_prefix("HDF5_VDS_PREFIX", home) / name)
+    places += [home.parent / name, name]
+    return next(filter(Path.is_file, places), None)
+
+
+def _prefix(variable: str, home: Path) -> Path:
+    return Path(os.environ.get(variable, "").replace("${ORIGIN}", f"{home.parent}{os.sep}"))
+
+
+# Labels
 
 
 def describe(path: Path, key: str, catalog: Catalog) -> Description:
@@ -160,17 +250,20 @@ def _dims(dataset: Any, attrs: Mapping[str, Any]) -> tuple[str, ...] | None:
     return tuple(each or f"dim_{n}" for n, each in enumerate(names)) if any(names) else None
 
 
+# Writing
+
+
 def write(path: Path, output: Output) -> None:
     h5py = import_optional("h5py", "writing HDF5 files")
     # From this version on, an attribute may pass 64 kB.
     with h5py.File(path, "w", libver=("v108", "latest"), track_order=True) as file:
-        container = _Container(file, h5py.string_dtype())
+        container = _HDF5Container(file, h5py.string_dtype())
         cf.write(container, output)
         if output.description.dims:
             container.attach_scales()
 
 
-class _Container:
+class _HDF5Container:
     def __init__(self, file: Any, text: np.dtype) -> None:
         self._file, self._text = file, text
         self._dims: dict[str, tuple[str, ...]] = {}

@@ -2,7 +2,8 @@
 
 As in rioxarray, ``x`` and ``y`` are the centres of the pixels, and the coordinate ``spatial_ref``
 has the CRS and the transform as attributes. A rotated raster has pixel numbers in ``row`` and
-``column`` in their place. The labels have the last word, so a cropped raster stays in its place.
+``column`` in their place. The transform is worked out from the labels, so a cropped raster stays
+in its place.
 """
 
 from __future__ import annotations
@@ -15,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchtr._checks import warn
 from torchtr._extras import import_optional
 from torchtr.io.output import Output
-from torchtr.io.problems import warn
 from torchtr.sources.labelled.description import Coordinate
 
 MAPPING, BAND, BAND_NAME = "spatial_ref", "band", "band_name"
@@ -25,7 +26,7 @@ _DEGREES = (("latitude", "degrees_north"), ("longitude", "degrees_east"))
 _SAME_PLACE = 1e-6  # of a pixel
 
 
-class Place(NamedTuple):
+class MapPlace(NamedTuple):
     transform: Any
     crs: Any
 
@@ -69,7 +70,7 @@ def as_words(transform: Any) -> str:
     return " ".join(map(repr, transform.to_gdal()))
 
 
-def place_of(output: Output) -> Place | None:
+def place_of(output: Output) -> MapPlace | None:
     """The transform and the CRS, if the data is an evenly spaced grid on a map."""
     description = output.description
     if not (modes := description.raster_modes()):
@@ -93,7 +94,7 @@ def place_of(output: Output) -> Place | None:
     if text or "grid_mapping_name" not in attrs:
         output.report.wrote("coordinates", mapping)
         output.take("grid_mapping")
-    return Place(transform, text and rasterio.crs.CRS.from_user_input(text))
+    return MapPlace(transform, text and rasterio.crs.CRS.from_user_input(text))
 
 
 def _transform(

@@ -1,4 +1,8 @@
-"""MATLAB files of any version, with keys and axes as MATLAB has them."""
+"""MATLAB files of any version, with keys and axes as MATLAB has them.
+
+Files up to version 7 share the layout of version 5. SciPy reads them, once their structure has
+been checked here. A version 7.3 file is HDF5, with each array's axes reversed.
+"""
 
 from __future__ import annotations
 
@@ -6,36 +10,52 @@ import functools
 import itertools
 import math
 import re
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
 
-from torchtr import _memory
+from torchtr import _limits, _memory
 from torchtr._extras import import_optional
-from torchtr.io import compression
-from torchtr.io.catalog import Catalog, Entry
+from torchtr.io import opening, storage
+from torchtr.io.catalog import Catalog, Entry, arrays_in
 from torchtr.io.formats import hdf5
-from torchtr.io.formats.mat import v5, v73
-from torchtr.io.output import DEFAULT_NAME, Output
-from torchtr.io.packing import Packing
+from torchtr.io.output import DEFAULT_NAME, Output, Packing
 from torchtr.sources.labelled.attributes import as_text
 from torchtr.sources.labelled.description import VARIABLE, Description, Quantity
-from torchtr.sources.sparse_tensor import SparseTensor
+from torchtr.sources.sparse_checks import check_pointers
+from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse
 
-_HEADER_BYTES = 512  # before the HDF5 part of a v7.3 file
+_V73_HEADER_BYTES = 512  # before the HDF5 part of a v7.3 file
 _SPTENSOR_FIELDS = ("subs", "vals", "size")
 _LARGEST_IN_VERSION_5 = 2**31 - 2**10  # bytes of one variable
 _ATTRIBUTES = "torchtr_attrs"  # a struct
 _LONGEST_NAME = 63
 _HEADER_73 = b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\0\2IM"
 
+_NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+
+_V5_HEADER_BYTES, _BLOCK_BYTES = 128, 2**16
+# The types of elements, and the classes of arrays, as "MAT-File Format" numbers them.
+_MATRIX, _COMPRESSED = 14, 15
+_PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
+_IS_COMPLEX = 0x800
+
+_COMPLEX_FIELDS = ("real", "imag")
+
 
 def list_arrays(path: Path) -> Catalog:
-    start = compression.first_bytes(path)
-    is_hdf5 = any(start.startswith(hdf5.SIGNATURE, offset) for offset in (0, _HEADER_BYTES))
-    catalog = (v73 if is_hdf5 else v5).list_arrays(path)
+    start = opening.first_bytes(path)
+    is_hdf5 = any(start.startswith(hdf5.SIGNATURE, offset) for offset in (0, _V73_HEADER_BYTES))
+    catalog = _list_v73(path) if is_hdf5 else _list_v5(path)
     # The Tensor Toolbox saves an sptensor as three fields.
     for name in [key.removesuffix(".subs") for key in catalog if key.endswith(".subs")]:
         keys = [f"{name}.{field}" for field in _SPTENSOR_FIELDS]
@@ -64,6 +84,276 @@ def _sptensor(subs: Entry, vals: Entry, shape: tuple[int, ...]) -> SparseTensor:
 
 def describe(path: Path, key: str, catalog: Catalog) -> Description:
     return Description(catalog[key].shape, quantity=Quantity(key or None))
+
+
+# Reading versions 5 to 7
+
+
+def _list_v5(path: Path) -> Catalog:
+    check_v5_structure(path)
+    catalog: Catalog = {}
+    for name, shape, matlab_class in _variables(path):
+        if name.startswith("__"):  # the header, and the workspace of functions and objects
+            continue
+        if matlab_class in _NUMERIC_CLASSES:
+            catalog[name] = Entry(tuple(map(int, shape)), functools.partial(_load_v5, path, name))
+        else:
+            catalog.update(_walk(name, _read_variable(path, name)))
+    return catalog
+
+
+def _scipy_io() -> Any:
+    return import_optional("scipy.io", "reading MATLAB files")
+
+
+def _variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    """The name of each variable, with its shape and class if its header gives them."""
+    try:
+        return _scipy_io().whosmat(str(path))
+    except TypeError:  # SciPy cannot list a file that has a string, a table or another object
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Duplicate variable name")  # objects have none
+            return [(name, (), "") for name in _scipy_io().loadmat(str(path))]
+
+
+def _read_variable(path: Path, name: str) -> Any:
+    read = functools.partial(_scipy_io().loadmat, str(path), variable_names=[name])
+    # MATLAB stores whole doubles as narrow integers. mat_dtype restores their class, but it
+    # also drops imaginary parts, with a warning.
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "Casting complex values to real")
+            return read(mat_dtype=True)[name]
+    except RuntimeWarning:
+        return read()[name]
+
+
+def _load_v5(path: Path, name: str) -> Any:
+    return _as_data(_read_variable(path, name))
+
+
+def _as_data(array: Any) -> Any:
+    return storage.in_native_order(array) if isinstance(array, np.ndarray) else adopt_sparse(array)
+
+
+def _walk(key: str, value: Any) -> Iterator[tuple[str, Entry]]:
+    """The numeric arrays in a value, which may be a struct or a cell array."""
+    if value is None or type(value).__name__ in ("MatlabOpaque", "MatlabFunction"):
+        return
+    if storage.is_numeric(value.dtype):
+        yield key, Entry(tuple(map(int, value.shape)), lambda: _as_data(value))
+    elif value.dtype.names:
+        for number, record in enumerate(value.ravel(order="F"), 1):
+            owner = key if value.size == 1 else f"{key}({number})"
+            for field in value.dtype.names:
+                yield from _walk(f"{owner}.{field}", record[field])
+    elif value.dtype.hasobject:
+        for number, cell in enumerate(value.ravel(order="F"), 1):
+            yield from _walk(f"{key}{{{number}}}", cell)
+
+
+def check_v5_structure(path: Path) -> None:
+    """Visit the tags in the order in which SciPy will, and raise where it could crash.
+
+    SciPy's compiled reader indexes a table by each element's type, and allocates a cell array by
+    its declared shape, so one wrong byte can end the process.
+    """
+    with path.open("rb") as file:
+        header = file.read(_V5_HEADER_BYTES)
+        if 0 in header[:4]:  # version 4, which SciPy reads in Python
+            return
+        order = "<" if header[-2:] == b"IM" else ">"
+        while tag := file.read(8):
+            kind, size = struct.unpack(f"{order}II", tag)
+            end = file.tell() + size
+            if kind != _COMPRESSED:
+                file.seek(-len(tag), 1)
+            _V5Variable(file, order, kind == _COMPRESSED).check_array(depth=1)
+            file.seek(end)
+
+
+class _V5Variable:
+    """Bytes are skipped only once later ones are wanted, so a plain array is never unpacked."""
+
+    def __init__(self, file: IO[bytes], order: str, is_compressed: bool) -> None:
+        self._file, self._order = file, order
+        self._inflater = zlib.decompressobj() if is_compressed else None
+        self._buffer, self._place = b"", 0
+
+    def check_array(self, depth: int) -> None:
+        _limits.check_depth(depth, "its content")
+        kind, size = self._words(2)
+        if kind != _MATRIX:
+            raise ValueError(f"an element of type {kind} stands where an array should")
+        if size or depth == 1:
+            for _ in range(self._check_elements(size)):
+                self.check_array(depth + 1)
+
+    def _check_elements(self, size: int) -> int:
+        """Pass an array's own elements, and give the number of arrays that it holds."""
+        flags = self._words(4)[2]
+        kind, parts = flags & 0xFF, 2 if flags & _IS_COMPLEX else 1
+        if kind == _OPAQUE:
+            self._skip(3)
+            return 1
+        shape = self._integers()
+        if not shape or min(shape) < 0:
+            raise ValueError(f"an array has the shape {shape}")
+        self._skip(2 if kind == _OBJECT else 1)  # names
+        if kind in (_CELL, _STRUCT, _OBJECT, _CHAR):
+            _limits.check_growth(8 * math.prod(shape), size, f"an array of shape {shape}")
+        if kind in (_STRUCT, _OBJECT):
+            (width,) = self._integers()
+            return math.prod(shape) * (self._skip(1) // max(width, 1))
+        if kind in (_CELL, _FUNCTION):
+            return math.prod(shape) if kind == _CELL else 1
+        self._skip({_CHAR: 1, _SPARSE: 2 + parts}.get(kind, parts))
+        return 0
+
+    def _tag(self) -> tuple[int, int]:
+        """The size of the next element, with and without its padding."""
+        (word,) = self._words(1)
+        if word & 0xFFFF not in _PLAIN_TYPES:
+            raise ValueError(f"an element has the unknown type {word & 0xFFFF}")
+        if word >> 16:  # a small element shares 8 bytes with its tag
+            return word >> 16, 4
+        (size,) = self._words(1)
+        return size, size + -size % 8
+
+    def _skip(self, elements: int) -> int:
+        for _ in range(elements):
+            size, padded = self._tag()
+            self._place += padded
+        return size
+
+    def _integers(self) -> tuple[int, ...]:
+        size, padded = self._tag()
+        _limits.check_order(size // 4, "an array")
+        return struct.unpack_from(f"{self._order}{size // 4}i", self._read(padded))
+
+    def _words(self, count: int) -> tuple[int, ...]:
+        return struct.unpack(f"{self._order}{count}I", self._read(4 * count))
+
+    def _read(self, size: int) -> bytes:
+        while len(self._buffer) < self._place + size:
+            passed = min(self._place, len(self._buffer))
+            self._buffer, self._place = self._buffer[passed:] + self._block(), self._place - passed
+        self._place += size
+        return self._buffer[self._place - size : self._place]
+
+    def _block(self) -> bytes:
+        inflater = self._inflater
+        stored = (inflater and inflater.unconsumed_tail) or self._file.read(_BLOCK_BYTES)
+        is_over = inflater is not None and inflater.eof
+        block = inflater.decompress(stored, _BLOCK_BYTES) if inflater and not is_over else stored
+        if is_over or not (stored or block):
+            raise ValueError("a variable ends too soon")
+        return block
+
+
+# Reading version 7.3
+
+
+def _list_v73(path: Path) -> Catalog:
+    with hdf5.open_file(path) as file:
+        return {
+            key: Entry(_shape(node), functools.partial(_load_v73, path, node.ref))
+            for key, node in arrays_in(file["/"], _members, lambda node: node.id).items()
+        }
+
+
+def _members(node: Any) -> Any:
+    """The variables of the file, the fields of a struct or the cells of a cell array."""
+    if "MATLAB_sparse" in node.attrs:
+        return None
+    if isinstance(node, Mapping):
+        return _fields(node)
+    if _holds_references(node):
+        return ((f"{{{number}}}", cell) for number, cell in _referred_to(node))
+    return None if _holds_numbers(node) else ()
+
+
+def _fields(group: Any) -> Iterator[tuple[str, Any]]:
+    is_root = group == group.file["/"]
+    for name in group:
+        if is_root:
+            if not name.startswith("#"):  # where MATLAB keeps the contents of cells and objects
+                yield name, group[name]
+        elif _holds_references(member := group[name]) and not _class_of(member):  # a struct array
+            yield from ((f"({n}).{name}", element) for n, element in _referred_to(member))
+        else:
+            yield f".{name}", member
+
+
+def _holds_numbers(dataset: Any) -> bool:
+    # Text and objects are stored as integers too, and an empty array as its shape.
+    if _class_of(dataset) not in ("", *_NUMERIC_CLASSES) or dataset.attrs.get("MATLAB_empty"):
+        return False
+    return storage.is_numeric(dataset.dtype) or dataset.dtype.names == _COMPLEX_FIELDS
+
+
+def _class_of(node: Any) -> str:
+    name = node.attrs.get("MATLAB_class", "")
+    return name.decode() if isinstance(name, bytes) else str(name)
+
+
+def _holds_references(node: Any) -> bool:
+    return not isinstance(node, Mapping) and "ref" in (node.dtype.metadata or {})
+
+
+def _referred_to(dataset: Any) -> Iterator[tuple[int, Any]]:
+    """The elements of a cell or struct array, with their linear indices in MATLAB."""
+    references = _read_whole(dataset)
+    yield from enumerate((dataset.file[reference] for reference in references), 1)
+
+
+def _read_whole(dataset: Any) -> np.ndarray:
+    hdf5.check_dataset(path := Path(dataset.file.filename), dataset)
+    _limits.check_growth(dataset.size * dataset.dtype.itemsize, path.stat().st_size, dataset.name)
+    return dataset[...].ravel()
+
+
+def _shape(node: Any) -> tuple[int, ...]:
+    if "MATLAB_sparse" in node.attrs:
+        return int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+    return node.shape[::-1]
+
+
+def _load_v73(path: Path, reference: Any) -> Any:
+    node = hdf5.open_file(path)[reference]
+    if "MATLAB_sparse" in node.attrs:
+        return _sparse_matrix(node)
+    hdf5.check_dataset(path, node)
+    matlab_class = _class_of(node)
+    array = storage.DiskArray(
+        _shape(node),
+        lambda block: _decode(node[block[::-1]], matlab_class).T,
+        chunks=node.chunks and node.chunks[::-1],
+    )
+    return storage.read_if_small(array)
+
+
+def _decode(stored: np.ndarray, matlab_class: str) -> np.ndarray:
+    if stored.dtype.names != _COMPLEX_FIELDS:
+        return stored.astype(bool) if matlab_class == "logical" else stored
+    values = stored["real"].astype(np.result_type(stored.dtype["real"], np.complex64))
+    values.imag = stored["imag"]
+    return values
+
+
+def _sparse_matrix(group: Any) -> SparseTensor:
+    """A matrix in compressed columns; one that is all zero has only its column starts."""
+    starts, rows, values = (
+        _read_whole(group[name]) if name in group else np.empty(0) for name in ("jc", "ir", "data")
+    )
+    check_pointers(starts, min(starts[-1], len(rows), len(values)))
+    columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts).astype(np.int64))
+    rows, values = rows[: len(columns)], values[: len(columns)]
+    indices = np.stack([rows.astype(np.int64), columns])
+    return SparseTensor(indices, _decode(values, _class_of(group)), _shape(group))
+
+
+# Writing
 
 
 def write(path: Path, output: Output) -> None:

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from torchtr._extras import import_optional, is_installed
-from torchtr.io import compression, storage
+from torchtr.io import opening, storage
 from torchtr.io.catalog import UNNAMED, Catalog, join_keys, mark_auxiliaries
-from torchtr.io.formats import cf, hdf5, minc
-from torchtr.io.formats.hdf5_sources import warn_of_other_files
+from torchtr.io.formats import cf, hdf5
 from torchtr.io.output import Output
 from torchtr.sources.conventions import netcdf_encoding
 from torchtr.sources.labelled.description import Description
@@ -23,7 +22,7 @@ CLASSIC_SIGNATURE = rb"CDF[\x01\x02\x05]"
 
 
 def list_arrays(path: Path) -> Catalog:
-    is_classic = compression.first_bytes(path).startswith(b"CDF")
+    is_classic = opening.first_bytes(path).startswith(b"CDF")
     if not (is_classic or is_installed("netCDF4")):
         return hdf5.list_arrays(path)  # netCDF-4 is HDF5, and is decoded alike
     datasets = {}
@@ -49,7 +48,7 @@ def list_arrays(path: Path) -> Catalog:
         for key, entry in datasets.items()
         if key not in catalog and len(entry.shape) > 1 and hdf5.RENAMED not in key
     }
-    return minc.with_scaled_image(path, catalog, version=1) if is_minc else catalog
+    return hdf5.with_minc_image(path, catalog, version=1) if is_minc else catalog
 
 
 def _open(path: Path) -> Any:
@@ -92,21 +91,21 @@ def _least_header_bytes(file: Any) -> int:
     return 4 * (2 + dimensions + attributes(file) + variables)
 
 
-def _stored(path: Path, key: str, datasets: Catalog) -> storage.Stored:
+def _stored(path: Path, key: str, datasets: Catalog) -> storage.StoredArray:
     group, _, name = key.rpartition("/")
     for each in {key, join_keys(group, hdf5.RENAMED + name)} & datasets.keys():
         with hdf5.open_file(path) as container:
-            warn_of_other_files(path, container[each])
+            hdf5.warn_of_other_files(path, container[each])
     file = _open(path)
     variable = file[key]
     # One decoder serves netCDF, HDF5 and zarr, so that data means the same in each.
     variable.set_auto_maskandscale(False)
     array = storage.DiskArray.over(variable, variable.__getitem__)
-    return storage.Stored(array, functools.partial(netcdf_encoding, variable), file.close)
+    return storage.StoredArray(array, functools.partial(netcdf_encoding, variable), file.close)
 
 
 def describe(path: Path, key: str, catalog: Catalog) -> Description:
-    is_classic = compression.first_bytes(path).startswith(b"CDF")
+    is_classic = opening.first_bytes(path).startswith(b"CDF")
     if not is_classic and is_installed("h5py"):
         return hdf5.describe(path, key, catalog)
     with _open(path) as file:
@@ -133,10 +132,10 @@ def _texts(variable: Any) -> np.ndarray | None:
 def write(path: Path, output: Output) -> None:
     library = import_optional("netCDF4", "writing netCDF files")
     with library.Dataset(path.absolute(), "w") as file:
-        cf.write(_Container(file, library.default_fillvals), output)
+        cf.write(_NetCDFContainer(file, library.default_fillvals), output)
 
 
-class _Container:
+class _NetCDFContainer:
     def __init__(self, file: Any, default_fills: dict[str, int]) -> None:
         self._file, self._default_fills = file, default_fills
         file.set_fill_off()  # or every cell would be written twice
@@ -148,21 +147,21 @@ class _Container:
             if dim not in self._file.dimensions:
                 self._file.createDimension(dim, size)
         if dtype.kind == "c":
-            return _Complex(self._file, name, dims, dtype)
+            return _ComplexVariable(self._file, name, dims, dtype)
         kind = str if dtype.kind == "O" else dtype.newbyteorder("=")
         variable = self._file.createVariable(name, kind, dims, fill_value=fill)
         variable.set_auto_maskandscale(False)
         return variable
 
     def annotate(self, array: Any, name: str, value: Any) -> None:
-        owner = array.variable if isinstance(array, _Complex) else array
+        owner = array.variable if isinstance(array, _ComplexVariable) else array
         (self._file if owner is None else owner).setncattr(name, value)
 
     def unwritten(self, dtype: np.dtype) -> int | None:
         return self._default_fills.get(dtype.str[1:]) if dtype.itemsize > 1 else None
 
 
-class _Complex:
+class _ComplexVariable:
     """Complex numbers as records, which h5py and netCDF4's ``auto_complex`` take for such."""
 
     def __init__(self, file: Any, name: str, dims: tuple[str, ...], dtype: np.dtype) -> None:

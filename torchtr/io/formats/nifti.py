@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from torchtr._extras import import_optional
-from torchtr.io import compression, storage
+from torchtr.io import opening, storage
 from torchtr.io.catalog import UNNAMED, Catalog, Entry
+from torchtr.io.errors import ReadError
 from torchtr.io.output import Output
-from torchtr.io.problems import ReadError
 from torchtr.sources.encoding import Encoding
 from torchtr.sources.labelled.attributes import packing_of
 from torchtr.sources.labelled.description import VOXEL_MODES, Coordinate, Description, Quantity
@@ -38,7 +38,7 @@ _ALIGNED = 2  # the code of an affine whose space is not known
 
 
 def list_arrays(path: Path) -> Catalog:
-    with compression.open_decompressed(path) as file:
+    with opening.open_decompressed(path) as file:
         voxels = _voxels(file)
     if not storage.is_numeric(voxels.dtype):
         raise ReadError(f"{path} holds colours, not numbers; save each channel as a volume")
@@ -65,9 +65,9 @@ def _voxels(file: Any, scaled: bool = True) -> Any:
 
 
 def _load(path: Path, scaled: bool) -> Any:
-    with compression.open_decompressed(path) as file:
+    with opening.open_decompressed(path) as file:
         voxels = _voxels(file, scaled)
-        if storage.is_large(voxels) and not compression.is_compressed(path):
+        if storage.is_large(voxels) and not opening.is_compressed(path):
             return storage.DiskArray(
                 tuple(map(int, voxels.shape)), lambda block: _read_block(path, block, scaled)
             )
@@ -91,7 +91,7 @@ def _values(voxels: Any, block: Any) -> np.ndarray:
 
 
 def describe(path: Path, key: str, catalog: Catalog) -> Description:
-    with compression.open_decompressed(path) as file:
+    with opening.open_decompressed(path) as file:
         header = _header(file)
     shape, steps = catalog[key].shape, np.array(header["pixdim"][1:])
     names = import_optional("nibabel", "reading NIfTI files").nifti1.unit_codes.label
@@ -139,8 +139,8 @@ def write(path: Path, output: Output) -> None:
     header.set_data_shape(shape)
     header.set_data_dtype(packing.dtype)
     header.set_slope_inter(packing.scale, packing.offset)
-    space = _place(header, output, modes[:3], is_voxels)
-    header.set_xyzt_units(space, _space_later_modes(header, output, modes))
+    space = _set_affines(header, output, modes[:3], is_voxels)
+    header.set_xyzt_units(space, _set_later_steps(header, output, modes))
     for name in set(_FIELDS) & output.attrs.keys():
         value = output.take(name)
         header[name] = value.encode() if isinstance(value, str) else value
@@ -159,7 +159,7 @@ def write(path: Path, output: Output) -> None:
         output.stream(file, packing, [names.index(name) for name in modes[::-1] if name in names])
 
 
-def _place(header: Any, output: Output, modes: list[Any], is_voxels: bool) -> str | None:
+def _set_affines(header: Any, output: Output, modes: list[Any], is_voxels: bool) -> str | None:
     """Set the affines and voxel sizes, and give the unit of space."""
     to_labels, coords = np.eye(4), output.description.coords
     for axis, name in enumerate(modes):
@@ -189,7 +189,7 @@ def _place(header: Any, output: Output, modes: list[Any], is_voxels: bool) -> st
     return unit
 
 
-def _space_later_modes(header: Any, output: Output, modes: list[Any]) -> str | None:
+def _set_later_steps(header: Any, output: Output, modes: list[Any]) -> str | None:
     """Set the steps of the modes after the third, and give the unit of time."""
     unit: str | None = output.take("time_units") if len(modes) < 4 else None
     for axis, name in enumerate(modes[3:], 4):

@@ -1,4 +1,9 @@
-"""TIFF images and stacks, among them those of ImageJ, OME and GDAL, with axes as in tifffile."""
+"""TIFF images and stacks, among them those of ImageJ, OME and GDAL, with axes as in tifffile.
+
+tifffile reads the pixels. The no-data values, masks and calibrations that GDAL and ImageJ put in
+tags become an `Encoding`. A raster's place on the map and the labels of its bands are read and
+written by rasterio; every other image is written by tifffile.
+"""
 
 from __future__ import annotations
 
@@ -10,19 +15,21 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 
+from torchtr._checks import warn
 from torchtr._extras import import_optional
 from torchtr.io import storage
 from torchtr.io.catalog import UNNAMED, Catalog
-from torchtr.io.formats import geotiff, maps, tiff_encoding
-from torchtr.io.output import Output, as_double
-from torchtr.io.packing import Packing
-from torchtr.io.problems import warn
-from torchtr.sources.labelled.description import Coordinate, Description
+from torchtr.io.formats import maps
+from torchtr.io.formats.maps import BAND, BAND_NAME
+from torchtr.io.output import Output, Packing, as_double, from_texts
+from torchtr.sources.encoding import Box, Encoding, Hider, equal_to, parse_number
+from torchtr.sources.labelled.attributes import as_text, meaningful
+from torchtr.sources.labelled.description import Coordinate, Description, Quantity
 
 SIGNATURE = rb"II[*+]\0|MM\0[*+]"
 
@@ -32,7 +39,7 @@ _LOST_PAGES = re.compile(
 )
 _LOGGERS = ("tifffile", "tifffile.tifffile")  # the second is that of its releases before 2023.8
 _log_lock = threading.Lock()
-_MODES = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "S": maps.BAND}
+_MODES = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "S": BAND}
 _LETTERS = {name: letter for letter, name in _MODES.items()}
 _OME_STEPS = {"T": "TimeIncrement", **{axis: f"PhysicalSize{axis}" for axis in "ZYX"}}
 _IMAGEJ_DTYPES = ("uint8", "uint16", "float32")
@@ -44,11 +51,18 @@ _LARGEST_CLASSIC = 2**32 - 2**25  # bytes of pixels, with room for the tags
 Steps = dict[str, tuple[float, str]]
 """For an axis, the distance between its slices and the unit."""
 
+_STRAIGHT_LINE = 0  # ImageJ's number for the calibration c0 + c1 * x
+_ALPHAS = (1, 2)  # the kinds of extra sample that are opacities
+
+_COLOUR = "colour"
+_STALE = "STATISTICS_"
+_UNITS = "_units"  # ends the tag that has the units of another, as GDAL's wavelength_units does
+
 
 def list_arrays(path: Path) -> Catalog:
     with _captured_log() as messages, _open(path) as file:
         images = {n: series for n, series in enumerate(file.series) if _is_image(series)}
-        _heed(path, messages)
+        _check_log(path, messages)
         # A stack that was written a frame at a time has a series for each frame.
         kinds = {(series.shape, series.dtype, len(series)) for series in images.values()}
         shape, _, pages = next(iter(kinds))
@@ -93,7 +107,7 @@ def _captured_log() -> Iterator[list[str]]:
         yield messages
 
 
-def _heed(path: Path, messages: Sequence[str]) -> None:
+def _check_log(path: Path, messages: Sequence[str]) -> None:
     """tifffile only logs that a stack is cut short, and returns what is left of it."""
     for message in messages:
         if _LOST_PAGES.search(message):
@@ -102,26 +116,28 @@ def _heed(path: Path, messages: Sequence[str]) -> None:
             warn(f"{path}: {message}")
 
 
-def _stored(path: Path, shape: tuple[int, ...], numbers: Sequence[int]) -> storage.Stored:
-    with _captured_log(), _open(path) as file:  # the log was heeded as the file was listed
+def _stored(path: Path, shape: tuple[int, ...], numbers: Sequence[int]) -> storage.StoredArray:
+    with _captured_log(), _open(path) as file:  # the log was checked as the file was listed
         chosen = [file.series[number] for number in numbers]
         first = chosen[0]
         _require_codecs(first.keyframe)
-        encoding = tiff_encoding.deferred(path, file, chosen, shape)
+        encoding = _deferred_encoding(path, file, chosen, shape)
         if len(chosen) == 1 and first.dataoffset is not None and first.parent is file:
             dtype = first.dtype.newbyteorder(file.byteorder)
-            return storage.Stored(np.memmap(path, dtype, "r", first.dataoffset, shape), encoding)
+            return storage.StoredArray(
+                np.memmap(path, dtype, "r", first.dataoffset, shape), encoding
+            )
         pages = [page for series in chosen for page in series]
         _check_ends(pages)
         leading = _page_axes(shape, len(pages), first.keyframe.size)
         is_large = math.prod(shape) * first.dtype.itemsize > storage.LARGE_BYTES
         if is_large and leading:
-            return storage.Stored(_by_pages(pages, shape, leading, first.dtype), encoding)
+            return storage.StoredArray(_by_pages(pages, shape, leading, first.dtype), encoding)
         storage.require_memory(
             path, shape, first.dtype, "save it uncompressed, to have it streamed"
         )
         arrays = [series.asarray() for series in chosen]
-        return storage.Stored(np.stack(arrays) if len(arrays) > 1 else arrays[0], encoding)
+        return storage.StoredArray(np.stack(arrays) if len(arrays) > 1 else arrays[0], encoding)
 
 
 def _check_ends(pages: Sequence[Any]) -> None:
@@ -163,6 +179,128 @@ def _by_pages(pages: Sequence[Any], shape: tuple[int, ...], leading: int, dtype:
     return storage.DiskArray(shape, read, (1,) * leading + shape[leading:], "C")
 
 
+# What the stored numbers mean
+
+
+class _GDALTags(NamedTuple):
+    no_data: str | None
+    metadata: str | None
+
+
+def _deferred_encoding(
+    path: Path, file: Any, chosen: Sequence[Any], shape: tuple[int, ...]
+) -> Callable[[], Encoding]:
+    """Gather what the open file says of an image, to be interpreted only if it is decoded."""
+    first = chosen[0]
+    axes = first.axes.rjust(len(shape), "I")
+    tags = [each for series in chosen for each in _tags_of_pages(series)]
+    hiders = _masks(file, first.keyframe, shape, axes)
+    if not (hiders or any(page.no_data for page in tags)):  # GDAL's order of precedence
+        hiders = _alpha(path, first.keyframe, axes)
+    imagej = file.imagej_metadata or {}
+
+    def encoding() -> Encoding:
+        # Where the pages differ, their numbers lie along the axes that count the pages.
+        pages = tags if len(set(tags)) > 1 else tags[:1]
+        sizes = [
+            n if axis == "S" or (len(pages) > 1 and axis not in "YX") else 1
+            for axis, n in zip(axes, shape, strict=True)
+        ]
+        scale, offset = _imagej_calibration(path, imagej)
+        if any(page.metadata for page in pages):
+            bands = math.prod(sizes) // len(pages)
+            found = np.stack([_gdal_calibration(page.metadata, bands) for page in pages], 1)
+            scale, offset = found.reshape(2, *sizes)
+        precision = np.finfo(np.result_type(first.dtype, np.float32)).dtype
+        scale, offset = np.asarray(scale, precision), np.asarray(offset, precision)
+        texts = [page.no_data for page in pages]
+        fills = [math.nan] if any(texts) and first.dtype.kind in "fc" else []
+        for text in filter(None, set(texts)):
+            fill, where = parse_number(text.replace(",", ".")), [each == text for each in texts]
+            if all(where):
+                fills.append(fill)
+            else:
+                spread = np.repeat(where, math.prod(sizes) // len(pages)).reshape(sizes)
+                hiders.append(
+                    functools.partial(_is_page_fill, np.broadcast_to(spread, shape), fill)
+                )
+        return Encoding(tuple(fills), scale=scale, offset=offset, hiders=tuple(hiders))
+
+    return encoding
+
+
+def _tags_of_pages(series: Any) -> list[_GDALTags]:
+    def tags(page: Any) -> _GDALTags:
+        return _GDALTags(page.tags.valueof("GDAL_NODATA"), page.tags.valueof("GDAL_METADATA"))
+
+    # Other kinds of stack are described once, on their first page.
+    if series.kind == "generic" or (series.kind == "uniform" and any(tags(series.keyframe))):
+        return [tags(page.aspage()) for page in series]
+    return [tags(series.keyframe)]
+
+
+def _is_page_fill(
+    where: np.ndarray, fill: float, stored: Any, block: np.ndarray, box: Box
+) -> np.ndarray:
+    return where[box] & equal_to(block, fill)
+
+
+def _masks(file: Any, page: Any, shape: tuple[int, ...], axes: str) -> list[Hider]:
+    """The internal mask: one for each page, or the first that follows for all of them."""
+    masks = [s for s in file.series if s.keyframe.is_mask and not s.keyframe.is_reduced]
+    masks = [s for s in masks if s.keyframe.offset > page.offset] or masks
+    each_page = [1 if axis == "S" else n for axis, n in zip(axes, shape, strict=True)]
+    sides = [n if axis in "YX" else 1 for axis, n in zip(axes, shape, strict=True)]
+    for sizes, parts in ((each_page, masks), *((sides, [mask]) for mask in masks)):
+        if parts and sum(part.size for part in parts) == math.prod(sizes):
+            valid = np.concatenate([part.asarray().ravel() for part in parts]).reshape(sizes)
+            return [lambda stored, block, box, v=valid: np.broadcast_to(v, shape)[box] == 0]  # type: ignore[misc]
+    return []
+
+
+def _alpha(path: Path, page: Any, axes: str) -> list[Hider]:
+    """As in GDAL, the last of 2 or 4 unsigned bands may be an opacity that masks the others."""
+    bands, extra = page.samplesperpixel, page.extrasamples
+    if not (bands in (2, 4) and extra and extra[-1] in _ALPHAS and page.dtype in ("u1", "u2")):
+        return []
+    axis, is_in_doubt = axes.index("S"), not page.is_geotiff
+
+    def transparent(stored: Any, block: np.ndarray, box: Box) -> np.ndarray:
+        nonlocal is_in_doubt
+        is_clear = stored[(*box[:axis], slice(bands - 1, bands), *box[axis + 1 :])] == 0
+        if is_in_doubt and is_clear.any():  # writers call any four channels RGBA
+            is_in_doubt = False
+            warn(
+                f"{path} marks its last band as alpha, so the others are missing where it is 0; "
+                "if it is data, use read_tensor with decode=False"
+            )
+        is_colour = np.arange(bands)[box[axis]] < bands - 1
+        return is_clear & is_colour.reshape(-1, *[1] * (len(axes) - axis - 1))
+
+    return [transparent]
+
+
+def _gdal_calibration(metadata: str | None, bands: int) -> np.ndarray:
+    """The scale of each band, above the offset of each."""
+    found = {"scale": np.ones(bands), "offset": np.zeros(bands)}
+    for item in ElementTree.fromstring(metadata) if metadata else ():
+        if (role := item.get("role")) in found:
+            found[role][int(item.get("sample", 0))] = float(item.text or "")
+    return np.stack(list(found.values()))
+
+
+def _imagej_calibration(path: Path, metadata: dict[str, Any]) -> tuple[Any, Any]:
+    """ImageJ stores signed 16-bit images, such as CT, as unsigned ones with a calibration."""
+    if metadata.get("cf") == _STRAIGHT_LINE:
+        return metadata.get("c1", 1), metadata.get("c0", 0)
+    if "cf" in metadata:
+        warn(f"{path}: the values are read as stored, without ImageJ's calibration curve")
+    return 1, 0
+
+
+# Labels
+
+
 def describe(path: Path, key: str, catalog: Catalog) -> Description:
     shape, number = catalog[key].shape, int(key or 0)
     with _captured_log(), _open(path) as file:
@@ -172,7 +310,7 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
         if series.shape != shape or not set(axes) <= set(_MODES):
             return Description(shape)
         if is_gdals and number == 0 and set(axes) <= set("YXS"):
-            return geotiff.describe(path, shape, axes)
+            return _describe_geotiff(path, shape, axes)
         steps, channels = (
             _ome(file.ome_metadata, number) if file.is_ome else (_steps(file, page), [])
         )
@@ -214,16 +352,53 @@ def _steps(file: Any, page: Any) -> Steps:
     return steps
 
 
+def _describe_geotiff(path: Path, shape: tuple[int, ...], axes: str) -> Description:
+    with maps.opened(path, "GTiff") as raster:
+        (y, x), coords = maps.coordinates(raster)
+        dims = tuple({"Y": y, "X": x, "S": BAND}[axis] for axis in axes)
+        attrs = meaningful(raster.tags(), of_values=True)
+        attrs |= {"grid_mapping": maps.MAPPING} if coords else {}
+        if len(set(raster.units)) == 1 and raster.units[0]:
+            attrs["units"] = raster.units[0]
+        along = (BAND,) if BAND in dims else ()
+        for name, (values, units) in _band_labels(raster).items():
+            coords[name] = Coordinate(along, values if along else values.reshape(()), units)
+    return Description(shape, None, dims, coords, Quantity(None, attrs))
+
+
+def _band_labels(raster: Any) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
+    tags = [meaningful(raster.tags(band)) for band in raster.indexes]
+    names = [k for k in tags[0] if all(k in each for each in tags) and not k.startswith(_STALE)]
+    labels = {
+        name: (
+            from_texts([each[name] for each in tags]),
+            {"units": tags[0][name + _UNITS]} if name + _UNITS in names else {},
+        )
+        for name in names
+        if name.removesuffix(_UNITS) not in set(names) - {name}
+    }
+    colours = [each.name for each in raster.colorinterp]
+    texts = {
+        BAND_NAME: [each or "" for each in raster.descriptions],
+        "band_units": [each or "" for each in raster.units] if len(set(raster.units)) > 1 else [],
+        _COLOUR: colours if set(colours) - {"gray", "undefined", "palette"} else [],
+    }
+    return labels | {k: (np.array(each, object), {}) for k, each in texts.items() if any(each)}
+
+
+# Writing
+
+
 def write(path: Path, output: Output) -> None:
     names = output.description.names
-    is_flat = set(names) <= {"y", "x", maps.BAND} and output.description.raster_modes()
+    is_flat = set(names) <= {"y", "x", BAND} and output.description.raster_modes()
     if (place := maps.place_of(output)) or (is_flat and _needs_gdal(output)):
-        return geotiff.write(path, output, place)
+        return _write_geotiff(path, output, place)
     packing = output.packing()
     options: dict[str, Any] = {"photometric": "minisblack", "ome": False}
     axes = "".join(_LETTERS.get(name, "?") for name in names)
     if "?" not in axes and axes.endswith(("YX", "YXS")) and "S" not in axes[:-3]:
-        options |= _labelled(path, output, axes, packing.dtype)
+        options |= _label_options(path, output, axes, packing.dtype)
     elif ".ome." in path.name.lower():
         output.report.notes.append(
             f"it is a plain TIFF, since OME needs modes among {list(_LETTERS)}"
@@ -246,17 +421,18 @@ def write(path: Path, output: Output) -> None:
 
 def _needs_gdal(output: Output) -> bool:
     """Whether a single image has labels that only GDAL's tags can hold."""
-    return bool(output.attrs or output.along(maps.BAND))
+    return bool(output.attrs or output.along(BAND))
 
 
-def _labelled(path: Path, output: Output, axes: str, dtype: np.dtype) -> dict[str, Any]:
+def _label_options(path: Path, output: Output, axes: str, dtype: np.dtype) -> dict[str, Any]:
     """The options of tifffile that store the axes, their steps and the channels' names."""
     coords, steps = output.description.coords, {}
     for axis in set(axes) & set(_OME_STEPS):
         start, step = output.spacing(name := _MODES[axis]) or (0, 0)
         if step > 0 and "units" in coords[name].attrs:
             steps[axis] = step, str(coords[name].attrs["units"])
-            output.report.wrote("coordinates", *[name] * (start == 0))
+            if start == 0:
+                output.report.wrote("coordinates", name)
     output.report.wrote("mode names", *output.description.names)
     metadata: dict[str, Any] = {"axes": axes}
     options: dict[str, Any] = {"metadata": metadata}
@@ -304,3 +480,78 @@ def _gdal_tags(output: Output, packing: Packing, axes: str) -> list[tuple[Any, .
         )
         texts[_GDAL_METADATA] = f"<GDALMetadata>{''.join(items)}</GDALMetadata>"
     return [(code, "s", 0, text, True) for code, text in texts.items()]
+
+
+def _write_geotiff(path: Path, output: Output, place: maps.MapPlace | None) -> None:
+    """Every mode but the rows and the columns runs along the bands."""
+    rasterio = import_optional("rasterio", "writing GeoTIFF files")
+    modes, packing = output.description.raster_modes(), output.packing()
+    assert modes
+    others = [mode for mode in range(len(output.shape)) if mode not in modes]
+    sizes = [output.shape[mode] for mode in others]
+    if len(others) > 1:
+        output.report.notes.append(f"its bands run through modes {others}, the last one fastest")
+    # tifffile, and so read_tensor, gives the bands last if they are interleaved.
+    by_pixel = others == [2]
+    profile = {
+        "height": output.shape[modes[0]],
+        "width": output.shape[modes[1]],
+        "count": math.prod(sizes),
+        "dtype": packing.dtype.name,
+        "nodata": np.nan if packing.dtype.kind in "fc" and output.has_missing else packing.fill,
+        "interleave": "pixel" if by_pixel else "band",
+        "photometric": "minisblack",
+        "bigtiff": "if_safer",
+    }
+    with maps.opened(path, "GTiff", "w", **profile, **(place._asdict() if place else {})) as raster:
+        _label_bands(raster, output, others, rasterio.enums.ColorInterp)
+        if packing.is_scaled:
+            raster.scales = [as_double(packing.scale)] * raster.count
+            raster.offsets = [as_double(packing.offset)] * raster.count
+        bands = np.arange(1, raster.count + 1).reshape(sizes)
+        for box, block in output.blocks(
+            packing, [*modes, *others] if by_pixel else [*others, *modes]
+        ):
+            if by_pixel:
+                box, block = (box[2], *box[:2]), block.transpose(2, 0, 1)
+            window = rasterio.windows.Window.from_slices(*box[-2:])
+            indexes = np.ravel(bands[box[:-2]]).tolist()
+            raster.write(block.reshape(-1, *block.shape[-2:]), indexes, window=window)
+
+
+def _label_bands(raster: Any, output: Output, others: list[int], colours: Any) -> None:
+    description = output.description
+    names = [description.names[mode] for mode in others]
+    places = np.indices([output.shape[mode] for mode in others]).reshape(len(others), raster.count)
+    tags: list[dict[str, str]] = [{} for _ in raster.indexes]
+    for name, coordinate in description.coords.items():
+        if name == output.attrs.get("grid_mapping", maps.MAPPING) or len(coordinate.dims) > 1:
+            continue
+        if coordinate.dims and coordinate.dims[0] not in names:
+            continue
+        values, attrs, _ = coordinate.decoded()
+        chosen = places[names.index(coordinate.dims[0])] if coordinate.dims else [0] * raster.count
+        texts = list(map(as_text, values.ravel()[chosen]))
+        if name == BAND_NAME:
+            raster.descriptions = texts
+        elif name == "band_units":
+            raster.units = texts
+        elif name == _COLOUR and set(texts) <= set(colours.__members__):
+            raster.colorinterp = [colours[text] for text in texts]
+        else:
+            units = {f"{name}{_UNITS}": str(attrs["units"])} if "units" in attrs else {}
+            for each, text in zip(tags, texts, strict=True):
+                each |= {str(name): text, **units}
+        output.report.wrote("coordinates", name)
+    output.report.wrote(
+        "mode names", BAND, "y", "x", *(k for k in names if k in description.coords)
+    )
+    if (units := output.take("units")) is not None:
+        raster.units = [str(units)] * raster.count
+    attrs = {
+        str(k): as_text(output.take(k)) for k in output.attrs if k not in ("units", "grid_mapping")
+    }
+    for band, each in enumerate([attrs, *tags]):
+        # These two names are those of update_tags' own arguments.
+        renamed = {f"{k}_" if k in ("ns", "bidx") else k: v for k, v in each.items()}
+        raster.update_tags(band, **renamed)

@@ -21,11 +21,10 @@ from torchtr import _limits
 from torchtr._checks import plain
 from torchtr._extras import import_optional
 from torchtr.io import storage
-from torchtr.io.catalog import UNNAMED, Catalog, Entry, mark_auxiliaries
+from torchtr.io.catalog import UNNAMED, Catalog, Entry, arrays_in, mark_auxiliaries
+from torchtr.io.errors import ReadError
 from torchtr.io.formats import cf
-from torchtr.io.nesting import arrays_in
 from torchtr.io.output import Output
-from torchtr.io.problems import ReadError
 from torchtr.sources.conventions import zarr_encoding
 from torchtr.sources.labelled.description import Description
 
@@ -97,9 +96,8 @@ def _array_metadata(path: Path) -> dict[str, list[dict[str, Any]]]:
 
         def children(key: str) -> Iterator[tuple[str, str]]:
             for name in sorted(each.name for each in folder(key).iterdir() if each.is_dir()):
-                if (
-                    name and "\\" not in name
-                ):  # zarr would take that for a slash, and look elsewhere
+                # zarr would take a backslash for a slash, and look elsewhere.
+                if name and "\\" not in name:
                     yield f"/{name}", f"{key}/{name}"
 
         if not described(UNNAMED):
@@ -126,8 +124,8 @@ def _refuse(path: Path, codec: str) -> None:
     )
 
 
-def _stored(array: Any) -> storage.Stored:
-    return storage.Stored(array, functools.partial(zarr_encoding, array))
+def _stored(array: Any) -> storage.StoredArray:
+    return storage.StoredArray(array, functools.partial(zarr_encoding, array))
 
 
 def describe(path: Path, key: str, catalog: Catalog) -> Description:
@@ -168,13 +166,19 @@ def _as_stored(value: Any) -> Any:
     return np.array(value) if is_vector else value
 
 
+def is_store(path: Path) -> bool:
+    """Whether a directory is a zarr store, which a new one may replace."""
+    is_named = path.name.lower().endswith(".zarr")
+    return is_named and any((path / marker).is_file() for marker in MARKERS)
+
+
 def write(path: Path, output: Output) -> None:
     zarr = import_optional("zarr", "writing zarr stores")
-    cf.write(_Container(zarr, str(path.absolute())), output)
+    cf.write(_ZarrContainer(zarr, str(path.absolute())), output)
     zarr.consolidate_metadata(str(path.absolute()))
 
 
-class _Container:
+class _ZarrContainer:
     def __init__(self, zarr: Any, path: str) -> None:
         self._zarr, self._path = zarr, path
         self._version = {} if zarr.__version__.startswith("2.") else {"zarr_format": 2}

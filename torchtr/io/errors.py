@@ -1,4 +1,4 @@
-"""How readers tell the user about a bad file or a guess."""
+"""The error for a bad file, and the rewording of libraries' failures as that error."""
 
 from __future__ import annotations
 
@@ -6,12 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from torchtr._checks import printable, warn
+from torchtr._checks import printable
 from torchtr._limits import LimitError
 from torchtr._memory import TooLargeError
 from torchtr.sources.encoding import EncodingError
-
-__all__ = ["ReadError", "blaming", "warn"]
 
 
 class ReadError(ValueError):

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtr._files import format_of
 from torchtr.io import storage
 from torchtr.io.catalog import Catalog, Entry
-from torchtr.io.problems import ReadError
+from torchtr.io.errors import ReadError
 
 
 def list_arrays(path: Path) -> Catalog:

@@ -15,9 +15,8 @@ from torch import Tensor
 
 from torchtr import _limits
 from torchtr.io import storage
-from torchtr.io.catalog import Catalog, Entry
-from torchtr.io.nesting import arrays_in
-from torchtr.io.problems import ReadError
+from torchtr.io.catalog import Catalog, Entry, arrays_in
+from torchtr.io.errors import ReadError
 from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse
 
 

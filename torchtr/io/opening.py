@@ -1,10 +1,14 @@
-"""Opening files that may be compressed."""
+"""Opening a file as bytes or as text, whether or not it is compressed."""
 
 from __future__ import annotations
 
 import importlib
+import io
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, TextIO
 
 SUFFIXES = (".gz", ".bz2", ".xz")
 
@@ -28,3 +32,14 @@ def open_decompressed(path: Path) -> IO[bytes]:
         if start.startswith(signature):
             return importlib.import_module(module).open(path, "rb")
     return path.open("rb")
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """A file's text, in UTF-8, UTF-16 or UTF-32. Bytes of a legacy code page become U+FFFD."""
+    with open_decompressed(path) as binary:
+        # Nothing in this function is particular to JSON: it reads byte-order marks and zero bytes.
+        encoding = json.detect_encoding(binary.read(4))
+        binary.seek(0)
+        with io.TextIOWrapper(binary, encoding, errors="replace") as file:
+            yield file

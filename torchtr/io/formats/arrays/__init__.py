@@ -1,1 +1,0 @@
-"""The files of array libraries, which hold bare numbers."""

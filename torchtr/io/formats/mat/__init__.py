@@ -1,1 +1,0 @@
-"""The two generations of MATLAB file."""
