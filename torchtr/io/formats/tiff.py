@@ -54,8 +54,8 @@ Steps = dict[str, tuple[float, str]]
 _STRAIGHT_LINE = 0  # ImageJ's number for the calibration c0 + c1 * x
 _ALPHAS = (1, 2)  # the kinds of extra sample that are opacities
 
-_COLOUR = "colour"
-_STALE = "STATISTICS_"
+_COLOUR = "colour"  # the coordinate that says which band is red, green and so on
+_STALE = "STATISTICS_"  # begins the tags that would not hold for an approximation
 _UNITS = "_units"  # ends the tag that has the units of another, as GDAL's wavelength_units does
 
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import torchtr
 from torchtr.cli import main
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 FIT = "decompose x.npy --rank 2 --max-sweeps 3 --seed 0"
 
 
