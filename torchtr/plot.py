@@ -12,13 +12,11 @@ import torch
 from torchtr._arrays import as_tensor
 from torchtr._extras import import_optional
 from torchtr._linalg import widen
+from torchtr.labels.description import VARIABLE, Description
+from torchtr.labels.interop import as_text, in_zone
 from torchtr.ring import TensorRing
-from torchtr.sources.adoption import recognise
-from torchtr.sources.disk_array import expand_index
-from torchtr.sources.labelled.attributes import as_text
-from torchtr.sources.labelled.description import VARIABLE, Description
-from torchtr.sources.labelled.xarray_out import in_zone
-from torchtr.sources.missing import split_missing
+from torchtr.sources.blocks import expand_index, split_missing
+from torchtr.sources.inputs import recognise
 from torchtr.sources.sparse_tensor import SparseTensor
 
 if TYPE_CHECKING:

@@ -19,8 +19,8 @@ from torchtr._extras import is_installed
 from torchtr.io.formats import envi
 from torchtr.io.formats.table import REPEATS
 from torchtr.io.reading import DataFile
-from torchtr.sources.labelled.carriers import description_of, dtype_name
-from torchtr.sources.labelled.xarray_out import labelled
+from torchtr.labels.description import description_of, dtype_name
+from torchtr.labels.interop import labelled
 
 TEXT_OPTIONS = ("index_base", "shape", "modes", "value", "repeats", "regular")
 

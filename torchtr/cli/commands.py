@@ -38,7 +38,7 @@ from torchtr.io.catalog import UNNAMED, default_key
 from torchtr.io.formats.safetensors_file import holds_ring
 from torchtr.io.registry import writer_for
 from torchtr.io.results import load_tensor
-from torchtr.sources.labelled.carriers import description_of, dtype_name
+from torchtr.labels.description import description_of, dtype_name
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 _SECONDS_BETWEEN_LOG_LINES = 5

@@ -17,9 +17,8 @@ from typing import Any
 
 from torchtr._checks import printable
 from torchtr.encoding.result import Encoded
+from torchtr.labels.description import Description, dtype_name
 from torchtr.ring import FactoredRing, TensorRing
-from torchtr.sources.labelled.carriers import dtype_name
-from torchtr.sources.labelled.description import Description
 
 Facts = dict[str, Any]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from torchtr._checks import printable
 from torchtr._limits import LimitError
 from torchtr._memory import TooLargeError
-from torchtr.sources.encoding import EncodingError
+from torchtr.sources.packing import EncodingError
 
 
 class ReadError(ValueError):

@@ -16,15 +16,14 @@ import torch
 from torch import Tensor
 
 from torchtr._arrays import as_array
+from torchtr._boxes import Box
 from torchtr._extras import import_optional
 from torchtr.io.storage import in_native_order, with_nan
-from torchtr.sources.adoption import recognise
-from torchtr.sources.disk_array import DiskArray, layout_of
-from torchtr.sources.kernels.boxes import Box
-from torchtr.sources.labelled import xarray_out
-from torchtr.sources.labelled.carriers import Exportable
-from torchtr.sources.labelled.description import Description
-from torchtr.sources.missing import split_missing
+from torchtr.labels import interop as xarray_out
+from torchtr.labels.description import Description
+from torchtr.labels.interop import Exportable
+from torchtr.sources.blocks import DiskArray, layout_of, split_missing
+from torchtr.sources.inputs import recognise
 from torchtr.sources.sparse_tensor import SparseTensor
 
 _reading = threading.Lock()

@@ -15,8 +15,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from torchtr.sources.kernels.boxes import Box, box_shape, boxes
-from torchtr.sources.labelled.description import VARIABLE, Coordinate, Description, Quantity
+from torchtr._boxes import Box, box_shape, boxes
+from torchtr.labels.description import VARIABLE, Coordinate, Description, Quantity
 
 DEFAULT_NAME = "data"
 """For a tensor that has no name, in a format that needs one."""

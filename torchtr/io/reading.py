@@ -18,8 +18,7 @@ from torchtr.io.exporting import as_data_array
 from torchtr.io.formats import table
 from torchtr.io.formats.table import Columns
 from torchtr.io.formats.text import IndexOptions
-from torchtr.sources.labelled.carriers import attach, description_of
-from torchtr.sources.labelled.description import Description
+from torchtr.labels.description import Description, attach, description_of
 
 
 def read_tensor(

@@ -32,7 +32,7 @@ from torchtr.io.formats import (
     zarr_store,
 )
 from torchtr.io.output import Abilities, Output
-from torchtr.sources.labelled.description import Description
+from torchtr.labels.description import Description
 
 
 class FormatWriter(NamedTuple):

@@ -16,11 +16,9 @@ import torch
 
 from torchtr import _memory
 from torchtr.io.catalog import Entry
-from torchtr.sources.disk_array import DiskArray
-from torchtr.sources.encoding import Encoding
-from torchtr.sources.labelled.attributes import packing_of
-from torchtr.sources.labelled.carriers import attach
-from torchtr.sources.labelled.description import Description, Quantity
+from torchtr.labels.description import Description, Quantity, attach
+from torchtr.sources.blocks import DiskArray
+from torchtr.sources.packing import Encoding, packing_of
 
 LARGE_BYTES = 64 * 10**6
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from torchtr._boxes import Box
 from torchtr._checks import check_flag, warn
 from torchtr._files import PathLike, check_writable
 from torchtr._memory import format_bytes
@@ -21,7 +22,6 @@ from torchtr.io.exporting import as_result
 from torchtr.io.formats.zarr_store import is_store
 from torchtr.io.output import Output, WriteReport
 from torchtr.io.registry import FormatWriter, writer_for
-from torchtr.sources.kernels.boxes import Box
 
 _RICHEST = (".nc", ".zarr", ".h5")
 _BAR_DELAY = 2  # seconds, so that quick calls print nothing

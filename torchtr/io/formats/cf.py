@@ -13,15 +13,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from torchtr._boxes import box_shape
 from torchtr._checks import warn
 from torchtr._extras import import_optional
 from torchtr.io import storage
 from torchtr.io.catalog import Catalog, join_keys
 from torchtr.io.output import DEFAULT_NAME, Output, Packing
-from torchtr.sources.conventions import declared_encoding
-from torchtr.sources.kernels.boxes import box_shape
-from torchtr.sources.labelled.attributes import PACKING, meaningful
-from torchtr.sources.labelled.description import VARIABLE, Coordinate, Description, Quantity
+from torchtr.labels.description import VARIABLE, Coordinate, Description, Quantity
+from torchtr.sources.packing import PACKING, declared_encoding, meaningful
 
 _CHUNK_ENTRIES = 2**20
 _BOUNDS = ("bounds", "climatology")

@@ -19,9 +19,9 @@ from torchtr.io.formats import maps
 from torchtr.io.formats.maps import BAND, BAND_NAME
 from torchtr.io.opening import open_text
 from torchtr.io.output import Output, Packing, from_texts
-from torchtr.sources.encoding import Encoding, parse_number
-from torchtr.sources.labelled.attributes import as_text
-from torchtr.sources.labelled.description import Coordinate, Description, Quantity
+from torchtr.labels.description import Coordinate, Description, Quantity
+from torchtr.labels.interop import as_text
+from torchtr.sources.packing import Encoding, parse_number
 
 SIGNATURE = rb"ENVI\s*[\r\n]"
 

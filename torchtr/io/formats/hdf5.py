@@ -25,8 +25,8 @@ from torchtr.io.catalog import Catalog, arrays_in, mark_auxiliaries
 from torchtr.io.errors import ReadError
 from torchtr.io.formats import cf
 from torchtr.io.output import Output
-from torchtr.sources.conventions import hdf5_encoding
-from torchtr.sources.labelled.description import Description
+from torchtr.labels.description import Description
+from torchtr.sources.packing import hdf5_encoding
 
 SIGNATURE = b"\x89HDF\r\n"
 

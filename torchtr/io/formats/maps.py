@@ -19,7 +19,7 @@ import numpy as np
 from torchtr._checks import warn
 from torchtr._extras import import_optional
 from torchtr.io.output import Output
-from torchtr.sources.labelled.description import Coordinate
+from torchtr.labels.description import Coordinate
 
 MAPPING, BAND, BAND_NAME = "spatial_ref", "band", "band_name"
 _DEGREES = (("latitude", "degrees_north"), ("longitude", "degrees_east"))

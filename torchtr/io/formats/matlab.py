@@ -26,10 +26,9 @@ from torchtr.io import opening, storage
 from torchtr.io.catalog import Catalog, Entry, arrays_in
 from torchtr.io.formats import hdf5
 from torchtr.io.output import DEFAULT_NAME, Output, Packing
-from torchtr.sources.labelled.attributes import as_text
-from torchtr.sources.labelled.description import VARIABLE, Description, Quantity
-from torchtr.sources.sparse_checks import check_pointers
-from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse
+from torchtr.labels.description import VARIABLE, Description, Quantity
+from torchtr.labels.interop import as_text
+from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse, check_pointers
 
 _V73_HEADER_BYTES = 512  # before the HDF5 part of a v7.3 file
 _SPTENSOR_FIELDS = ("subs", "vals", "size")

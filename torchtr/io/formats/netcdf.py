@@ -15,8 +15,8 @@ from torchtr.io import opening, storage
 from torchtr.io.catalog import UNNAMED, Catalog, join_keys, mark_auxiliaries
 from torchtr.io.formats import cf, hdf5
 from torchtr.io.output import Output
-from torchtr.sources.conventions import netcdf_encoding
-from torchtr.sources.labelled.description import Description
+from torchtr.labels.description import Description
+from torchtr.sources.packing import netcdf_encoding
 
 CLASSIC_SIGNATURE = rb"CDF[\x01\x02\x05]"
 

@@ -18,9 +18,8 @@ from torchtr.io import opening, storage
 from torchtr.io.catalog import UNNAMED, Catalog, Entry
 from torchtr.io.errors import ReadError
 from torchtr.io.output import Output
-from torchtr.sources.encoding import Encoding
-from torchtr.sources.labelled.attributes import packing_of
-from torchtr.sources.labelled.description import VOXEL_MODES, Coordinate, Description, Quantity
+from torchtr.labels.description import VOXEL_MODES, Coordinate, Description, Quantity
+from torchtr.sources.packing import Encoding, packing_of
 
 # Each version's header class, and the place and the text of its signature.
 _VERSIONS = (("Nifti1Header", 344, b"n+1\0"), ("Nifti2Header", 4, b"n+2\0"))

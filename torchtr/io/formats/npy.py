@@ -20,8 +20,7 @@ from torchtr.io import storage
 from torchtr.io.catalog import UNNAMED, Catalog, Entry
 from torchtr.io.errors import ReadError
 from torchtr.io.output import Output
-from torchtr.sources.sparse_checks import check_pointers
-from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse, with_fill
+from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse, check_pointers, with_fill
 
 _SPARSE_INDICES = {"indptr", "row", "coords", "offsets"}
 

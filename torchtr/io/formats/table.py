@@ -28,9 +28,9 @@ from torchtr.io.formats import table_labels
 from torchtr.io.formats.text import NUMBER_START, ROW_NUMBER_NAMES
 from torchtr.io.opening import open_text
 from torchtr.io.output import Output
-from torchtr.sources.labelled import frames
-from torchtr.sources.labelled.description import VARIABLE, Coordinate, Description, Quantity
-from torchtr.sources.labelled.xarray_out import TIME_ZONE
+from torchtr.labels import interop as frames
+from torchtr.labels.description import VARIABLE, Coordinate, Description, Quantity
+from torchtr.labels.interop import TIME_ZONE
 from torchtr.sources.sparse_tensor import SparseTensor
 
 Column = str | int

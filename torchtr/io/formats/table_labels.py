@@ -25,7 +25,7 @@ from torchtr import _memory
 from torchtr._checks import check_real, warn
 from torchtr._extras import import_optional
 from torchtr.io.errors import ReadError
-from torchtr.sources.labelled.description import UNEVEN
+from torchtr.labels.description import UNEVEN
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"

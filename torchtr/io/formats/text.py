@@ -36,8 +36,7 @@ from torchtr.io.formats.text_rows import (
     read_rows,
 )
 from torchtr.io.opening import open_text
-from torchtr.sources.empty_slices import warn_of_empty_slices
-from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse
+from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse, warn_of_empty_slices
 
 NUMBER_START = re.compile(r"[-+]?\.?\d")
 

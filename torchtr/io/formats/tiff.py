@@ -20,6 +20,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from torchtr._boxes import Box
 from torchtr._checks import warn
 from torchtr._extras import import_optional
 from torchtr.io import storage
@@ -27,9 +28,9 @@ from torchtr.io.catalog import UNNAMED, Catalog
 from torchtr.io.formats import maps
 from torchtr.io.formats.maps import BAND, BAND_NAME
 from torchtr.io.output import Output, Packing, as_double, from_texts
-from torchtr.sources.encoding import Box, Encoding, Hider, equal_to, parse_number
-from torchtr.sources.labelled.attributes import as_text, meaningful
-from torchtr.sources.labelled.description import Coordinate, Description, Quantity
+from torchtr.labels.description import Coordinate, Description, Quantity
+from torchtr.labels.interop import as_text
+from torchtr.sources.packing import Encoding, Hider, equal_to, meaningful, parse_number
 
 SIGNATURE = rb"II[*+]\0|MM\0[*+]"
 

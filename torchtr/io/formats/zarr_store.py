@@ -25,8 +25,8 @@ from torchtr.io.catalog import UNNAMED, Catalog, Entry, arrays_in, mark_auxiliar
 from torchtr.io.errors import ReadError
 from torchtr.io.formats import cf
 from torchtr.io.output import Output
-from torchtr.sources.conventions import zarr_encoding
-from torchtr.sources.labelled.description import Description
+from torchtr.labels.description import Description
+from torchtr.sources.packing import zarr_encoding
 
 MARKERS = ("zarr.json", ".zarray", ".zgroup")
 """A store's directory has one of these files."""
