@@ -25,7 +25,7 @@ from torch import nn
 
 import torchtr
 from torchtr import read_tensor
-from torchtr.sources.labelled import serial
+from torchtr.labels import serial
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 FIXTURES = Path(__file__).with_name("fixtures")

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 import torchtr
 from torchtr.cli import main
-from torchtr.sources.empty_slices import warn_of_empty_slices
+from torchtr.sources.sparse_tensor import warn_of_empty_slices
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
