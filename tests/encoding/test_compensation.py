@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchtr.encoding.compensation import feedback_of, round_columns
+from torchtr.encoding.compensation import factorise_gram, round_columns
 
 
 def problem(columns, seed):
@@ -23,13 +23,13 @@ def test_each_column_is_rounded_from_the_least_squares_refit(columns):
         pull = gram[done:, :done] @ (matrix - expected)[:, :done].T
         refit = matrix[:, done:] + torch.linalg.solve(gram[done:, done:], pull).T
         expected[:, done] = refit[:, 0].round()
-    assert torch.equal(round_columns(matrix, feedback_of(gram, 0), nearest), expected)
+    assert torch.equal(round_columns(matrix, factorise_gram(gram, 0), nearest), expected)
 
 
 @pytest.mark.parametrize("width", [1, 7, 50])
 def test_it_beats_plain_rounding(width):
     matrix, gram = problem(200, 0)
-    rounded = round_columns(matrix, feedback_of(gram, width=width), nearest)
+    rounded = round_columns(matrix, factorise_gram(gram, width=width), nearest)
     ours, plain = (((matrix - q) @ gram * (matrix - q)).sum() for q in (rounded, matrix.round()))
     assert torch.equal(rounded, rounded.round())
     assert ours < 0.9 * plain
@@ -38,8 +38,8 @@ def test_it_beats_plain_rounding(width):
 def test_singular_and_bad_gram_matrices():
     matrix, gram = problem(6, 0)
     gram[2] = gram[:, 2] = 0
-    feedback = feedback_of(gram)
-    assert feedback.pivots[2] == 0
-    assert torch.equal(round_columns(matrix, feedback, nearest)[:, 2], matrix[:, 2].round())
+    factors = factorise_gram(gram)
+    assert factors.pivots[2] == 0
+    assert torch.equal(round_columns(matrix, factors, nearest)[:, 2], matrix[:, 2].round())
     with pytest.raises(ValueError, match="positive semidefinite"):
-        feedback_of(torch.tensor([[1.0, 3], [3, 1]]))
+        factorise_gram(torch.tensor([[1.0, 3], [3, 1]]))

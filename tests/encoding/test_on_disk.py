@@ -11,9 +11,10 @@ from reference import chance, planted
 
 from torchtr import encode
 from torchtr.encoding import blocks
-from torchtr.encoding.models import hosvd
+from torchtr.encoding.candidates import is_tight
+from torchtr.encoding.hosvd import hosvd_of
 from torchtr.encoding.target import Target
-from torchtr.sources.adoption import recognise
+from torchtr.sources.inputs import recognise
 from torchtr.sources.opening import Placement
 
 T, Y, X = np.ogrid[0:1:64j, 0:1:80j, 0:1:90j]
@@ -106,9 +107,9 @@ def test_a_sample_that_flatters_the_residual_does_not_cost_the_better_model(monk
 
 def test_a_core_is_tight_unless_its_last_directions_are_noise():
     data = planted((40, 50, 60), 3, torch.float32, 0.01)
-    for room, is_tight in (6**3, True), (14**3, False):
+    for room, expected in (6**3, True), (14**3, False):
         target = Target(recognise(data, None), Placement())
-        assert hosvd.analyse(target, room, np.inf)[0].is_tight(1e-4 * target.energy) == is_tight
+        assert is_tight(hosvd_of(target, room, np.inf)[0], 1e-4 * target.energy) == expected
 
 
 def test_a_ring_under_land_is_found_with_no_pass_of_its_own():

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from torchtr._boxes import whole
 from torchtr._checks import plain
 from torchtr._files import interpreting
 from torchtr.encoding.encode import encode, the_bound
 from torchtr.encoding.result import Encoded
-from torchtr.sources.adoption import recognise
-from torchtr.sources.kernels.boxes import whole
-from torchtr.sources.storages.fills import could_be_fill
+from torchtr.sources.inputs import recognise
+from torchtr.sources.screening import could_be_fill
 
 
 def configuration(keep: Sequence[float], **bounds: float | None) -> dict[str, Any]:

@@ -1,10 +1,14 @@
-"""The models that are tried: a Tucker model of the data, and plain rings."""
+"""The models that are tried: a Tucker model of the data, and plain rings.
+
+The Tucker model is the data's HOSVD. Rings are fitted by `decompose`. For data on disk they are
+fitted to the HOSVD's core, which stands in for the data and so saves passes.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,19 +18,20 @@ from torch import Tensor
 
 from torchtr import _chain
 from torchtr._checks import quietly
-from torchtr._linalg import wide_dtype
+from torchtr._linalg import energy, wide_dtype
 from torchtr._memory import MODEL_BYTES, TooLargeError
-from torchtr.encoding.models import hosvd, rings
-from torchtr.encoding.models.hosvd import Hosvd, energy_of
-from torchtr.encoding.models.imputation import imputed
-from torchtr.encoding.models.model import multiplied
-from torchtr.encoding.models.rings import Ring
-from torchtr.encoding.models.spectrum import Spectrum
-from torchtr.encoding.models.tucker import Tucker
+from torchtr.encoding import hosvd, ring_model
+from torchtr.encoding.model import core_is_codable
+from torchtr.encoding.ring_model import RingFamily
 from torchtr.encoding.target import Target
+from torchtr.encoding.tucker_model import StepGuess, TuckerFamily
 from torchtr.fitting.decompose import decompose
-from torchtr.sources.adoption import is_stored
-from torchtr.sources.base import OutOfPasses, map_core
+from torchtr.fitting.ranks.bounds import BLIND
+from torchtr.sources.base import OutOfPasses
+from torchtr.sources.maps import map_core
+from torchtr.sources.masks import is_stored
+from torchtr.tucker.hosvd import Bases, Hosvd
+from torchtr.tucker.sums import mode_products
 
 _HOLDING_BYTES = 48  # for each number of a core that only stands in for data on disk
 _FITTING_BYTES = 16  # the same for the core that `decompose` makes of such data
@@ -48,35 +53,37 @@ class Candidates:
         self.is_cramped = False
         """Whether the memory limit has cut the Tucker model's core."""
 
-    def tucker(self, first_step: Callable[[Spectrum], float], allowed: float) -> Tucker | None:
+    def tucker(
+        self, first_step: Callable[[StepGuess], float], allowed: float
+    ) -> TuckerFamily | None:
         """`allowed` is the squared error that the file may have, if that is known."""
         target, room = self._target, self._target.core_room()
-        if not hosvd.has_room(target.shape, target.moments.modes, room):
+        if not hosvd.has_room(target.shape, target.moments.counts, room):
             self.is_cramped = target.is_cramped
             return None
 
         def step_for(found: Hosvd) -> float:
             self._report("the spectra")
-            return first_step(Spectrum(found.core, found.lost, target.numbers))
+            return first_step(StepGuess(found.core, found.lost, target.numbers))
 
         is_held_apart = target.is_streamed and not target.missing
-        found, observed = hosvd.analyse(
+        found, observed = hosvd.hosvd_of(
             target, target.core_room(_HOLDING_BYTES) if is_held_apart else room, allowed
         )
         self._report("the core")
         if target.missing:
             if target.is_streamed:
                 self._keep_gaps(found.bases, observed)
-            found = imputed(target, found, observed, step_for)
+            found = hosvd.imputed(target, found, observed, step_for)
         elif target.moments.is_sketched:
-            found = found.turned(found.turns())
+            found = found.rotated(found.principal_axes())
         del observed
         self._stand_in = self._stand_in or (found if target.is_streamed else None)
-        found = found.within(room)
+        found = found.within(room, core_is_codable)
         self.is_cramped = found.lost > 0 and target.is_cramped
-        return Tucker(found, target.shape, room, step_for(found))
+        return TuckerFamily(found, target.shape, room, step_for(found))
 
-    def _keep_gaps(self, bases: Sequence[Tensor | None], core: Tensor) -> None:
+    def _keep_gaps(self, bases: Bases, core: Tensor) -> None:
         """If the modes that the mask varies along have lost nothing, they are turned back, and
         rings are fitted to the observed cells alone."""
         missing = self._target.missing
@@ -84,23 +91,23 @@ class Candidates:
         varying = {n: it for n, it in enumerate(bases) if it is not None and missing.shape[n] > 1}
         if all(len(basis) == basis.shape[1] for basis in varying.values()):
             kept = [None if mode in varying else basis for mode, basis in enumerate(bases)]
-            lost = max(0.0, self._target.energy - energy_of(core))
-            self._stand_in = Hosvd(kept, multiplied(core, varying).clone(), lost)
+            core = mode_products(core, varying).clone()
+            self._stand_in = Hosvd.of(kept, core, self._target.energy)
             self._observed = ~missing.array()
 
-    def ring(self, error: float, aim: float, most: float) -> Ring | None:
+    def ring(self, error: float, aim: float, most: float) -> RingFamily | None:
         """A ring within the error `aim`, to be rounded to `error`; or none of `most` parameters."""
         target, stand_in = self._target, self._stand_in
         if not 0 < aim < 1 or most < sum(target.shape):
             return None
         data: Any = target.given
         mask = None
-        lost, energy, limit = 0.0, target.energy, target.memory_limit
-        if stand_in and stand_in.lost < aim**2 * energy:
-            data, lost, energy = stand_in.core, stand_in.lost, energy_of(stand_in.core)
+        lost, total, limit = 0.0, target.energy, target.memory_limit
+        if stand_in and stand_in.lost < aim**2 * total:
+            data, lost, total = stand_in.core, stand_in.lost, float(energy(stand_in.core))
             limit, mask = max(limit // 2, _LEAST_LIMIT), self._observed
         elif stand_in and (
-            stand_in.lost < error**2 * energy or stand_in.core.numel() > limit // _FITTING_BYTES
+            stand_in.lost < error**2 * total or stand_in.core.numel() > limit // _FITTING_BYTES
         ):
             return None  # a fit's own core would gain too little for its passes
         else:
@@ -111,7 +118,7 @@ class Candidates:
                 data = replace(data, mask=~target.missing.array())
 
         # A tight core looks like a ring of high ranks, which restarts would seek in vain.
-        is_tight = stand_in and stand_in.is_tight(aim**2 * target.energy - lost)
+        skips_restarts = stand_in and is_tight(stand_in, aim**2 * target.energy - lost)
 
         def is_too_large(state: Any) -> bool:
             self._report("a ring")
@@ -120,12 +127,12 @@ class Candidates:
         dtype = torch.complex64 if target.is_complex else torch.float32
         if aim < _SINGLE_PRECISION or target.range.exponent:
             dtype = wide_dtype(dtype, target.device)
-        wanted = min(math.sqrt((aim**2 * target.energy - lost) / energy), aim)
+        wanted = min(math.sqrt((aim**2 * target.energy - lost) / total), aim)
         with contextlib.suppress(TooLargeError, OutOfPasses), quietly():
             fit = decompose(
                 data, max_error=wanted, seed=self._seed, device=target.device, dtype=dtype,
                 memory_limit=limit, progress=False, callback=is_too_large,
-                max_passes=_RING_PASSES, mask=mask, restarts=1 if is_tight else "auto",
+                max_passes=_RING_PASSES, mask=mask, restarts=1 if skips_restarts else "auto",
             )  # fmt: skip
             cores = [
                 c.cpu().to(torch.promote_types(c.dtype, torch.float64)) for c in fit.ring.cores
@@ -134,9 +141,19 @@ class Candidates:
                 cores = list(map(map_core, cores, stand_in.bases))
             else:
                 cores = [core * 2.0 ** (-target.range.exponent / len(cores)) for core in cores]
-            count, lost = sum(core.numel() for core in cores), lost + fit.error**2 * energy
+            count, lost = sum(core.numel() for core in cores), lost + fit.error**2 * total
             spare = error**2 * target.energy - lost
-            if count <= most and spare > 0 and rings.can_round(cores, max(limit, MODEL_BYTES)):
+            if count <= most and spare > 0 and ring_model.can_round(cores, max(limit, MODEL_BYTES)):
                 step = math.sqrt(max(spare, _LEAST_SPARE * lost) / _NOISE / count)
-                return Ring(cores, lost, target.count / target.cells, step)
+                return RingFamily(cores, lost, target.count / target.cells, step)
         return None
+
+
+def is_tight(found: Hosvd, spare: float) -> bool:
+    """Whether each mode that was cut has more than this energy in its last few directions."""
+    ends = (
+        found.core.movedim(mode, 0)[int(BLIND * basis.shape[1]) :]
+        for mode, basis in found.factors.items()
+        if basis.shape[1] < len(basis)
+    )
+    return found.lost > 0 and all(float(energy(end)) > spare for end in ends)

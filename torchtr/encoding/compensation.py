@@ -24,7 +24,7 @@ Rounder = Callable[[Tensor, slice], Tensor]
 _BATCH = 128  # columns that take all earlier errors in one matrix product
 
 
-class Feedback(NamedTuple):
+class GramFactors(NamedTuple):
     """H = U D Uᵀ."""
 
     upper: Tensor
@@ -34,7 +34,7 @@ class Feedback(NamedTuple):
     """The columns that are rounded at once. They do not make up for each other."""
 
 
-def feedback_of(gram: Tensor, damping: float = 0.01, width: int = 1) -> Feedback:
+def factorise_gram(gram: Tensor, damping: float = 0.01, width: int = 1) -> GramFactors:
     """Factorise a real Gram matrix, whose diagonal is first raised by the share `damping`.
 
     Columns are rounded in the order given, and it is best to put those that matter most first.
@@ -48,19 +48,19 @@ def feedback_of(gram: Tensor, damping: float = 0.01, width: int = 1) -> Feedback
         raise ValueError("the Gram matrix is not positive semidefinite, or not finite")
     root = lower.flip(0, 1) * scales[:, None]
     if width == 1:
-        return Feedback(root / root.diagonal(), root.diagonal().square() * (diagonal > 0), 1)
+        return GramFactors(root / root.diagonal(), root.diagonal().square() * (diagonal > 0), 1)
     pivots = []
     for start in range(0, len(root), width):
         now = slice(start, start + width)
         block = root[now, now].clone()
         root[:, now] = _lapack.solve_triangular(block, root[:, now], upper=True, left=False)
         pivots.append(block.square().sum(1))
-    return Feedback(root, torch.cat(pivots) * (diagonal > 0), width)
+    return GramFactors(root, torch.cat(pivots) * (diagonal > 0), width)
 
 
-def round_columns(matrix: Tensor, feedback: Feedback, rounder: Rounder) -> Tensor:
+def round_columns(matrix: Tensor, factors: GramFactors, rounder: Rounder) -> Tensor:
     """The matrix as `rounder` leaves it, which is given its columns from first to last."""
-    upper, width, count = feedback.upper.to(matrix.dtype), feedback.width, matrix.shape[1]
+    upper, width, count = factors.upper.to(matrix.dtype), factors.width, matrix.shape[1]
     rounded, errors = torch.empty_like(matrix), torch.empty_like(matrix)
     batch = width * max(1, _BATCH // width)
     for first in range(0, count, batch):
@@ -72,3 +72,7 @@ def round_columns(matrix: Tensor, feedback: Feedback, rounder: Rounder) -> Tenso
             rounded[:, now] = rounder(targets[:, start - first : now.stop - first] + recent, now)
             errors[:, now] = matrix[:, now] - rounded[:, now]
     return rounded
+
+
+from torchtr.encoding.compensation import GramFactors as Feedback  # noqa  # forwarded
+from torchtr.encoding.compensation import factorise_gram as feedback_of  # noqa  # forwarded

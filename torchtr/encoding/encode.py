@@ -1,4 +1,4 @@
-"""The entry point."""
+"""`encode`: check the bound, survey the data, and hand it to the search for that kind of bound."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ from torchtr._checks import check_real
 from torchtr._linalg import full_precision
 from torchtr._progress import is_interactive, progress_bar
 from torchtr.encoding.result import Encoded
-from torchtr.encoding.search import Search
+from torchtr.encoding.search import FileSearch
 from torchtr.encoding.target import Target
-from torchtr.encoding.trials import Trial
-from torchtr.sources.adoption import recognise
+from torchtr.encoding.trials import FileTrial
+from torchtr.sources.inputs import recognise
 from torchtr.sources.opening import Placement
 
 
@@ -95,13 +95,13 @@ def encode(
 
     with bar, torch.inference_mode(False), full_precision():
         target = Target(recognise(data, mask), Placement(device, None, memory_limit))
-        search = Search(target, seed, report)
+        search = FileSearch(target, seed, report)
         if name != "max_abs_error" and limit:
             target.warn_of_fills()
         if name == "max_bytes":
             best = search.by_size(int(limit))
         elif target.range.low == target.range.high:
-            best = Trial(target, None)
+            best = FileTrial(target, None)
         else:
             best = (
                 search.by_error(limit) if limit and name == "max_error" else search.by_cell(limit)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 from torchtr import _limits
 from torchtr._files import PathLike
 from torchtr.encoding.cells import DTYPES, LARGEST_BLOCK, LONGEST_SIDE, MOST_MODES, Range
-from torchtr.encoding.models.model import Layout, Model
-from torchtr.sources.labelled import serial
-from torchtr.sources.labelled.description import Description
+from torchtr.encoding.model import CodedModel, ModelLayout
+from torchtr.labels import serial
+from torchtr.labels.description import Description
 
 MAGIC, VERSION = b"\x89TRing", 1
 _NO_MODEL, _TUCKER, _RING = range(3)
@@ -35,7 +35,7 @@ class Contents(NamedTuple):
     range: Range
     error: float
     max_abs_error: float
-    model: Model | None
+    model: CodedModel | None
     residual: Residual | None
 
 
@@ -81,7 +81,7 @@ def check(stream: bytes, name: PathLike) -> None:
 
 def from_bytes(stream: bytes) -> Contents:
     """For a stream that has passed `check`."""
-    reader = _Reader(memoryview(stream)[len(MAGIC) : -4])
+    reader = _HeaderReader(memoryview(stream)[len(MAGIC) : -4])
     reader.number(1, VERSION)
     dtype = DTYPES[reader.number(0, len(DTYPES) - 1)]
     shape = tuple(reader.number(1) for _ in range(reader.number(2, MOST_MODES)))
@@ -102,19 +102,21 @@ def from_bytes(stream: bytes) -> Contents:
     return Contents(description, bounds, error, max_abs_error, model, residual)
 
 
-def _read_model(reader: _Reader, shape: tuple[int, ...], is_ring: bool, is_complex: bool) -> Model:
+def _read_model(
+    reader: _HeaderReader, shape: tuple[int, ...], is_ring: bool, is_complex: bool
+) -> CodedModel:
     unit, modes = reader.positive(), [divmod(reader.number(), 2) for _ in shape]
     ranks, cosines = tuple(rank for rank, _ in modes), tuple(bool(it) for _, it in modes)
     layout, stream = (
-        Layout(shape, is_ring, ranks, cosines, is_complex),
+        ModelLayout(shape, is_ring, ranks, cosines, is_complex),
         reader.take(reader.number()),
     )
     if len(stream) < _least_bytes(layout) or not layout.is_codable:
         raise ValueError(f"{len(stream)} bytes cannot hold a model of ranks {ranks}")
-    return Model.read(layout, unit, stream.rstrip(b"\0"))
+    return CodedModel.read(layout, unit, stream.rstrip(b"\0"))
 
 
-def _read_residual(reader: _Reader, shape: tuple[int, ...]) -> Residual:
+def _read_residual(reader: _HeaderReader, shape: tuple[int, ...]) -> Residual:
     step = reader.positive()
     sides = tuple(reader.number(1, min(size, LONGEST_SIDE)) for size in shape)
     count = math.prod(-(-size // side) for size, side in zip(shape, sides, strict=True))
@@ -124,7 +126,7 @@ def _read_residual(reader: _Reader, shape: tuple[int, ...]) -> Residual:
     return Residual(step, sides, list(map(reader.take, lengths)))
 
 
-def _least_bytes(layout: Layout) -> int:
+def _least_bytes(layout: ModelLayout) -> int:
     return -((_FREE_NUMBERS - layout.numbers) // _NUMBERS_PER_BYTE)
 
 
@@ -139,7 +141,7 @@ def _numbers(*numbers: int) -> bytes:
     return bytes(stream)
 
 
-class _Reader:
+class _HeaderReader:
     def __init__(self, stream: memoryview) -> None:
         self._rest = stream
 

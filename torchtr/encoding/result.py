@@ -1,4 +1,8 @@
-"""The `Encoded` class."""
+"""`Encoded`: an encoded file in memory, which decodes the cells that are asked for.
+
+A NumPy key is split into the slices that it touches along each mode, and a key that finishes the
+job on those. The model gives their values tile by tile, and the residual's blocks correct them.
+"""
 
 from __future__ import annotations
 
@@ -13,15 +17,14 @@ import torch
 
 from torchtr import _memory
 from torchtr._arrays import as_tensor, check_precision, compute_dtype
+from torchtr._boxes import Box, box_shape
 from torchtr._files import PathLike, interpreting, replacing
 from torchtr.encoding import cells, file_format
 from torchtr.encoding.file_format import Contents, Residual
-from torchtr.encoding.indexing import as_slice, picked, runs, split
-from torchtr.encoding.models.model import Chain
+from torchtr.encoding.model import RingValues
+from torchtr.labels.interop import Exportable
 from torchtr.ring.factored import FactoredRing
 from torchtr.ring.tensor_ring import TensorRing
-from torchtr.sources.kernels.boxes import Box, box_shape
-from torchtr.sources.labelled.carriers import Exportable
 
 _TILE = 2**21  # cells that are decoded at a time
 _KEPT_BLOCKS = 32  # of the residual, at most 64 MB, so that the next slice finds them decoded
@@ -116,7 +119,9 @@ class Encoded(Exportable):
         if model is None:
             cores = [torch.ones(1, n, 1, dtype=torch.float64, device="cpu") for n in self.shape]
             value = cells.predicted(None, bounds, [slice(0, 1)])
-            model = Chain([core * as_tensor(value) ** (n == 0) for n, core in enumerate(cores)])
+            model = RingValues(
+                [core * as_tensor(value) ** (n == 0) for n, core in enumerate(cores)]
+            )
         ring = model.ring()
         small = ring.core if isinstance(ring, FactoredRing) else ring
         # Each core takes a share of the scale, so that none leaves the range of its dtype.
@@ -127,7 +132,7 @@ class Encoded(Exportable):
         return ring.to(self._device, dtype, copy=True)
 
     def __getitem__(self, key: Any) -> Any:
-        wanted, rest = split(key, self.shape)
+        wanted, rest = _split(key, self.shape)
         return self._gathered(wanted, marks_missing=True)[rest]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -168,24 +173,24 @@ class Encoded(Exportable):
         ]
         counts = [int(each[-1]) + 1 for each in blocks]
         tile = box_shape(counts, max(1, _TILE * math.prod(counts) // result.size))
-        for place in itertools.product(*map(runs, blocks, tile)):
+        for place in itertools.product(*map(_runs, blocks, tile)):
             index = [indices[run] for indices, run in zip(wanted, place, strict=True)]
-            values = cells.predicted(self._model, bounds, list(map(as_slice, index)))
+            values = cells.predicted(self._model, bounds, list(map(_as_slice, index)))
             if residual:
                 self._correct(values, index, residual)
             result[place] = bounds.rounded(bounds.clipped(values) if residual else values)
             if missing:
                 box = tuple(slice(int(it[0]), int(it[-1]) + 1) for it in index)
                 gaps = np.broadcast_to(missing.within(box), [it.stop - it.start for it in box])
-                np.copyto(result[place], np.nan, where=picked(gaps, (it - it[0] for it in index)))
+                np.copyto(result[place], np.nan, where=_picked(gaps, (it - it[0] for it in index)))
         return result
 
     def _correct(self, values: np.ndarray, index: list[np.ndarray], residual: Residual) -> None:
-        for place in itertools.product(*map(runs, index, residual.sides)):
+        for place in itertools.product(*map(_runs, index, residual.sides)):
             own = [indices[run] for indices, run in zip(index, place, strict=True)]
             blocks, within = zip(*map(np.divmod, own, residual.sides), strict=True)
             if (multiples := self._residual(tuple(int(it[0]) for it in blocks))) is not None:
-                values[place] += residual.step * picked(multiples, within)
+                values[place] += residual.step * _picked(multiples, within)
 
 
 def opened(stream: bytes, name: PathLike, device: torch.device | str) -> Encoded:
@@ -208,3 +213,68 @@ def _residual(contents: Contents, block: tuple[int, ...]) -> np.ndarray | None:
     gaps = np.broadcast_to(missing.within(tuple(box)), shape) if missing else None
     with interpreting("the encoded data"):
         return cells.read_block(streams[number], shape, gaps, contents.range.is_complex)
+
+
+def _runs(indices: np.ndarray, side: int) -> list[slice]:
+    """The runs of rising indices that share a tile."""
+    cuts = [0, *(np.flatnonzero(np.diff(indices // side)) + 1).tolist(), len(indices)]
+    return list(itertools.starmap(slice, itertools.pairwise(cuts)))
+
+
+def _as_slice(indices: np.ndarray) -> slice | np.ndarray:
+    first, last = int(indices[0]), int(indices[-1])
+    return slice(first, last + 1) if last - first + 1 == len(indices) else indices
+
+
+def _picked(array: np.ndarray, index: Any) -> np.ndarray:
+    for axis, indices in enumerate(index):
+        array = array[(slice(None),) * axis + (_as_slice(indices),)]
+    return array
+
+
+def _split(key: Any, shape: tuple[int, ...]) -> tuple[list[np.ndarray], tuple[Any, ...]]:
+    """The slices of each mode that a key touches, and the key that finishes the job on those."""
+    items = list(map(_converted, key if isinstance(key, tuple) else (key,)))
+    spare = len(shape) - sum(map(_modes_taken, items))
+    if spare < 0 or sum(item is Ellipsis for item in items) > 1:
+        raise IndexError(f"too many indices for data of order {len(shape)}")
+    wanted: list[np.ndarray] = []
+    rest: list[Any] = []
+    for item in items:
+        sizes = shape[len(wanted) :][: spare if item is Ellipsis else _modes_taken(item)]
+        if item is Ellipsis or not sizes:
+            wanted += map(np.arange, sizes)
+            rest.append(item)
+        elif isinstance(item, slice):
+            span = range(sizes[0])[item]
+            wanted.append(np.sort(np.arange(span.start, span.stop, span.step)))
+            rest.append(slice(None, None, 1 if span.step > 0 else -1))
+        else:
+            if item.dtype == bool and item.shape != sizes:
+                raise IndexError(f"a mask of shape {item.shape} cannot index modes of {sizes}")
+            for index, size in zip(
+                item.nonzero() if item.dtype == bool else [item], sizes, strict=True
+            ):
+                if len(outside := index[(index < -size) | (index >= size)]):
+                    raise IndexError(
+                        f"index {outside[0]} is out of range for mode {len(wanted)} of size {size}"
+                    )
+                unique, places = np.unique(index % size, return_inverse=True)
+                wanted.append(unique)
+                rest.append(places.reshape(index.shape)[()])
+    return [*wanted, *map(np.arange, shape[len(wanted) :])], tuple(rest)
+
+
+def _converted(item: Any) -> Any:
+    if item is None or item is Ellipsis or isinstance(item, slice):
+        return item
+    array = item.numpy(force=True) if isinstance(item, torch.Tensor) else np.asarray(item)
+    if array.size and array.dtype.kind not in "biu":
+        raise IndexError(f"indices must be integers, slices or boolean masks, not {item!r}")
+    return array if array.dtype == bool else array.astype(np.int64)
+
+
+def _modes_taken(item: Any) -> int:
+    if item is None or item is Ellipsis:
+        return 0
+    return item.ndim if isinstance(item, np.ndarray) and item.dtype == bool else 1

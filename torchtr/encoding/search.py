@@ -13,22 +13,28 @@ from typing import NamedTuple
 
 from torchtr._checks import warn
 from torchtr._memory import format_bytes
+from torchtr.coding.entropy import LARGEST
 from torchtr.encoding.candidates import Candidates
-from torchtr.encoding.coding.tables import LARGEST
-from torchtr.encoding.models.rings import Ring
-from torchtr.encoding.models.rounding import Family, Rounded
-from torchtr.encoding.models.spectrum import Spectrum
-from torchtr.encoding.models.tucker import Tucker
-from torchtr.encoding.settling import Limit, settled
+from torchtr.encoding.ring_model import RingFamily
+from torchtr.encoding.rounding import ModelFamily, Rounded
 from torchtr.encoding.target import Target
-from torchtr.encoding.trials import FINEST_ESTIMATE, Make, Trial, cheapest, just_within
+from torchtr.encoding.trials import (
+    FINEST_ESTIMATE,
+    FileTrial,
+    Limit,
+    MakeTrial,
+    cheapest,
+    confirmed,
+    just_within,
+)
+from torchtr.encoding.tucker_model import StepGuess, TuckerFamily
 
 _RING_SHARES = 0.98, 0.85  # of the error, to which rings are fitted; rounding spends the rest
 _RING_BITS = 2, 6  # a parameter of a ring that wins takes 1 + log₂(1 / error), held to this range
 _ABOVE_NOISE = 1.1  # a predictor with a large core has fitted a little noise, which no ring will
 _MODEL_SLOPE = 0.5  # of the error against the step, in logarithms; from 0.2 to 0.9 on real data
-_HOPE = 1.5  # a first size can be this far above the tuned one
-_RUNG = 1.6  # between the steps of predictors; the size is flat near the best
+_FIRST_EXCESS = 1.5  # a first size can be this far above the tuned one
+_STEP_RATIO = 1.6  # between the steps of predictors; the size is flat near the best
 _NOTABLE_LOSS = 0.5  # of the squared error, past which what a cramped core lacks costs many bytes
 _ERROR_MARGIN = 1e-6  # of `max_error`, for sums in another order or precision
 # Another machine adds a model's terms in another order. Its sums differ by a few times 2⁻⁵³ of the
@@ -36,22 +42,22 @@ _ERROR_MARGIN = 1e-6  # of `max_error`, for sums in another order or precision
 _MODEL_MARGIN, _RESIDUAL_MARGIN = 2.0**-46, 2.0**-50
 
 
-class _Dial(NamedTuple):
-    """Trials that differ in one step."""
+class _StepSearch(NamedTuple):
+    """The search among trials that differ only in one step."""
 
-    make: Make
+    make: MakeTrial
     least: float
     slope: float
     """A guess at that of the error against the step, in logarithms."""
 
-    def to_error(self, share: Callable[[Trial], float], start: Trial) -> Trial | None:
+    def to_error(self, share: Callable[[FileTrial], float], start: FileTrial) -> FileTrial | None:
         return just_within(self.make, share, start, slope=self.slope, least=self.least)
 
-    def to_size(self, share: Callable[[Trial], float], start: Trial) -> Trial | None:
+    def to_size(self, share: Callable[[FileTrial], float], start: FileTrial) -> FileTrial | None:
         return just_within(self.make, share, start, slope=-1, least=self.least)
 
 
-class Search:
+class FileSearch:
     def __init__(self, target: Target, seed: int, report: Callable[[str], object]) -> None:
         self._target, self._report = target, report
         self._candidates, self._lost = Candidates(target, seed, report), target.energy
@@ -64,17 +70,17 @@ class Search:
             self._finest, bounds.resolution / (1 if bounds.is_integer else 256)
         )
 
-    def by_error(self, asked: float) -> Trial:
+    def by_error(self, asked: float) -> FileTrial:
         target, limit = self._target, asked * (1 - _ERROR_MARGIN)
         energy, spacing = limit**2 * target.energy, self._spacing(limit)
-        found: list[tuple[_Dial, Trial]] = []
+        found: list[tuple[_StepSearch, FileTrial]] = []
 
-        def share(trial: Trial) -> float:
+        def share(trial: FileTrial) -> float:
             return (trial.likely_error if limit > FINEST_ESTIMATE else trial.error) / limit
 
-        def consider(dial: _Dial, step: float) -> Trial | None:
-            if trial := dial.to_error(share, dial.make(step)):
-                found.append((dial, trial))
+        def consider(search: _StepSearch, step: float) -> FileTrial | None:
+            if trial := search.to_error(share, search.make(step)):
+                found.append((search, trial))
                 found.sort(key=lambda pair: pair[1].likely_bytes)
                 del found[2:]
             return trial
@@ -82,38 +88,36 @@ class Search:
         def size() -> float:
             return found[0][1].likely_bytes if found else math.inf
 
-        def predicting(family: Family) -> Make:
-            def make(step: float) -> Trial:
-                dial = self._residuals(self._rounded(family, step))
-                return consider(dial, spacing) or dial.make(dial.least)
+        def predicting(family: ModelFamily) -> MakeTrial:
+            def make(step: float) -> FileTrial:
+                search = self._residuals(self._rounded(family, step))
+                return consider(search, spacing) or search.make(search.least)
 
             return make
 
-        if tucker := self._tucker(
-            lambda spectrum: spectrum.step_for_energy(energy, spacing), energy
-        ):
+        if tucker := self._tucker(lambda guess: guess.step_for_energy(energy, spacing), energy):
             if tucker.lost < energy:
                 consider(self._models(tucker), tucker.step)
             if not found or tucker.lost > _NOTABLE_LOSS * energy:
-                cheapest(predicting(tucker), max(tucker.step, spacing / 4), _RUNG, _bytes)
+                cheapest(predicting(tucker), max(tucker.step, spacing / 4), _STEP_RATIO, _bytes)
         del tucker
-        if (bare := self._residuals(None)).make(spacing).likely_bytes < _HOPE**2 * size():
+        if (bare := self._residuals(None)).make(spacing).likely_bytes < _FIRST_EXCESS**2 * size():
             consider(bare, spacing)
         for ring in self._rings(limit, size):
             trial = consider(self._models(ring), ring.step)
-            if trial and trial.likely_bytes > _HOPE * size():
+            if trial and trial.likely_bytes > _FIRST_EXCESS * size():
                 break
         best = None
-        for dial, trial in found or [(bare, bare.make(spacing))]:
+        for search, trial in found or [(bare, bare.make(spacing))]:
             if not best or (trial.likely_bytes < best.likely_bytes and not target.is_streamed):
-                met = settled(trial, dial.to_error, Limit.of_error(limit))
+                met = confirmed(trial, search.to_error, Limit.of_error(limit))
                 best = min(filter(None, [best, met]), key=_bytes, default=None)
         if not best:
             raise ValueError(f"max_error={asked:.3g} is finer than this data can be encoded to")
         return self._checked(best)
 
-    def by_size(self, limit: int) -> Trial:
-        target, found = self._target, [Trial(self._target, None)]
+    def by_size(self, limit: int) -> FileTrial:
+        target, found = self._target, [FileTrial(self._target, None)]
         if (room := limit - found[0].nbytes) < 0:
             raise ValueError(
                 f"max_bytes={limit} is too few: the header, labels and missing cells alone take "
@@ -122,24 +126,26 @@ class Search:
         if target.range.low == target.range.high:
             return found[0]
 
-        def fitting(dial: _Dial, step: float) -> list[Trial]:
-            trial = dial.to_size(lambda it: it.likely_bytes / limit, dial.make(step))
+        def fitting(search: _StepSearch, step: float) -> list[FileTrial]:
+            trial = search.to_size(lambda it: it.likely_bytes / limit, search.make(step))
             return [trial] if trial else []
 
-        def predicting(family: Family, spacing: float) -> Make:
-            def make(step: float) -> Trial:
+        def predicting(family: ModelFamily, spacing: float) -> MakeTrial:
+            def make(step: float) -> FileTrial:
                 rounded = self._rounded(family, step)
-                if Trial(target, rounded).nbytes >= limit:
+                if FileTrial(target, rounded).nbytes >= limit:
                     return found[0]
                 return (fitting(self._residuals(rounded), spacing) or found)[0]
 
             return make
 
-        if tucker := self._tucker(lambda spectrum: spectrum.step_for_bytes(room)):
+        if tucker := self._tucker(lambda guess: guess.step_for_bytes(room)):
             found += fitting(self._models(tucker), tucker.step)
             if self._is_cramped(error := min(map(_likely_error, found))):
                 step = max(tucker.step, (spacing := self._spacing(error)) / 2)
-                found.append(cheapest(predicting(tucker, spacing), step, _RUNG, _likely_error))
+                found.append(
+                    cheapest(predicting(tucker, spacing), step, _STEP_RATIO, _likely_error)
+                )
         del tucker
         error = min(min(map(_likely_error, found)), _RING_SHARES[0])
         for ring in self._rings(error, lambda: room):
@@ -147,14 +153,18 @@ class Search:
         best = min(found, key=_likely_error)
         spacing = self._spacing(best.likely_error)
         # A model that the dtype has kept small leaves bytes over for its residual.
-        has_spare = best.rounded and _HOPE * best.likely_bytes < limit
+        has_spare = best.rounded and _FIRST_EXCESS * best.likely_bytes < limit
         for rounded in [None, best.rounded] if has_spare else [None]:
-            if (dial := self._residuals(rounded)).make(spacing).likely_bytes < _HOPE**2 * limit:
-                found += fitting(dial, spacing)
+            if (search := self._residuals(rounded)).make(
+                spacing
+            ).likely_bytes < _FIRST_EXCESS**2 * limit:
+                found += fitting(search, spacing)
         best = min(found, key=lambda trial: (trial.likely_error, trial.likely_bytes))
         if best.spacing:
-            taken = Trial(target, best.rounded).nbytes
-            fits = settled(best, self._residuals(best.rounded).to_size, Limit.of_size(limit, taken))
+            taken = FileTrial(target, best.rounded).nbytes
+            fits = confirmed(
+                best, self._residuals(best.rounded).to_size, Limit.of_size(limit, taken)
+            )
             # A residual's size was told from a sample, which may have flattered it.
             model = min((it for it in found if not it.spacing), key=_likely_error)
             best = fits if fits and fits.error <= model.likely_error else model
@@ -162,7 +172,7 @@ class Search:
             raise ValueError(f"max_bytes={limit} is too few to hold anything of this data")
         return self._checked(best)
 
-    def by_cell(self, limit: float) -> Trial:
+    def by_cell(self, limit: float) -> FileTrial:
         target, bounds = self._target, self._target.range
         spacing = 2 * (bounds.allowance(limit) - _RESIDUAL_MARGIN * bounds.peak)
         if spacing < self._finest:
@@ -171,27 +181,31 @@ class Search:
                 f"{bounds.low:.3g} to {bounds.high:.3g}; use a lossless codec"
             )
 
-        def predicting(family: Family) -> Make:
-            def make(step: float) -> Trial:
+        def predicting(family: ModelFamily) -> MakeTrial:
+            def make(step: float) -> FileTrial:
                 rounded = self._rounded(family, step)
                 margin = _MODEL_MARGIN * rounded.model.expanded().largest_sum()
                 return (
-                    Trial(target, rounded, spacing - 2 * margin) if 8 * margin < spacing else bare
+                    FileTrial(target, rounded, spacing - 2 * margin)
+                    if 8 * margin < spacing
+                    else bare
                 )
 
             return make
 
-        best = bare = Trial(target, None, spacing)
+        best = bare = FileTrial(target, None, spacing)
         error = spacing * math.sqrt(target.numbers / 12) / self._norm
         energy = (error * self._norm) ** 2
-        if tucker := self._tucker(lambda spectrum: spectrum.step_for_residual(spacing), energy):
-            best = min(best, cheapest(predicting(tucker), tucker.step, _RUNG, _bytes), key=_bytes)
+        if tucker := self._tucker(lambda guess: guess.step_for_residual(spacing), energy):
+            best = min(
+                best, cheapest(predicting(tucker), tucker.step, _STEP_RATIO, _bytes), key=_bytes
+            )
         del tucker
-        size, alone = best.likely_bytes, Trial(target, best.rounded)
+        size, alone = best.likely_bytes, FileTrial(target, best.rounded)
         if _ABOVE_NOISE * size < bare.likely_bytes:  # a ring could only replace the model
             size, error = alone.nbytes, _ABOVE_NOISE * alone.likely_error
         if ring := next(self._rings(error, lambda: size), None):
-            best = min(best, cheapest(predicting(ring), ring.step, _RUNG, _bytes), key=_bytes)
+            best = min(best, cheapest(predicting(ring), ring.step, _STEP_RATIO, _bytes), key=_bytes)
         self._report("the residual")
         if not best.contents().max_abs_error <= limit:
             raise ValueError(f"max_abs_error={limit:.3g} cannot be met in {bounds.dtype}")
@@ -202,16 +216,16 @@ class Search:
         return max(self._least_spacing, error * self._norm * math.sqrt(12 / self._target.numbers))
 
     def _tucker(
-        self, first_step: Callable[[Spectrum], float], allowed: float = math.inf
-    ) -> Tucker | None:
+        self, first_step: Callable[[StepGuess], float], allowed: float = math.inf
+    ) -> TuckerFamily | None:
         tucker = self._candidates.tucker(lambda it: max(first_step(it), self._least_step), allowed)
         self._lost = tucker.lost if tucker else self._lost
         return tucker
 
-    def _rings(self, error: float, size: Callable[[], float]) -> Iterator[Ring]:
+    def _rings(self, error: float, size: Callable[[], float]) -> Iterator[RingFamily]:
         """Ever closer rings, while they have so few parameters that they could beat `size`."""
         bits = min(max(1 - math.log2(error or 1), _RING_BITS[0]), _RING_BITS[1])
-        most = 8 * size() / bits / (1 + self._target.is_complex)
+        most = 8 * size() / bits / (2 if self._target.is_complex else 1)
         reached = math.inf
         for share in _RING_SHARES:
             if reached > share * error:
@@ -220,30 +234,30 @@ class Search:
                 reached = math.sqrt(ring.lost) / self._norm
                 yield ring
 
-    def _rounded(self, family: Family, step: float) -> Rounded:
+    def _rounded(self, family: ModelFamily, step: float) -> Rounded:
         self._report("rounding")
         return family(max(step, self._least_step))
 
-    def _models(self, family: Family) -> _Dial:
-        def make(step: float) -> Trial:
-            return Trial(self._target, self._rounded(family, step))
+    def _models(self, family: ModelFamily) -> _StepSearch:
+        def make(step: float) -> FileTrial:
+            return FileTrial(self._target, self._rounded(family, step))
 
-        return _Dial(make, self._least_step, _MODEL_SLOPE)
+        return _StepSearch(make, self._least_step, _MODEL_SLOPE)
 
-    def _residuals(self, rounded: Rounded | None) -> _Dial:
-        def make(spacing: float) -> Trial:
+    def _residuals(self, rounded: Rounded | None) -> _StepSearch:
+        def make(spacing: float) -> FileTrial:
             self._report("the residual")
             # A wider one rounds every cell to 0 alike, and a search would get lost out there.
-            return Trial(self._target, rounded, min(spacing, 4 * self._target.range.peak))
+            return FileTrial(self._target, rounded, min(spacing, 4 * self._target.range.peak))
 
-        return _Dial(make, self._least_spacing, 1)
+        return _StepSearch(make, self._least_spacing, 1)
 
     def _is_cramped(self, error: float) -> bool:
         """Whether much of this error is what the memory limit has cut from the Tucker core."""
         lacks_much = self._lost > _NOTABLE_LOSS * error**2 * self._target.energy
         return self._candidates.is_cramped and lacks_much
 
-    def _checked(self, best: Trial) -> Trial:
+    def _checked(self, best: FileTrial) -> FileTrial:
         if self._is_cramped(best.error) and not (best.model and best.model.layout.is_ring):
             warn(
                 f"a memory_limit of {format_bytes(self._target.memory_limit)} kept the model "
@@ -252,9 +266,9 @@ class Search:
         return best
 
 
-def _bytes(trial: Trial) -> float:
+def _bytes(trial: FileTrial) -> float:
     return trial.likely_bytes
 
 
-def _likely_error(trial: Trial) -> float:
+def _likely_error(trial: FileTrial) -> float:
     return trial.likely_error

@@ -1,4 +1,9 @@
-"""One way to encode the data, with its errors and its size; and the search for its step."""
+"""One way to encode the data, and the searches for the step at which it just meets a limit.
+
+A `FileTrial` gives its error and its size either as estimates, which are cheap, or as measured,
+which takes a pass. `just_within` tunes a step by the secant method, `cheapest` walks a ladder of
+steps, and `confirmed` leads from an estimate to a measured trial in few passes.
+"""
 
 from __future__ import annotations
 
@@ -6,24 +11,26 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from torchtr._boxes import box_shape, boxes
 from torchtr.encoding import cells, file_format
 from torchtr.encoding.file_format import Contents, Residual
-from torchtr.encoding.models.rounding import DRIFT, Rounded
+from torchtr.encoding.rounding import DRIFT, Rounded
 from torchtr.encoding.target import Target
-from torchtr.sources.kernels.boxes import box_shape, boxes
+from torchtr.fitting.strategy.plan import FEW_PASSES
 
 TOLERANCE = 0.003  # how far below its limit a trial may stay
 FINEST_ESTIMATE = 1e-6  # below this error, a difference of two energies is mostly rounding
 _MOST_TRIALS = 14
 _LONGEST_MOVE = math.log(8)
-_BEND = 2  # the most that one secant changes the slope by
+_SLOPE_CHANGE = 2  # the most that one secant changes the slope by
 _MOST_PREPARATIONS, _NEAR = 4, 0.05  # a step this far from the one prepared for costs under 1%
 
 
-class Trial:
+class FileTrial:
     """A model or none, and a residual whose values are `spacing` apart, or none.
 
     `errors` and a residual's `nbytes` take a pass over the data. The likely ones take none.
@@ -136,18 +143,18 @@ class Trial:
         return self._errors
 
 
-Make = Callable[[float], Trial]
+MakeTrial = Callable[[float], FileTrial]
 """Gives the trial for a step."""
 
 
 def just_within(
-    make: Make,
-    share: Callable[[Trial], float],
-    trial: Trial,
+    make: MakeTrial,
+    share: Callable[[FileTrial], float],
+    trial: FileTrial,
     *,
     slope: float,
     least: float,
-) -> Trial | None:
+) -> FileTrial | None:
     """The trial whose `share` of a limit is nearest to 1 from below, by the secant method.
 
     It starts from `trial`. `slope` is a guess at that of the share against the step, in logarithms.
@@ -169,7 +176,7 @@ def just_within(
         miss = math.log(max(found, 1e-9)) + aim
         below, above = (place, above) if (found <= 1) == (sign > 0) else (below, place)
         if last and abs(place - last[0]) > 10 * TOLERANCE:
-            slope = _believed((miss - last[1]) / (place - last[0]), slope)
+            slope = _bounded_slope((miss - last[1]) / (place - last[0]), slope)
         last = place, miss
         place = max(bottom, place - _move(miss, slope))
         if not below < place < above:
@@ -181,8 +188,12 @@ def just_within(
 
 
 def _near(
-    make: Make, share: Callable[[Trial], float], trial: Trial, slope: float, least: float
-) -> Trial:
+    make: MakeTrial,
+    share: Callable[[FileTrial], float],
+    trial: FileTrial,
+    slope: float,
+    least: float,
+) -> FileTrial:
     """A model that is near the limit with all its parts made for one step, as is best."""
     best, miss = trial, math.log(max(share(trial), 1e-9))
     nearest = abs(miss)
@@ -191,15 +202,15 @@ def _near(
         if abs(move := math.log(step / trial.step)) < _NEAR:
             break
         last, miss = miss, math.log(max(share(trial := make(step)), 1e-9))
-        slope = _believed((miss - last) / move, slope)
+        slope = _bounded_slope((miss - last) / move, slope)
         if abs(miss) < nearest:
             best, nearest = trial, abs(miss)
     return best
 
 
-def _nearby(make: Make, trial: Trial, step: float) -> Trial:
+def _nearby(make: MakeTrial, trial: FileTrial, step: float) -> FileTrial:
     if trial.rounded and not trial.spacing and 1 / DRIFT < step / trial.step < DRIFT:
-        return Trial(trial.target, trial.rounded.nearby(step))
+        return FileTrial(trial.target, trial.rounded.nearby(step))
     return make(step)
 
 
@@ -207,12 +218,14 @@ def _move(miss: float, slope: float) -> float:
     return min(max(miss / slope, -_LONGEST_MOVE), _LONGEST_MOVE)
 
 
-def _believed(secant: float, slope: float) -> float:
+def _bounded_slope(secant: float, slope: float) -> float:
     """A secant that rounding has flattened would send the search far astray."""
-    return slope * min(max(secant / slope, 1 / _BEND), _BEND)
+    return slope * min(max(secant / slope, 1 / _SLOPE_CHANGE), _SLOPE_CHANGE)
 
 
-def cheapest(make: Make, step: float, ratio: float, cost: Callable[[Trial], float]) -> Trial:
+def cheapest(
+    make: MakeTrial, step: float, ratio: float, cost: Callable[[FileTrial], float]
+) -> FileTrial:
     """The trial of least cost on a ladder of steps, found by walking up or down it."""
     best, has_moved = make(step), False
     for direction in (1, -1):
@@ -223,3 +236,69 @@ def cheapest(make: Make, step: float, ratio: float, cost: Callable[[Trial], floa
         if has_moved:
             break
     return best
+
+
+Figure = Callable[[FileTrial], float]
+Solve = Callable[[Figure, FileTrial], FileTrial | None]
+"""From some trial, gives the one whose share of a limit is just within 1."""
+
+_WORTH_A_PASS = 0.02  # of the cost
+_SIZE_MARGIN = 0.02  # a sample's bytes follow the whole's less closely than its error does
+_BIAS_DRIFT = 1 / 8  # of the logarithm of a bias: about how far it moves from one trial to the next
+_CORRECTIONS = 4
+
+
+class Limit(NamedTuple):
+    likely: Figure
+    """A trial's share of it, by an estimate."""
+    measured: Figure
+    cost: Figure
+    """What is to be least within it."""
+    margin: float
+
+    @classmethod
+    def of_error(cls, most: float) -> Limit:
+        return cls(
+            lambda it: it.likely_error / most,
+            lambda it: it.error / most,
+            lambda it: it.likely_bytes,
+            TOLERANCE,
+        )
+
+    @classmethod
+    def of_size(cls, most: int, taken: int) -> Limit:
+        """For residuals of a model that has `taken` so many of the bytes."""
+        left = max(most - taken, 0.5)
+        return cls(
+            lambda it: (it.likely_bytes - taken) / left,
+            lambda it: (it.nbytes - taken) / left,
+            lambda it: it.likely_error,
+            _SIZE_MARGIN,
+        )
+
+
+def confirmed(trial: FileTrial, solve: Solve, limit: Limit) -> FileTrial | None:
+    """Where a pass is dear, each one corrects the bias of the estimates, on which the search for
+    the next trial is made. That aims the lower, the more the estimates have missed."""
+    target, met = trial.target, None
+    if not (target.is_streamed and limit.likely(trial)):
+        return solve(limit.measured, trial)
+    # Rounding can make a search stop short, and a second one takes no pass.
+    trial = min(trial, solve(limit.likely, trial) or trial, key=limit.cost)
+    for count in range(_CORRECTIONS):
+        if (share := limit.measured(trial)) <= 1:
+            met = trial
+        is_enough = met and (count or target.passes >= FEW_PASSES)
+        if is_enough or share <= 0 or limit.likely(trial) <= 0:
+            break
+        bias = share / limit.likely(trial)
+        scale = bias * (1 + 2**count * (limit.margin + _BIAS_DRIFT * abs(math.log(bias))))
+        other = solve(_times(scale, limit.likely), trial) or trial
+        if met and limit.cost(other) >= (1 - _WORTH_A_PASS) * limit.cost(met):
+            break
+        trial = other
+    return met or solve(limit.measured, trial)
+
+
+def _times(scale: float, figure: Figure) -> Figure:
+    return lambda trial: scale * figure(trial)

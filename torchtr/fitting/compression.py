@@ -1,4 +1,8 @@
-"""Tucker compression: shrinking the modes as far as the error of the fit allows."""
+"""How far a ring's modes can be shrunk before it is fitted.
+
+The Tucker compression itself is in `torchtr.tucker`. Here its sizes are chosen for a ring: large
+enough that what the core loses is a small part of the ring's error.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +14,12 @@ from collections.abc import Callable, Sequence
 import torch
 
 from torchtr import _chain
+from torchtr.als.problem import ExactProblem
 from torchtr.fitting.spectra import resolution, signal_rank
-from torchtr.sketches.exact import ExactProblem
-from torchtr.sketches.subspaces import leading_subspaces
-from torchtr.sketches.summary import summarise
 from torchtr.sketches.tucker import CompressedProblem
 from torchtr.sources.base import Data
-from torchtr.sources.storages.dense import DenseSource
+from torchtr.tucker.hosvd import Bases, hosvd_in_passes, leading
+from torchtr.tucker.subspaces import leading_subspaces
 
 # A ring is about as accurate as a Tucker model of its own size. So what a core this many times
 # larger loses is a small part of the ring's error, and one exact sweep wins most of it back.
@@ -41,15 +44,21 @@ class Compression:
         *,
         in_one_pass: bool = False,
     ) -> None:
-        self._data, self._bases = data, list[torch.Tensor | None]()
-        if data.zero_filled.profile.is_resident:
-            counts = [count * (mode in data.mixable_modes) for mode, count in enumerate(most)]
-            found = leading_subspaces(data.zero_filled, counts, generator)
+        self._data, source = data, data.zero_filled
+        counts = {mode: most[mode] for mode in data.mixable_modes}
+        if source.profile.is_resident:
+            wanted = [counts.get(mode, 0) for mode in range(data.order)]
+            found = leading_subspaces(source, wanted, generator)
             subspaces = [subspace for subspace in found if subspace]
-            self._bases += [subspace.basis if subspace else None for subspace in found]
+            self._bases: Bases = [subspace.basis if subspace else None for subspace in found]
         else:
-            subspaces, self.largest = summarise(data, most, generator, in_one_pass=in_one_pass)
-            self._bases += self.largest.mode_bases
+            by_mode, self._hosvd = hosvd_in_passes(
+                source, counts, source.profile.largest_core, generator, in_one_pass=in_one_pass
+            )
+            subspaces, self._bases = list(by_mode.values()), self._hosvd.bases
+            self.largest = CompressedProblem.from_hosvd(data, self._hosvd)
+            if in_one_pass:  # the core is no projection, so errors on it are only estimates
+                self.largest.discarded, self.largest.least_trusted = self._hosvd.lost, math.inf
         self.shares = [subspace.shares for subspace in subspaces]
         sizes = (basis.shape[1] for basis in self._bases if basis is not None)
         self._kept = [
@@ -79,26 +88,24 @@ class Compression:
         solvable = math.ceil((_EQUATIONS_PER_UNKNOWN * max(counts)) ** (1 / (len(shape) - 1)))
         resolved = resolution(self._data.dtype, wide=False)
         least = [
-            max(solvable, (count + _SPARE) * (signal_rank(shares, resolved) == count))
+            max(solvable, count + _SPARE) if signal_rank(shares, resolved) == count else solvable
             for shares, count in zip(self.shares, counts, strict=True)
         ]
         tail = self.tail_for(lambda sizes: SLACK * _chain.count_parameters(sizes, ranks))
         return self.sizes_for(tail, least)
 
     def problem(self, sizes: Sequence[int]) -> ExactProblem:
-        data, pairs = self._data, zip(self._bases, sizes, strict=True)
-        bases = [None if basis is None else basis[:, :size] for basis, size in pairs]
+        """Exact ALS on a core of these sizes."""
+        data = self._data
         if data.zero_filled.profile.is_resident:
             if tuple(sizes) == data.shape:
                 return ExactProblem(data)
+            bases = leading(self._bases, sizes)
             return CompressedProblem.of(
                 data, [b if b is not None and b.shape[1] < len(b) else None for b in bases]
             )
-        largest = self.largest
-        corner = largest.source.dense("a Tucker core")[tuple(map(slice, sizes))]
-        if corner.shape == largest.data.shape:
-            return largest
-        core = data.with_gaps(DenseSource.derived(largest.source, corner))
-        problem = CompressedProblem(core, bases, largest.data.energy + largest.discarded)
-        problem.least_trusted = max(problem.least_trusted, largest.least_trusted)
+        if all(k >= size for k, size in zip(sizes, self._hosvd.core.shape, strict=True)):
+            return self.largest
+        problem = CompressedProblem.from_hosvd(data, self._hosvd.truncated(sizes))
+        problem.least_trusted = max(problem.least_trusted, self.largest.least_trusted)
         return problem

@@ -15,12 +15,15 @@ from torch import Tensor
 from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import energy, epsilon, least_visible
-from torchtr.sketches.exact import ExactProblem
+from torchtr.als.problem import ExactProblem
+from torchtr.sketches.base import LeastSquares
 from torchtr.sketches.kronecker import ModewiseSketch
-from torchtr.sketches.problem import LeastSquares
-from torchtr.sketches.subspaces import leading_subspaces
-from torchtr.sources.base import Data, Source, map_core, require_dense
-from torchtr.sources.kernels.probe import shrink_evenly
+from torchtr.sources.base import Data, Source, require_dense
+from torchtr.sources.dense import DenseSource
+from torchtr.sources.maps import map_core
+from torchtr.sources.probe import shrink_evenly
+from torchtr.tucker.hosvd import Bases, Hosvd, adjoints, project
+from torchtr.tucker.subspaces import leading_subspaces
 
 
 class Tucker(ModewiseSketch):
@@ -40,7 +43,7 @@ class Tucker(ModewiseSketch):
         sizes = list(self.sizes(source.shape, ranks))
         if self.size is None and not source.profile.is_resident:
             sizes = shrink_evenly(sizes, min(source.room, 2**24))
-        counts = [rows * (rows < size) for rows, size in zip(sizes, source.shape, strict=True)]
+        counts = [k if k < size else 0 for k, size in zip(sizes, source.shape, strict=True)]
         if not any(counts):
             return ExactProblem(source)
         require_dense(source, sizes, "the Tucker core")
@@ -66,7 +69,7 @@ def useful_sizes(shape: Sequence[int], ranks: Sequence[int]) -> tuple[int, ...]:
 class CompressedProblem(ExactProblem):
     """Exact ALS in orthonormal bases. The squared error is the core's plus what was discarded."""
 
-    def __init__(self, core: Data, bases: Sequence[Tensor | None], total_energy: float) -> None:
+    def __init__(self, core: Data, bases: Bases, total_energy: float) -> None:
         super().__init__(core)
         self.source, self.mode_bases = core.zero_filled, bases
         discarded = total_energy - core.energy
@@ -78,19 +81,20 @@ class CompressedProblem(ExactProblem):
         self.discarded = 0.0 if is_rounding else discarded
 
     @classmethod
-    def of(cls, data: Data, bases: Sequence[Tensor | None]) -> CompressedProblem:
-        core = data.zero_filled.project([_adjoints(bases)])[0]
-        return cls(data.with_gaps(core), bases, data.energy)
+    def of(cls, data: Data, bases: Bases) -> CompressedProblem:
+        """The data in these bases, from one pass."""
+        return cls.from_hosvd(data, project(data.zero_filled, bases))
+
+    @classmethod
+    def from_hosvd(cls, data: Data, hosvd: Hosvd) -> CompressedProblem:
+        core = DenseSource.derived(data.zero_filled, hosvd.core)
+        return cls(data.with_gaps(core), hosvd.bases, hosvd.energy)
 
     def bases(self) -> list[Tensor]:
         return [basis for basis in self.mode_bases if basis is not None]
 
     def enter(self, cores: Cores) -> list[Tensor]:
-        return list(map(map_core, cores, _adjoints(self.mode_bases)))
+        return list(map(map_core, cores, adjoints(self.mode_bases)))
 
     def leave(self, cores: Cores) -> list[Tensor]:
         return list(map(map_core, cores, self.mode_bases))
-
-
-def _adjoints(bases: Sequence[Tensor | None]) -> list[Tensor | None]:
-    return [None if basis is None else basis.mH.resolve_conj().contiguous() for basis in bases]

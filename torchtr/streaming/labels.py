@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchtr._boxes import Box
 from torchtr._checks import warn
-from torchtr.sources.kernels.boxes import Box
-from torchtr.sources.labelled.description import Description, joined
-from torchtr.sources.labelled.missing_cells import MissingCells
+from torchtr.labels.description import Description, joined
+from torchtr.labels.missing import MissingCells
 
 
 class GrowingDescription:
@@ -25,9 +25,8 @@ class GrowingDescription:
         mine, mode = self.template, self._mode
         if _slice_shape(batch.shape, mode) != mine.shape:
             sizes = ", ".join("any" if n == mode else str(s) for n, s in enumerate(mine.shape))
-            hint = f"; give one slice a mode {mode} of size 1" * (
-                len(batch.shape) < len(mine.shape)
-            )
+            lacks_a_mode = len(batch.shape) < len(mine.shape)
+            hint = f"; give one slice a mode {mode} of size 1" if lacks_a_mode else ""
             raise ValueError(f"batch has shape {batch.shape}, but the stream takes ({sizes}){hint}")
         if disputed := mine.disputed(batch):
             raise ValueError(

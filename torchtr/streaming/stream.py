@@ -1,4 +1,4 @@
-"""The `Stream` class."""
+"""`Stream`: checks each batch, puts the mode that grows first, and hands it to the state."""
 
 from __future__ import annotations
 
@@ -11,14 +11,13 @@ from torchtr import _chain, _memory, _random
 from torchtr._checks import Rank, check_int, check_ints, check_ranks
 from torchtr._files import PathLike
 from torchtr._linalg import full_precision, widen
+from torchtr.labels import interop as xarray_in
 from torchtr.ring import TensorRing
-from torchtr.sources.adoption import Given, recognise
-from torchtr.sources.labelled import xarray_in
-from torchtr.sources.missing import missing_cells
+from torchtr.sources.inputs import Given, recognise
+from torchtr.sources.masks import missing_cells
 from torchtr.sources.opening import Placement, load_whole
-from torchtr.streaming import file_format
 from torchtr.streaming.labels import GrowingDescription
-from torchtr.streaming.state import StreamState
+from torchtr.streaming.state import SavedStream, StreamState, read_stream, write_stream
 from torchtr.streaming.summary import summary_ranks
 
 _MATRICES = 8  # of R² × R² that are alive at once, besides those of each core
@@ -131,14 +130,12 @@ class Stream:
         """
         description = self._labels.whole() if self._labels else None
         dtype = self._placement.dtype
-        saved = file_format.Saved(
-            self._rank, self._mode, self._seed, dtype, self._state, description
-        )
-        file_format.write(path, saved)
+        saved = SavedStream(self._rank, self._mode, self._seed, dtype, self._state, description)
+        write_stream(path, saved)
 
     @classmethod
     def _load(cls, path: PathLike, device: torch.device) -> Stream:
-        saved = file_format.read(path, device)
+        saved = read_stream(path, device)
         stream = cls(saved.rank, saved.mode, seed=saved.seed, device=device, dtype=saved.dtype)
         if saved.description and isinstance(saved.mode, int):
             stream._state = saved.state

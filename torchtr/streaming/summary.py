@@ -17,6 +17,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,23 +25,122 @@ from torch import Tensor
 from torchtr import _chain, _lapack
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon
+from torchtr.als import gauge
+from torchtr.als.acceleration import Annealing
+from torchtr.als.algorithm import Iterate, State, als
+from torchtr.als.precision import Precision
+from torchtr.als.problem import ExactProblem
+from torchtr.als.stopping import Stopping
+from torchtr.als.updates import Cholesky, Stride
 from torchtr.fitting import starts
-from torchtr.fitting.als.annealing import Annealing
-from torchtr.fitting.als.cholesky import Cholesky
-from torchtr.fitting.als.loop import Loop
-from torchtr.fitting.als.precision import Precision
-from torchtr.fitting.als.state import Iterate
-from torchtr.fitting.als.stopping import Stopping
-from torchtr.fitting.als.update import Stride
-from torchtr.ring import gauge
-from torchtr.sketches.exact import ExactProblem
-from torchtr.sources.base import Data
-from torchtr.sources.equations import Sweep
-from torchtr.sources.gaps.data import GappedData
-from torchtr.sources.gaps.filling import plainly_filled
-from torchtr.sources.storages.dense import DenseSource
-from torchtr.streaming.basis import GrowingBasis
-from torchtr.streaming.joined import JoinedData
+from torchtr.sources.base import Data, Source
+from torchtr.sources.dense import DenseSource
+from torchtr.sources.equations import ChainGram, Equations, RingProducts, Sweep, formed
+from torchtr.sources.filling import plainly_filled
+from torchtr.sources.masked import GappedData
+
+
+class Segment(NamedTuple):
+    """Some rows of the basis, which are ``rows @ turn``."""
+
+    rows: Tensor
+    turn: Tensor
+
+
+@dataclass(frozen=True)
+class GrowingBasis:
+    """An orthonormal basis with a row for each slice of the stream.
+
+    Each batch multiplies all earlier rows by a matrix. So that this does not cost more as they grow
+    in number, the matrices are gathered for segments of rows, and applied when two segments of like
+    length are merged.
+    """
+
+    segments: tuple[Segment, ...] = ()
+
+    def __len__(self) -> int:
+        return sum(len(segment.rows) for segment in self.segments)
+
+    def extended(self, turn: Tensor, rows: Tensor) -> GrowingBasis:
+        """This basis times `turn`, followed by `rows`."""
+        segments = [Segment(old, earlier @ turn) for old, earlier in self.segments]
+        # A segment shorter than it is wide would take more memory for its turn than for its rows.
+        while segments and len(segments[-1].rows) <= max(rows.shape):
+            rows = torch.cat([torch.matmul(*segments.pop()), rows])
+        unturned = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+        return GrowingBasis((*segments, Segment(rows, unturned)))
+
+    def times(self, matrix: Tensor) -> Tensor:
+        return torch.cat([matrix[:0], *(rows @ (turn @ matrix) for rows, turn in self.segments)])
+
+
+_INERTIA = 0.1  # of a new slice's every cell, so that it cannot run wild where it is not observed
+
+
+class JoinedData(Data):
+    """What a stream fits: a ring that stands for the past, and after it the slices that are new.
+
+    The past is never formed: its share of each equation is a product of transfer matrices. Missing
+    cells are taken to hold what the ring has there, as in the EM algorithm. So the ring stays
+    bounded in them, which it must if it is to be the past of the next batch.
+    """
+
+    storage = "dense"
+
+    def __init__(self, past: Cores, new: Data | None) -> None:
+        self._length, *rest = _chain.shape_of(past)
+        shape = (self._length + (new.shape[0] if new else 0), *rest)
+        super().__init__(shape, past[0].dtype, past[0].device, new.memory_limit if new else 0)
+        self._past, self._new = RingProducts(past), new
+        self.has_gaps = bool(new and new.profile.has_gaps)
+        self._energy = float(self._past.energy) + (new.energy if new else 0)
+        self._halves: _chain.PerCore[list[Tensor]] = _chain.PerCore()
+
+    @property
+    def energy(self) -> float:
+        return self._energy
+
+    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterator[Equations]:
+        (earlier, later), new = self.parted(cores), self._new
+        gram = self.complete_gram(cores, mode, wide=True)
+        rhs = _chain.as_rows(self._past.rhs(earlier, mode))
+        if new and self.has_gaps and mode == 0:
+            yield Equations(gram, rhs)
+            inertia = _INERTIA * gram.formed()
+            for own, residual, _ in new.equations(later, 0, Sweep(0, self.device, refine=True)):
+                yield Equations(formed(own) + inertia, residual, of_residual=True)
+            return
+        if new and self.has_gaps:
+            own = ChainGram.of(later, mode, wide=True).times(_chain.as_rows(cores[mode]))
+            rhs = rhs + own + _chain.as_rows(new.residual_rhs(later, mode))
+        elif new:
+            share = _chain.as_rows(new.as_source("a stream").rhs(later, mode))
+            rhs = rhs + share if mode else torch.cat([rhs, share])
+        yield Equations(gram, rhs)
+
+    def residual_energy(self, cores: Cores) -> Tensor:
+        earlier, later = self.parted(cores)
+        total = self._past.residual_energy(earlier)
+        return total + self._new.residual_energy(later) if self._new else total
+
+    def residual_rhs(self, cores: Cores, mode: int) -> Tensor:
+        raise NotImplementedError("a stream has no gradient")
+
+    def fingerprint(self) -> str:
+        raise NotImplementedError("a stream has no checkpoint")
+
+    def as_source(self, purpose: str) -> Source:
+        raise ValueError(f"{purpose} needs the cells of a tensor, and a stream has kept none")
+
+    def parted(self, cores: Cores) -> tuple[list[Tensor], list[Tensor]]:
+        """The ring of the past's slices, and that of the new ones."""
+
+        def halves(_: int, core: Tensor) -> list[Tensor]:
+            return [half.contiguous() for half in core.tensor_split([self._length], 1)]
+
+        earlier, later = self._halves.get(cores, 0, halves)
+        return [earlier, *cores[1:]], [later, *cores[1:]]
+
 
 # The summary's ranks exceed those asked for by a share. Less forgets more, but time goes as the
 # 6th power of a rank; so past a few more directions, which is enough on real data, it is smaller.
@@ -70,7 +170,7 @@ class Summary:
     lost: float = 0.0
     """The squared distance from the ring to the data."""
     observed: int = 0
-    """The number of cells that were."""
+    """The number of cells that were observed."""
 
     @classmethod
     def around(cls, fit: Cores, zeros: int, generator: torch.Generator) -> Summary:
@@ -146,9 +246,9 @@ class Summary:
         if share == 1 and loss > _VISIBLE * epsilon(data.dtype) * data.energy:
             return loss
         own = float(batch.residual_energy(data.parted(fit.cores)[1]))
-        return own + share * (loss - own) * (
-            loss - own > _VISIBLE * epsilon(data.dtype) * data.energy
-        )
+        if loss - own > _VISIBLE * epsilon(data.dtype) * data.energy:
+            return own + share * (loss - own)
+        return own
 
     def _error_within(self, data: Data) -> float:
         """The summary's own, or the least that can be seen."""
@@ -159,13 +259,10 @@ class Summary:
     ) -> Iterate:
         problem = ExactProblem(data)
         problem.discarded = self.lost
-        loop = Loop(problem, [Cholesky()] * data.order, seed=0)
         error = math.inf if anneal == 1 else self._error_within(data)
-        state = loop.init(Iterate(start, error), Annealing(anneal))
-        state = replace(state, precision=Precision(measures=data.has_gaps, widens=True))
-        for state in loop.run(state, stopping):  # noqa: B007, B020 (the last one is wanted)
-            pass
-        return state.best
+        precision = Precision(measures=data.has_gaps, widens=True)
+        state = State.at(Iterate(start, error), Annealing(anneal), precision)
+        return als(problem, [Cholesky()] * data.order, state, stopping).best
 
 
 def _solved(cores: Cores, values: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""Lossless coding of integer arrays. Every probability comes from integer arithmetic."""
+from torchtr.coding import arrays  # noqa  # forwarded

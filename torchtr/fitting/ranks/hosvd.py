@@ -18,9 +18,10 @@ from torch import Tensor
 from torchtr._linalg import widen
 from torchtr.fitting import spectra
 from torchtr.fitting.ranks.dimensions import Dimensions, Target
-from torchtr.sketches.subspaces import leading_subspaces
 from torchtr.sources.base import Source
-from torchtr.sources.kernels.contraction import Arc
+from torchtr.sources.contraction import Arc
+from torchtr.tucker.hosvd import project
+from torchtr.tucker.subspaces import leading_subspaces
 
 MOST_ORDER = 4  # beyond it, the products of sizes are far larger than a train's ranks need be
 
@@ -34,8 +35,8 @@ class Truncation(NamedTuple):
 def kept_shares(source: Source, total: float, generator: torch.Generator) -> Tensor:
     """At index k, the share of the `total` energy that the HOSVD of sizes k + 1 keeps."""
     counts = [min(size, source.entries // size) for size in source.shape]
-    bases = [found and found.basis.mH for found in leading_subspaces(source, counts, generator)]
-    squares = widen(source.mode_products(bases).abs()).square_().div_(total)
+    bases = [found and found.basis for found in leading_subspaces(source, counts, generator)]
+    squares = widen(project(source, bases).core.abs()).square_().div_(total)
     return functools.reduce(Tensor.cumsum_, range(source.order), squares)
 
 
@@ -58,7 +59,7 @@ def best_truncation(
         for step in (2**bit for bit in reversed(range(length.bit_length()))):
             _, lost, count = at(size + step, opening)
             size += step * (lost > goal.error**2 if goal.error else count <= goal.size)
-        sizes, lost, count = at(size + bool(goal.error), opening)
+        sizes, lost, count = at(size + 1 if goal.error else size, opening)
         is_met = lost <= goal.error**2 if goal.error else count <= goal.size
         index = int((count if goal.error else lost).where(is_met, math.inf).argmin())
         if is_met.flatten()[index]:

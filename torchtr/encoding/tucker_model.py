@@ -1,4 +1,4 @@
-"""Fitting a rounded Tucker model.
+"""Rounding a Tucker model, and guessing the step at which to start.
 
 The higher-order SVD packs a tensor's energy into few entries of its core, most of which then round
 to zero. So the core is left large, and the step of the grid alone decides what is kept. A mode
@@ -12,22 +12,69 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchtr import _lapack
-from torchtr.encoding.models import rounding
-from torchtr.encoding.models.hosvd import Hosvd, energy_of
-from torchtr.encoding.models.model import Layout, Model, core_is_codable, multiplied
-from torchtr.encoding.models.moments import rows_of
-from torchtr.encoding.models.parts import Part, cosine
-from torchtr.encoding.models.rounding import Rounded
+from torchtr._linalg import energy
+from torchtr.encoding import rounding
+from torchtr.encoding.model import CodedModel, ModelLayout, Part, core_is_codable, cosine
+from torchtr.encoding.rounding import DEAD_ZONE, Rounded
+from torchtr.tucker.hosvd import Hosvd
+from torchtr.tucker.sums import mode_products, unfolding
+
+_NOISE = 0.55  # squared steps that a kept entry loses, with its share of the factors' error
+_BITS = 4  # that a kept entry takes, besides the logarithm of its size
+
+
+class StepGuess:
+    """The squared error and the bytes that each of many steps would give, estimated from a
+    histogram of the sizes of a core's entries."""
+
+    def __init__(self, core: Tensor, lost: float, numbers: int) -> None:
+        squares = np.square(core.numpy().ravel().view(float))
+        # The leading bits of a double are its logarithm, here in eighths of an octave.
+        bins = squares.view(np.int64) >> 49
+        counts, sums = np.bincount(bins), np.bincount(bins, squares)
+        counts, sums = (
+            np.append(counts[sums > 0], 1),
+            np.append(sums[sums > 0], sums.sum() + 1e-300),
+        )
+        # Step k keeps the entries of bin k and above; the last keeps none.
+        self._steps, self._numbers = np.sqrt(sums / counts) / DEAD_ZONE, numbers
+        logs = np.log2(self._steps)
+        counts[-1] = 0
+        kept = counts[::-1].cumsum()[::-1]
+        self._energies = lost + np.append(0, sums[:-1].cumsum()) + _NOISE * self._steps**2 * kept
+        self._bytes = ((counts * logs)[::-1].cumsum()[::-1] + (_BITS - logs) * kept) / 8
+        self._lost = lost
+
+    def step_for_energy(self, allowed: float, spacing: float) -> float:
+        """If the core alone cannot reach it, the step for a residual of this spacing."""
+        if allowed <= self._lost:
+            return self.step_for_residual(spacing)
+        if allowed <= self._energies[0]:
+            share = (allowed - self._lost) / (self._energies[0] - self._lost)
+            return float(self._steps[0] * share**0.5)
+        return float(np.interp(allowed, np.maximum.accumulate(self._energies), self._steps))
+
+    def step_for_bytes(self, nbytes: float) -> float:
+        return float(np.interp(-nbytes, -self._bytes, self._steps))
+
+    def step_for_residual(self, spacing: float) -> float:
+        """The step at which the model and a Gaussian residual are smallest together."""
+        variances = self._energies / self._numbers / spacing**2
+        # This is the entropy of a rounded Gaussian, to a fifth of a bit, and vanishes as that does.
+        bits = np.log2(1 + 2 * np.pi * np.e * variances**2 / (variances + 1 / 12)) / 2
+        return float(self._steps[np.argmin(self._bytes + self._numbers * bits / 8)])
+
 
 _EMPTY = 1e-3  # the squared norm below which a factor's column has been rounded away
 
 
-class Tucker:
-    """A `Family`. `room` is the most cells that a core may have."""
+class TuckerFamily:
+    """A `ModelFamily`. `room` is the most cells that a core may have."""
 
     def __init__(self, hosvd: Hosvd, shape: tuple[int, ...], room: int, step: float) -> None:
         self._hosvd, self._shape, self._room = hosvd, shape, room
@@ -38,9 +85,9 @@ class Tucker:
             self._chosen, self._chosen_at = self._chosen_bases(step), step
         core, bases, cosines = self._chosen
         wanted, parts, grams = _with_rounded_factors(core * (self._chosen_at / step), bases)
-        ranks = tuple(size * (n in bases) for n, size in enumerate(wanted.shape))
-        layout = Layout(self._shape, False, ranks, tuple(cosines), wanted.is_complex())
-        unexplained = energy_of(self._hosvd.core) - _energy(wanted.mul_(step), grams)
+        ranks = tuple(size if n in bases else 0 for n, size in enumerate(wanted.shape))
+        layout = ModelLayout(self._shape, False, ranks, tuple(cosines), wanted.is_complex())
+        unexplained = float(energy(self._hosvd.core)) - _model_energy(wanted.mul_(step), grams)
         return _Core(layout, wanted, parts, grams, self.lost + max(0, unexplained)).rounded(step)
 
     def _chosen_bases(self, step: float) -> tuple[Tensor, dict[int, Tensor], list[bool]]:
@@ -55,7 +102,7 @@ class Tucker:
                 others: list[tuple[bool, Tensor | None]] = [(True, None)]
             else:
                 basis = basis[:, : core.shape[mode]]
-                both, weights = [basis, cosine(basis, 0)], _weights(rows_of(core, mode))
+                both, weights = [basis, cosine(basis, 0)], _weights(unfolding(core, mode))
                 costs = [rounding.cost(each * weights) for each in both]
                 least, is_cosine = least + min(costs), costs[1] < costs[0]
                 bases[mode] = both[is_cosine]
@@ -64,7 +111,9 @@ class Tucker:
                 others = list(zip((False, True), both, strict=True)) if fits else []
             best = core
             for in_cosines, matrix in others:
-                other = cosine(core, mode) if matrix is None else multiplied(core, {mode: matrix})
+                other = (
+                    cosine(core, mode) if matrix is None else mode_products(core, {mode: matrix})
+                )
                 if (cost := rounding.cost(other)) < least:
                     best, least, is_cosine = other, cost, in_cosines
                     bases.pop(mode, None)
@@ -76,7 +125,7 @@ class Tucker:
 class _Core(NamedTuple):
     """The best core for some rounded factors, and the squared error that it leaves."""
 
-    layout: Layout
+    layout: ModelLayout
     wanted: Tensor
     factors: list[Part]
     grams: dict[int, Tensor]
@@ -86,39 +135,41 @@ class _Core(NamedTuple):
         wanted = (self.wanted / step).movedim(lead := self.layout.lead, 0)
         core = rounding.round_evenly(wanted)
         errors = core.values(wanted.shape).sub_(wanted).movedim(0, lead).contiguous()
-        energy = self.lost + step**2 * _energy(errors, self.grams)
-        return Rounded(Model(self.layout, [core, *self.factors], step), step, energy, self.rounded)
+        total = self.lost + step**2 * _model_energy(errors, self.grams)
+        return Rounded(
+            CodedModel(self.layout, [core, *self.factors], step), step, total, self.rounded
+        )
 
 
-def _energy(core: Tensor, grams: dict[int, Tensor]) -> float:
+def _model_energy(core: Tensor, grams: dict[int, Tensor]) -> float:
     """Of the tensor that a core stands for, from the Gram matrices of its factors."""
-    return float(torch.vdot(core.flatten(), multiplied(core, grams).flatten()).real)
+    return float(torch.vdot(core.flatten(), mode_products(core, grams).flatten()).real)
 
 
 def _with_rounded_factors(
     core: Tensor, bases: dict[int, Tensor]
 ) -> tuple[Tensor, list[Part], dict[int, Tensor]]:
     """The best core for rounded stand-ins of the bases; those factors, and their Gram matrices."""
-    sparse, maps, parts, grams = core * (core.abs() > rounding.DEAD_ZONE), {}, [], {}
+    sparse, maps, parts, grams = core * (core.abs() > DEAD_ZONE), {}, [], {}
     for mode, basis in bases.items():
-        kept = _paying(rows_of(sparse, mode), basis)
+        kept = _paying(unfolding(sparse, mode), basis)
         sparse = sparse.index_select(mode, kept)
         maps[mode] = torch.eye(basis.shape[1], dtype=basis.dtype, device="cpu")[kept]
     for mode, basis in bases.items():
         del maps[mode]  # `core` has been led to the earlier factors, and `rest` to the later too
-        rest = multiplied(core, maps)
-        part, factor = _factor(rows_of(sparse, mode), rows_of(rest, mode), basis)
+        rest = mode_products(core, maps)
+        part, factor = _factor(unfolding(sparse, mode), unfolding(rest, mode), basis)
         parts.append(part)
         grams[mode] = gram = factor.mH @ factor
         gram = gram + (gram.diagonal().real < _EMPTY).diag()
-        core = multiplied(core, {mode: _lapack.pinv(gram, hermitian=True) @ factor.mH @ basis})
+        core = mode_products(core, {mode: _lapack.pinv(gram, hermitian=True) @ factor.mH @ basis})
     return core, parts, grams
 
 
 def _weights(rows: Tensor) -> Tensor:
     """The norm of what each row keeps once it is rounded."""
     squares = rows.abs().square()
-    return (squares * (squares > rounding.DEAD_ZONE**2)).sum(1).sqrt()
+    return (squares * (squares > DEAD_ZONE**2)).sum(1).sqrt()
 
 
 def _paying(rows: Tensor, factor: Tensor) -> Tensor:

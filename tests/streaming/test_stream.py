@@ -15,7 +15,7 @@ from torchtr import Stream, decompose
 from torchtr.cli import main
 from torchtr.streaming import stream as module
 
-FIXTURE = Path(__file__).with_name("fixtures") / "stream_v1.safetensors"
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "stream_v1.safetensors"
 RANKS = (2, 3, 1)
 DATA = planted((60, 12, 14), RANKS, noise=0.02)
 

@@ -1,4 +1,8 @@
-"""Coding integer arrays: the points of a trellis, and values that neighbours can predict."""
+"""Coding whole integer arrays: the points of a trellis, and values that neighbours can predict.
+
+The writer fits an array's profile and weights, sends them, and then sends each cell's token by the
+table for its expected magnitude. The reader repeats the same arithmetic, one front at a time.
+"""
 
 from __future__ import annotations
 
@@ -8,15 +12,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchtr.encoding.coding import context, tables
-from torchtr.encoding.coding.context import FIBRE_PRIOR, RELATIVE_ONE
-from torchtr.encoding.coding.grid import OUTSIDE, Grid, merged
-from torchtr.encoding.coding.profile import Profile
-from torchtr.encoding.coding.stream import Reader, Writer
-from torchtr.encoding.coding.tables import LEVELS, ODD, TOKENS, VARIANTS
-from torchtr.encoding.coding.trellis import NEXT_STATE
+from torchtr.coding import context, entropy
+from torchtr.coding.context import (
+    FIBRE_PRIOR,
+    OUTSIDE,
+    RELATIVE_ONE,
+    Grid,
+    MagnitudeProfile,
+    merged,
+)
+from torchtr.coding.entropy import LEVELS, ODD, TOKENS, VARIANTS, EntropyReader, EntropyWriter
+from torchtr.coding.trellis import NEXT_STATE
 
-_LONG_LESSON = 2**11  # cells. Such a lesson names its largest token, since short tables are faster
+_LONG_BATCH = 2**11  # cells. Such a batch names its largest token, since short tables are faster
 _OCTAVE = 4  # levels, by which a point is above its integer
 _RUN = 2**12  # cells whose neighbours fit the cache
 
@@ -27,7 +35,9 @@ Step = Callable[[slice, Decode], np.ndarray]
 """Decodes a front by a function from variants to integers, and gives the front's magnitudes."""
 
 
-def write_points(writer: Writer, points: np.ndarray, profile: Profile, floor: int) -> None:
+def write_points(
+    writer: EntropyWriter, points: np.ndarray, profile: MagnitudeProfile, floor: int
+) -> None:
     """Write paths along the first axis, which end where the falling profile is below `floor`."""
     profile.write(writer)
     writer.bits(floor, 8)
@@ -38,8 +48,10 @@ def write_points(writer: Writer, points: np.ndarray, profile: Profile, floor: in
     _write(writer, grid, (points + 1) >> 1, variants, np.abs(points), bases, _OCTAVE)
 
 
-def read_points(reader: Reader, shape: tuple[int, ...]) -> tuple[np.ndarray, Profile, int]:
-    profile, floor = Profile.read(reader, shape), reader.bits(8)
+def read_points(
+    reader: EntropyReader, shape: tuple[int, ...]
+) -> tuple[np.ndarray, MagnitudeProfile, int]:
+    profile, floor = MagnitudeProfile.read(reader, shape), reader.bits(8)
     grid = Grid(shape, profile.levels(falling=True) >= floor)
     paths, states = grid.fibres[0], np.zeros(math.prod(shape[1:]), np.int64)
     points = np.zeros(math.prod(shape), np.int64)
@@ -55,7 +67,7 @@ def read_points(reader: Reader, shape: tuple[int, ...]) -> tuple[np.ndarray, Pro
     return points.reshape(shape), profile, floor
 
 
-def write_values(writer: Writer, values: np.ndarray, is_coded: np.ndarray | None) -> None:
+def write_values(writer: EntropyWriter, values: np.ndarray, is_coded: np.ndarray | None) -> None:
     grid = _grid_of(values.shape, is_coded)
     errors, variants = values.take(grid.cells), np.zeros(1, np.int8)
     padded, picked = grid.pad(errors, OUTSIDE, np.int64), context.sample(len(errors))
@@ -68,12 +80,14 @@ def write_values(writer: Writer, values: np.ndarray, is_coded: np.ndarray | None
         errors = (errors - means) * signs
     magnitudes = np.zeros(grid.shape, np.float32)
     magnitudes.reshape(-1)[grid.cells] = np.abs(errors)
-    profile = Profile.fit(magnitudes)
+    profile = MagnitudeProfile.fit(magnitudes)
     profile.write(writer)
     _write(writer, grid, errors, variants, np.abs(errors), profile.levels().take(grid.cells), 0)
 
 
-def read_values(reader: Reader, shape: tuple[int, ...], is_coded: np.ndarray | None) -> np.ndarray:
+def read_values(
+    reader: EntropyReader, shape: tuple[int, ...], is_coded: np.ndarray | None
+) -> np.ndarray:
     grid = _grid_of(shape, is_coded)
     weights = reader.integers(len(grid.offsets)) if reader.bits(1) else None
     if weights is not None and np.abs(weights).max() > context.MOST_MEAN_WEIGHT:
@@ -88,7 +102,9 @@ def read_values(reader: Reader, shape: tuple[int, ...], is_coded: np.ndarray | N
             padded[grid.places[front]] = means + signs * (errors := decode(variants))
         return np.abs(errors)
 
-    _read(reader, grid, step, Profile.read(reader, grid.shape).levels().take(grid.cells), 0)
+    _read(
+        reader, grid, step, MagnitudeProfile.read(reader, grid.shape).levels().take(grid.cells), 0
+    )
     values = padded.reshape(grid.padded)[grid.inside].reshape(shape)
     return np.where(values == OUTSIDE, 0, values)
 
@@ -99,7 +115,7 @@ def _grid_of(shape: tuple[int, ...], is_coded: np.ndarray | None) -> Grid:
 
 
 def _write(
-    writer: Writer,
+    writer: EntropyWriter,
     grid: Grid,
     integers: np.ndarray,
     variants: np.ndarray,
@@ -113,26 +129,26 @@ def _write(
     sums = _write_weights(writer, grid, magnitudes, bases)
     levels = context.levels(sums, bases - drop)
     del sums, magnitudes
-    folded, low, high = tables.fold(integers), int(levels.min()), int(levels.max())
+    folded, low, high = entropy.fold(integers), int(levels.min()), int(levels.max())
     writer.bits(low, 8)
     writer.bits(high, 8)
     used, rows = slice(low * VARIANTS, (high + 1) * VARIANTS), (levels - low) * VARIANTS + variants
 
     def write_size(part: np.ndarray) -> int:
-        writer.bits(size := max(2, int(tables.tokens_of(part.max(keepdims=True))[0]) + 1), 7)
+        writer.bits(size := max(2, int(entropy.tokens_of(part.max(keepdims=True))[0]) + 1), 7)
         return size
 
     most = write_size(folded)
-    for fronts in grid.lessons():
-        lesson = slice(fronts[0].start, fronts[-1].stop)
-        size = write_size(folded[lesson]) if lesson.stop - lesson.start > _LONG_LESSON else most
+    for fronts in grid.batches():
+        batch = slice(fronts[0].start, fronts[-1].stop)
+        size = write_size(folded[batch]) if batch.stop - batch.start > _LONG_BATCH else most
         table = writer.tables.frequencies(size, used)
         tokens = [writer.tokens(folded[front], table, rows[front]) for front in fronts]
-        writer.tables.learn(rows[lesson] + used.start, np.concatenate(tokens))
+        writer.tables.learn(rows[batch] + used.start, np.concatenate(tokens))
 
 
 def _write_weights(
-    writer: Writer, grid: Grid, magnitudes: np.ndarray, bases: np.ndarray
+    writer: EntropyWriter, grid: Grid, magnitudes: np.ndarray, bases: np.ndarray
 ) -> np.ndarray:
     """Fit and write the weights of the relative magnitudes, and give each cell's weighted sum."""
     relative = _in_runs(
@@ -168,7 +184,7 @@ def _in_runs(function: Callable[[slice], np.ndarray], count: int, dtype: type) -
     return result
 
 
-def _read(reader: Reader, grid: Grid, step: Step, bases: np.ndarray, drop: int) -> None:
+def _read(reader: EntropyReader, grid: Grid, step: Step, bases: np.ndarray, drop: int) -> None:
     if not len(bases):
         return
     taps = len(grid.offsets)
@@ -194,11 +210,11 @@ def _read(reader: Reader, grid: Grid, step: Step, bases: np.ndarray, drop: int) 
     def decode(variants: np.ndarray | int) -> np.ndarray:
         seen[front] = rows = (levels - low) * VARIANTS + variants
         folded, found[front] = reader.tokens(table, rows)
-        return tables.unfold(folded)
+        return entropy.unfold(folded)
 
-    for fronts in grid.lessons():
-        lesson = slice(fronts[0].start, fronts[-1].stop)
-        size = read_size() if lesson.stop - lesson.start > _LONG_LESSON else most
+    for fronts in grid.batches():
+        batch = slice(fronts[0].start, fronts[-1].stop)
+        size = read_size() if batch.stop - batch.start > _LONG_BATCH else most
         table = reader.tables.frequencies(size, used)
         for front in fronts:
             places = grid.places[front].astype(np.intp)
@@ -209,4 +225,4 @@ def _read(reader: Reader, grid: Grid, step: Step, bases: np.ndarray, drop: int) 
             levels = context.levels(sums.astype(np.intp), bases[front] - drop)
             relative[places] = latest = context.relative(step(front, decode), bases[front])
             excess[through] = before + (latest - float(RELATIVE_ONE))
-        reader.tables.learn(seen[lesson] + used.start, found[lesson])
+        reader.tables.learn(seen[batch] + used.start, found[batch])

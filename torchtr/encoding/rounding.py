@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from torchtr._linalg import kron
-from torchtr.encoding.coding import trellis
-from torchtr.encoding.coding.profile import Profile
-from torchtr.encoding.coding.tables import LEVELS, UNIT_LEVEL, narrowed
-from torchtr.encoding.compensation import feedback_of, round_columns
-from torchtr.encoding.models.model import Model
-from torchtr.encoding.models.parts import STEPS_PER_OCTAVE, Part, folded, steps_of
+from torchtr.coding import trellis
+from torchtr.coding.context import MagnitudeProfile
+from torchtr.coding.entropy import LEVELS, UNIT_LEVEL, narrowed
+from torchtr.encoding.compensation import factorise_gram, round_columns
+from torchtr.encoding.model import STEPS_PER_OCTAVE, CodedModel, Part, folded, steps_of
 
 DEAD_ZONE = 1.3  # steps; the trellis takes most smaller values to zero
 WORTHWHILE = 5.0  # the squared value at which a lone nonzero pays for its bits
@@ -30,7 +29,7 @@ DRIFT = 1.3  # the ratio of steps past which what was chosen for the one does no
 
 
 class Rounded(NamedTuple):
-    model: Model
+    model: CodedModel
     step: float
     energy: float
     """An estimate of its squared distance from the data."""
@@ -38,7 +37,7 @@ class Rounded(NamedTuple):
     """Gives the model for a step near this one, with little work and no jump in its error."""
 
 
-class Family(Protocol):
+class ModelFamily(Protocol):
     """Gives a rounded model for any step."""
 
     step: float
@@ -61,8 +60,13 @@ def cost(values: Tensor) -> float:
 
 def corner(values: Tensor) -> tuple[int, ...]:
     """The sizes past which nothing pays for its bits."""
-    is_large, axes = (values.abs() > WORTHWHILE**0.5).numpy(), range(values.ndim)
-    used = (is_large.any(tuple(n for n in axes if n != axis)) for axis in axes)
+    return extent(values.abs() > WORTHWHILE**0.5)
+
+
+def extent(marks: Tensor) -> tuple[int, ...]:
+    """The sizes of the least corner that holds every true cell."""
+    axes = range(marks.ndim)
+    used = (marks.numpy().any(tuple(n for n in axes if n != axis)) for axis in axes)
     return tuple(int(np.flatnonzero(each).max(initial=0)) + 1 for each in used)
 
 
@@ -80,7 +84,7 @@ def round_weighted(values: Tensor, gram: Tensor, groups: int) -> Part:
 
     Its columns are taken in so many groups, each of which makes up for the errors of those before.
     """
-    is_complex, width = values.is_complex(), 1 + values.is_complex()
+    is_complex, width = values.is_complex(), 2 if values.is_complex() else 1
     sizes = corner(values * gram.diagonal().real.sqrt().view(values.shape[1:]))
     box = tuple(map(slice, sizes))
     kept = torch.arange(len(gram), device="cpu").view(values.shape[1:])[box[1:]].flatten()
@@ -88,8 +92,8 @@ def round_weighted(values: Tensor, gram: Tensor, groups: int) -> Part:
     if is_complex:
         turn = gram.real.new_tensor([[0, -1], [1, 0]])
         gram = kron(gram.real, -turn @ turn) + kron(gram.imag, turn)
-    feedback = feedback_of(gram, _DAMPING, width * -(-len(kept) // groups))
-    exponents = _exponents(feedback.pivots.numpy()[::width].reshape(sizes[1:]))
+    factors = factorise_gram(gram, _DAMPING, width * -(-len(kept) // groups))
+    exponents = _exponents(factors.pivots.numpy()[::width].reshape(sizes[1:]))
     steps = steps_of(exponents)[..., None]
     pairs = _pairs(values)[box]
     profile, floor, lengths = _survey(laid := folded(pairs / steps))
@@ -106,7 +110,7 @@ def round_weighted(values: Tensor, gram: Tensor, groups: int) -> Part:
         points[..., now] = found.reshape(length, len(lengths), -1)
         return torch.from_numpy(found.reshape(targets.shape) * steps[now])
 
-    round_columns(torch.from_numpy(laid.reshape(-1, len(steps)) * steps), feedback, rounder)
+    round_columns(torch.from_numpy(laid.reshape(-1, len(steps)) * steps), factors, rounder)
     return Part(narrowed(points).reshape(laid.shape), profile, floor, sizes, exponents, is_complex)
 
 
@@ -127,10 +131,10 @@ def _exponents(weights: np.ndarray) -> list[np.ndarray]:
     return exponents
 
 
-def _survey(laid: np.ndarray) -> tuple[Profile, int, np.ndarray]:
+def _survey(laid: np.ndarray) -> tuple[MagnitudeProfile, int, np.ndarray]:
     """The profile, the least level that is worth coding, and so the length of each path."""
     magnitudes = np.abs(laid, dtype=np.float32)
-    profile = Profile.fit(magnitudes * (magnitudes > DEAD_ZONE))
+    profile = MagnitudeProfile.fit(magnitudes * (magnitudes > DEAD_ZONE))
     levels, squares = profile.levels(falling=True), np.square(magnitudes)
     is_large = squares > WORTHWHILE
     gains = np.bincount(levels[is_large], squares[is_large] - WORTHWHILE, LEVELS)

@@ -16,10 +16,9 @@ from torch import Tensor
 
 from torchtr import _chain, _lapack
 from torchtr._chain import Cores, as_rows, from_rows
-from torchtr.encoding.models import rounding
-from torchtr.encoding.models.model import Layout, Model
-from torchtr.encoding.models.parts import cosine
-from torchtr.encoding.models.rounding import Rounded
+from torchtr.encoding import rounding
+from torchtr.encoding.model import CodedModel, ModelLayout, cosine
+from torchtr.encoding.rounding import Rounded
 
 _GAUGE_ROUNDS = 4
 _FLOOR = 1e-13  # of a Gram matrix's trace, which bounds the conditioning of a gauge
@@ -29,8 +28,8 @@ _WARM_UP = 2  # sweeps before the last; more gain under 1%
 _GRAM_BYTES = 96  # for each entry of that matrix, with its copies
 
 
-def layout_of(cores: Cores, cosines: tuple[bool, ...] = ()) -> Layout:
-    return Layout(
+def layout_of(cores: Cores, cosines: tuple[bool, ...] = ()) -> ModelLayout:
+    return ModelLayout(
         _chain.shape_of(cores), True, _chain.ranks_of(cores), cosines, cores[0].is_complex()
     )
 
@@ -42,8 +41,8 @@ def can_round(cores: Cores, memory_limit: int) -> bool:
     return layout.is_codable and size <= memory_limit
 
 
-class Ring:
-    """A `Family`. `share` of the data's cells are observed."""
+class RingFamily:
+    """A `ModelFamily`. `share` of the data's cells are observed."""
 
     def __init__(self, cores: Cores, lost: float, share: float, step: float) -> None:
         self.lost, self._share, self.step = lost, share, step
@@ -86,7 +85,7 @@ class Ring:
             cores[mode] = from_rows(parts[mode].values(shape).flatten(1), shape[1])
             own[mode] = _chain.transfer(cores[mode])
             mixed[mode] = _chain.transfer(cores[mode], exact[mode])
-        model = Model(self._layout, [parts[mode] for mode in range(len(cores))], self._unit)
+        model = CodedModel(self._layout, [parts[mode] for mode in range(len(cores))], self._unit)
         distance = max(0, self._own - 2 * _inner(mixed) + _inner(own)) * self._unit**2
         energy = self.lost + self._share * distance
         return cores, Rounded(model, step, energy, lambda other: self._sweep(start, other)[1])

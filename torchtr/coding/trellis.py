@@ -11,7 +11,7 @@ import functools
 
 import numpy as np
 
-from torchtr.encoding.coding import tables
+from torchtr.coding import entropy
 
 NEXT_STATE = np.array([[0, 2], [7, 5], [1, 3], [6, 4], [2, 0], [5, 7], [3, 1], [4, 6]])
 """By state, and by the parity of a point's integer ⌈point / 2⌉. Odd states use the odd points."""
@@ -25,7 +25,7 @@ _SOURCES = _BRANCHES // 2
 _SUBSETS = 2 * (_SOURCES % 2) + _BRANCHES % 2
 _RESIDUES = np.array([0, 2, 3, 1])  # modulo 4, of the points in each subset
 _PRICED = 128  # points up to this size have a price of their own...
-_FLAT = tables.UNIT_LEVEL + 20  # ...up to this level, past which neighbours cost the same
+_FLAT = entropy.UNIT_LEVEL + 20  # ...up to this level, past which neighbours cost the same
 _CELLS = 2**16  # whose costs fit the cache
 
 
@@ -77,9 +77,9 @@ def _best_paths(values: np.ndarray, levels: np.ndarray, is_coded: np.ndarray) ->
 def _prices() -> np.ndarray:
     """By level and point, the squared error that its bits are worth."""
     points = np.arange(-_PRICED, _PRICED + 8)
-    tokens = tables.tokens_of(tables.fold((points + 1) >> 1))
+    tokens = entropy.tokens_of(entropy.fold((points + 1) >> 1))
     levels = np.maximum(np.arange(_FLAT + 1) - 4, 0)[:, None]
-    shares = tables.prior()[levels * tables.VARIANTS + tables.ODD * (points & 1), tokens]
-    nats = np.log(2.0 ** (tables.PRECISION + tables.SPARE_BITS[tokens]) / (shares + 1))
+    shares = entropy.prior()[levels * entropy.VARIANTS + entropy.ODD * (points & 1), tokens]
+    nats = np.log(2.0 ** (entropy.PRECISION + entropy.SPARE_BITS[tokens]) / (shares + 1))
     nats[_FLAT] = 0
     return (SLOPE * nats).astype(np.float32).ravel()
