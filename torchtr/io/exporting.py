@@ -19,7 +19,7 @@ from torchtr._arrays import as_array
 from torchtr._boxes import Box
 from torchtr._extras import import_optional
 from torchtr.io.storage import in_native_order, with_nan
-from torchtr.labels import interop as xarray_out
+from torchtr.labels import interop
 from torchtr.labels.description import Description
 from torchtr.labels.interop import Exportable
 from torchtr.sources.blocks import DiskArray, layout_of, split_missing
@@ -76,7 +76,7 @@ def as_data_array(array: Any, description: Description) -> Any:
     else:
         disk = DiskArray.over(source.array, read)
         values = xarray.core.indexing.LazilyIndexedArray(_backend_array(xarray)(disk))
-    labelled = xarray_out.labelled(values, replace(description, variables=()))
+    labelled = interop.labelled(values, replace(description, variables=()))
     if not np.isnan(description.quantity.packing.get("scale_factor", 1)):
         labelled.encoding = dict(description.quantity.packing)
     if chunks := layout_of(source.array)[0]:

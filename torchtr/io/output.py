@@ -1,7 +1,7 @@
 """What a writer is given: the numbers to store, in blocks, and a report to fill in.
 
-A writer asks its `Output` for a `Packing`, which says in what type the values are stored, and
-then for blocks of those numbers. It ticks off each label and attribute that it stores in the
+A writer asks its `OutputTensor` for a `Packing`, which says in what type the values are stored,
+and then for blocks of those numbers. It ticks off each label and attribute that it stores in the
 `WriteReport`, and the user is warned of the rest.
 """
 
@@ -121,7 +121,7 @@ class WriteReport:
 
 
 @dataclass
-class Output:
+class OutputTensor:
     """A tensor on its way to a file."""
 
     description: Description
@@ -164,7 +164,7 @@ class Output:
             self.description.coords[mode].spacing() if self.description.has_labels(mode) else None
         )
 
-    def variables(self) -> list[Output]:
+    def variables(self) -> list[OutputTensor]:
         """One for each slice of the mode of variables, without that mode; or else just this."""
         whole = self.description
         if not whole.variables:
@@ -174,7 +174,7 @@ class Output:
             [n for n in range(len(self.shape)) if n != mode]
         )
 
-        def part(place: int, quantity: Quantity) -> Output:
+        def part(place: int, quantity: Quantity) -> OutputTensor:
             def read(box: Box) -> np.ndarray:
                 return self.read((*box[:mode], slice(place, place + 1), *box[mode:])).squeeze(mode)
 

@@ -31,12 +31,12 @@ from torchtr.io.formats import (
     tiff,
     zarr_store,
 )
-from torchtr.io.output import Abilities, Output
+from torchtr.io.output import Abilities, OutputTensor
 from torchtr.labels.description import Description
 
 
 class FormatWriter(NamedTuple):
-    write: Callable[[Path, Output], None]
+    write: Callable[[Path, OutputTensor], None]
     suffixes: tuple[str, ...]
     library: str = "numpy"
     """It is imported before any work, so that none is done in vain."""

@@ -20,7 +20,7 @@ from torchtr._memory import format_bytes
 from torchtr._progress import is_interactive, progress_bar
 from torchtr.io.exporting import as_result
 from torchtr.io.formats.zarr_store import is_store
-from torchtr.io.output import Output, WriteReport
+from torchtr.io.output import OutputTensor, WriteReport
 from torchtr.io.registry import FormatWriter, writer_for
 
 _RICHEST = (".nc", ".zarr", ".h5")
@@ -96,7 +96,7 @@ def write(
 
     corner = read((slice(0, 1),) * len(description.shape))
     has_missing = np.ma.isMaskedArray(corner)
-    output = Output(
+    output = OutputTensor(
         description, read, has_missing, corner.dtype, stored_type, writer.abilities, report
     )
     entries = math.prod(description.shape)

@@ -18,7 +18,7 @@ from torchtr._checks import warn
 from torchtr._extras import import_optional
 from torchtr.io import storage
 from torchtr.io.catalog import Catalog, join_keys
-from torchtr.io.output import DEFAULT_NAME, Output, Packing
+from torchtr.io.output import DEFAULT_NAME, OutputTensor, Packing
 from torchtr.labels.description import VARIABLE, Coordinate, Description, Quantity
 from torchtr.sources.packing import PACKING, declared_encoding, meaningful
 
@@ -129,7 +129,7 @@ def _fits(name: str, coordinate: Coordinate, sizes: Mapping[str, int]) -> bool:
     return tuple(map(sizes.get, coordinate.dims)) == coordinate.values.shape and not is_misnamed
 
 
-def write(file: Container, output: Output) -> None:
+def write(file: Container, output: OutputTensor) -> None:
     parts, report = output.variables(), output.report
     whole = parts[0].description
     taken: set[str] = set()
@@ -186,7 +186,7 @@ def _declared(packing: Packing) -> dict[str, Any]:
     )
 
 
-def _legal(name: Any, taken: set[str], output: Output) -> str:
+def _legal(name: Any, taken: set[str], output: OutputTensor) -> str:
     """A name that is no path, and that no other variable has."""
     legal = re.sub(r"^\W|[/\\\x00-\x1f\x7f]|\s$", "_", str(name))[:200] or "_"
     while legal in taken:

@@ -18,7 +18,7 @@ from torchtr.io.errors import ReadError
 from torchtr.io.formats import maps
 from torchtr.io.formats.maps import BAND, BAND_NAME
 from torchtr.io.opening import open_text
-from torchtr.io.output import Output, Packing, from_texts
+from torchtr.io.output import OutputTensor, Packing, from_texts
 from torchtr.labels.description import Coordinate, Description, Quantity
 from torchtr.labels.interop import as_text
 from torchtr.sources.packing import Encoding, parse_number
@@ -229,7 +229,7 @@ def files(path: Path) -> list[Path]:
     return [data, header]
 
 
-def write(path: Path, output: Output) -> None:
+def write(path: Path, output: OutputTensor) -> None:
     data_path, header_path = files(path)
     rows, columns = output.description.raster_modes() or (0, 1)
     bands = [mode for mode in range(len(output.shape)) if mode not in (rows, columns)]
@@ -278,7 +278,7 @@ def _formatted(field: str, value: Any) -> str:
     return f"{{{clean(value)}}}" if field in ("description", *_MAP_FIELDS) else clean(value)
 
 
-def _packing_fields(output: Output, packing: Packing, bands: int) -> dict[str, Any]:
+def _packing_fields(output: OutputTensor, packing: Packing, bands: int) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     if packing.fill is not None or output.has_missing:
         fields["data ignore value"] = "nan" if packing.fill is None else packing.fill
@@ -290,7 +290,7 @@ def _packing_fields(output: Output, packing: Packing, bands: int) -> dict[str, A
     return fields
 
 
-def _band_fields(output: Output, mode: Any) -> dict[str, Any]:
+def _band_fields(output: OutputTensor, mode: Any) -> dict[str, Any]:
     along, fields = output.along(mode), dict[str, Any]()
     fields_of = _BAND_FIELDS if BAND_NAME in along else {mode: "band names", **_BAND_FIELDS}
     for name in along.keys() & fields_of.keys():
@@ -304,7 +304,7 @@ def _band_fields(output: Output, mode: Any) -> dict[str, Any]:
     return dict(sorted(fields.items()))
 
 
-def _map_fields(output: Output) -> dict[str, str]:
+def _map_fields(output: OutputTensor) -> dict[str, str]:
     """GDAL words them, for an image of one pixel in the same place."""
     if not (place := maps.place_of(output)):
         return {}

@@ -24,7 +24,7 @@ from torchtr.io import storage
 from torchtr.io.catalog import Catalog, arrays_in, mark_auxiliaries
 from torchtr.io.errors import ReadError
 from torchtr.io.formats import cf
-from torchtr.io.output import Output
+from torchtr.io.output import OutputTensor
 from torchtr.labels.description import Description
 from torchtr.sources.packing import hdf5_encoding
 
@@ -253,7 +253,7 @@ def _dims(dataset: Any, attrs: Mapping[str, Any]) -> tuple[str, ...] | None:
 # Writing
 
 
-def write(path: Path, output: Output) -> None:
+def write(path: Path, output: OutputTensor) -> None:
     h5py = import_optional("h5py", "writing HDF5 files")
     # From this version on, an attribute may pass 64 kB.
     with h5py.File(path, "w", libver=("v108", "latest"), track_order=True) as file:

@@ -18,7 +18,7 @@ import numpy as np
 
 from torchtr._checks import warn
 from torchtr._extras import import_optional
-from torchtr.io.output import Output
+from torchtr.io.output import OutputTensor
 from torchtr.labels.description import Coordinate
 
 MAPPING, BAND, BAND_NAME = "spatial_ref", "band", "band_name"
@@ -70,7 +70,7 @@ def as_words(transform: Any) -> str:
     return " ".join(map(repr, transform.to_gdal()))
 
 
-def place_of(output: Output) -> MapPlace | None:
+def place_of(output: OutputTensor) -> MapPlace | None:
     """The transform and the CRS, if the data is an evenly spaced grid on a map."""
     description = output.description
     if not (modes := description.raster_modes()):
@@ -102,7 +102,7 @@ def _transform(
     text: str | None,
     rows: tuple[float, float],
     columns: tuple[float, float],
-    output: Output,
+    output: OutputTensor,
     modes: tuple[int, int],
 ) -> Any:
     (top, down), (left, across) = rows, columns

@@ -25,7 +25,7 @@ from torchtr._extras import import_optional
 from torchtr.io import opening, storage
 from torchtr.io.catalog import Catalog, Entry, arrays_in
 from torchtr.io.formats import hdf5
-from torchtr.io.output import DEFAULT_NAME, Output, Packing
+from torchtr.io.output import DEFAULT_NAME, OutputTensor, Packing
 from torchtr.labels.description import VARIABLE, Description, Quantity
 from torchtr.labels.interop import as_text
 from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse, check_pointers
@@ -355,11 +355,11 @@ def _sparse_matrix(group: Any) -> SparseTensor:
 # Writing
 
 
-def write(path: Path, output: Output) -> None:
+def write(path: Path, output: OutputTensor) -> None:
     """In version 5, which SciPy and Octave read too; in 7.3, which is HDF5, if it is too large."""
     parts = [(part, part.packing()) for part in output.variables()]
     description = parts[0][0].description
-    tensors: dict[str, tuple[Output, Packing]] = {}
+    tensors: dict[str, tuple[OutputTensor, Packing]] = {}
     for part, packing in parts:
         name = part.description.quantity.name
         tensors[_identifier(DEFAULT_NAME if name is None else name, tensors)] = part, packing
@@ -395,7 +395,7 @@ def write(path: Path, output: Output) -> None:
         )
 
 
-def _attributes(output: Output, description: Description) -> dict[str, Any]:
+def _attributes(output: OutputTensor, description: Description) -> dict[str, Any]:
     """The struct. The attributes of a coordinate or of one variable come after its name."""
     named: dict[Any, Any] = {"modes": list(description.dims)} if description.dims else {}
     named |= output.attrs
@@ -423,7 +423,7 @@ def _identifier(name: Any, taken: dict[str, Any]) -> str:
 
 
 def _write_73(
-    path: Path, tensors: dict[str, tuple[Output, Packing]], vectors: dict[str, np.ndarray]
+    path: Path, tensors: dict[str, tuple[OutputTensor, Packing]], vectors: dict[str, np.ndarray]
 ) -> None:
     with import_optional("h5py", "writing over 2 GB for MATLAB").File(
         path, "w", userblock_size=512

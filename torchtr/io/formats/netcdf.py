@@ -14,7 +14,7 @@ from torchtr._extras import import_optional, is_installed
 from torchtr.io import opening, storage
 from torchtr.io.catalog import UNNAMED, Catalog, join_keys, mark_auxiliaries
 from torchtr.io.formats import cf, hdf5
-from torchtr.io.output import Output
+from torchtr.io.output import OutputTensor
 from torchtr.labels.description import Description
 from torchtr.sources.packing import netcdf_encoding
 
@@ -129,7 +129,7 @@ def _texts(variable: Any) -> np.ndarray | None:
     return cf.as_texts(np.asarray(variable[...]))
 
 
-def write(path: Path, output: Output) -> None:
+def write(path: Path, output: OutputTensor) -> None:
     library = import_optional("netCDF4", "writing netCDF files")
     with library.Dataset(path.absolute(), "w") as file:
         cf.write(_NetCDFContainer(file, library.default_fillvals), output)

@@ -17,7 +17,7 @@ from torchtr._extras import import_optional
 from torchtr.io import opening, storage
 from torchtr.io.catalog import UNNAMED, Catalog, Entry
 from torchtr.io.errors import ReadError
-from torchtr.io.output import Output
+from torchtr.io.output import OutputTensor
 from torchtr.labels.description import VOXEL_MODES, Coordinate, Description, Quantity
 from torchtr.sources.packing import Encoding, packing_of
 
@@ -124,7 +124,7 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
     return Description(shape, None, dims, coords, quantity, file_attrs=file_attrs)
 
 
-def write(path: Path, output: Output) -> None:
+def write(path: Path, output: OutputTensor) -> None:
     nibabel = import_optional("nibabel", "writing NIfTI files")
     names, packing = output.description.names, output.packing()
     modes = list(names)
@@ -158,7 +158,9 @@ def write(path: Path, output: Output) -> None:
         output.stream(file, packing, [names.index(name) for name in modes[::-1] if name in names])
 
 
-def _set_affines(header: Any, output: Output, modes: list[Any], is_voxels: bool) -> str | None:
+def _set_affines(
+    header: Any, output: OutputTensor, modes: list[Any], is_voxels: bool
+) -> str | None:
     """Set the affines and voxel sizes, and give the unit of space."""
     to_labels, coords = np.eye(4), output.description.coords
     for axis, name in enumerate(modes):
@@ -188,7 +190,7 @@ def _set_affines(header: Any, output: Output, modes: list[Any], is_voxels: bool)
     return unit
 
 
-def _set_later_steps(header: Any, output: Output, modes: list[Any]) -> str | None:
+def _set_later_steps(header: Any, output: OutputTensor, modes: list[Any]) -> str | None:
     """Set the steps of the modes after the third, and give the unit of time."""
     unit: str | None = output.take("time_units") if len(modes) < 4 else None
     for axis, name in enumerate(modes[3:], 4):

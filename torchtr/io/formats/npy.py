@@ -19,7 +19,7 @@ from torchtr._extras import import_optional
 from torchtr.io import storage
 from torchtr.io.catalog import UNNAMED, Catalog, Entry
 from torchtr.io.errors import ReadError
-from torchtr.io.output import Output
+from torchtr.io.output import OutputTensor
 from torchtr.sources.sparse_tensor import SparseTensor, adopt_sparse, check_pointers, with_fill
 
 _SPARSE_INDICES = {"indptr", "row", "coords", "offsets"}
@@ -43,7 +43,7 @@ def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def write(path: Path, output: Output) -> None:
+def write(path: Path, output: OutputTensor) -> None:
     packing = output.packing()
     header = {"descr": packing.dtype.newbyteorder("<").str, "fortran_order": False}
     with path.open("wb") as file:

@@ -27,8 +27,8 @@ from torchtr.io.errors import ReadError
 from torchtr.io.formats import table_labels
 from torchtr.io.formats.text import NUMBER_START, ROW_NUMBER_NAMES
 from torchtr.io.opening import open_text
-from torchtr.io.output import Output
-from torchtr.labels import interop as frames
+from torchtr.io.output import OutputTensor
+from torchtr.labels import interop
 from torchtr.labels.description import VARIABLE, Coordinate, Description, Quantity
 from torchtr.labels.interop import TIME_ZONE
 from torchtr.sources.sparse_tensor import SparseTensor
@@ -313,7 +313,7 @@ class _TableColumns:
         column, name = self._frame.iloc[:, position], self._called(position)
         codes, distinct = self._pandas.factorize(column)
         if self._is_text:
-            distinct = distinct.str.strip().map(frames.unescaped)
+            distinct = distinct.str.strip().map(interop.unescaped)
             codes = np.where((distinct == "")[codes], -1, codes)
             # Different labels would have been garbled into one.
             if (garbled := distinct.str.contains(_UNDECODED)).any():
@@ -383,7 +383,7 @@ def _split(number: int, line: str, separator: str) -> _SplitLine:
     text = line.rstrip("\n").expandtabs() if separator == " " else line.rstrip("\n")
     is_comment = text.lstrip().startswith(_COMMENT_MARKS)
     parts = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
-    fields = [frames.unescaped(part.strip()) for part in parts]
+    fields = [interop.unescaped(part.strip()) for part in parts]
     while fields and not fields[-1]:
         fields.pop()
     return _SplitLine(number, separator, fields, is_comment)
@@ -444,15 +444,15 @@ def _find_numbers(
 # Writing CSV
 
 
-def write(path: Path, output: Output) -> None:
+def write(path: Path, output: OutputTensor) -> None:
     """A row for each cell, and a column for each variable. A missing value is left empty."""
     pandas = import_optional("pandas", "writing CSV files")
     parts = output.variables()
     description, packings = parts[0].description, [part.packing() for part in parts]
     modes = [
-        (name, _as_text(pandas.Index(labels))) for name, labels in frames.mode_columns(description)
+        (name, _as_text(pandas.Index(labels))) for name, labels in interop.mode_columns(description)
     ]
-    names = [frames.value_name(part.description) for part in parts]
+    names = [interop.value_name(part.description) for part in parts]
     streams = [
         part.blocks(packing, entries=_ROWS_AT_A_TIME)
         for part, packing in zip(parts, packings, strict=True)
@@ -461,7 +461,7 @@ def write(path: Path, output: Output) -> None:
         for number, blocks in enumerate(zip(*streams, strict=True)):
             box = blocks[0][0]
             sides = [(name, labels[side]) for (name, labels), side in zip(modes, box, strict=True)]
-            table = frames.long_table(
+            table = interop.long_table(
                 sides, [(k, b) for k, (_, b) in zip(names, blocks, strict=True)]
             )
             for column, packing in zip(table.columns[len(modes) :], packings, strict=True):
@@ -469,7 +469,7 @@ def write(path: Path, output: Output) -> None:
                     table[column] = table[column].astype(object).mask(table[column] == packing.fill)
             # With this line end, a label that holds either of its two characters is quoted.
             if number == 0:
-                csv.writer(file).writerow(frames.escaped(str(name)) for name in table.columns)
+                csv.writer(file).writerow(interop.escaped(str(name)) for name in table.columns)
             table.to_csv(file, header=False, index=False, lineterminator="\r\n")
     output.report.wrote("name", *names)
     output.report.wrote("mode names", *output.description.names)
@@ -480,4 +480,4 @@ def write(path: Path, output: Output) -> None:
 
 def _as_text(labels: Any) -> np.ndarray:
     """All at once, so that each block of rows has its dates in the same form."""
-    return np.array([frames.escaped(str(text)) for text in labels.astype(str)], object)
+    return np.array([interop.escaped(str(text)) for text in labels.astype(str)], object)

@@ -27,7 +27,7 @@ from torchtr.io import storage
 from torchtr.io.catalog import UNNAMED, Catalog
 from torchtr.io.formats import maps
 from torchtr.io.formats.maps import BAND, BAND_NAME
-from torchtr.io.output import Output, Packing, as_double, from_texts
+from torchtr.io.output import OutputTensor, Packing, as_double, from_texts
 from torchtr.labels.description import Coordinate, Description, Quantity
 from torchtr.labels.interop import as_text
 from torchtr.sources.packing import Encoding, Hider, equal_to, meaningful, parse_number
@@ -390,7 +390,7 @@ def _band_labels(raster: Any) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
 # Writing
 
 
-def write(path: Path, output: Output) -> None:
+def write(path: Path, output: OutputTensor) -> None:
     names = output.description.names
     is_flat = set(names) <= {"y", "x", BAND} and output.description.raster_modes()
     if (place := maps.place_of(output)) or (is_flat and _needs_gdal(output)):
@@ -420,12 +420,12 @@ def write(path: Path, output: Output) -> None:
         output.stream(file, packing)
 
 
-def _needs_gdal(output: Output) -> bool:
+def _needs_gdal(output: OutputTensor) -> bool:
     """Whether a single image has labels that only GDAL's tags can hold."""
     return bool(output.attrs or output.along(BAND))
 
 
-def _label_options(path: Path, output: Output, axes: str, dtype: np.dtype) -> dict[str, Any]:
+def _label_options(path: Path, output: OutputTensor, axes: str, dtype: np.dtype) -> dict[str, Any]:
     """The options of tifffile that store the axes, their steps and the channels' names."""
     coords, steps = output.description.coords, {}
     for axis in set(axes) & set(_OME_STEPS):
@@ -467,7 +467,7 @@ def _label_options(path: Path, output: Output, axes: str, dtype: np.dtype) -> di
     return options
 
 
-def _gdal_tags(output: Output, packing: Packing, axes: str) -> list[tuple[Any, ...]]:
+def _gdal_tags(output: OutputTensor, packing: Packing, axes: str) -> list[tuple[Any, ...]]:
     """The tags for missing cells, and for the scale and the offset."""
     texts = {}
     if packing.fill is not None or output.has_missing:
@@ -483,7 +483,7 @@ def _gdal_tags(output: Output, packing: Packing, axes: str) -> list[tuple[Any, .
     return [(code, "s", 0, text, True) for code, text in texts.items()]
 
 
-def _write_geotiff(path: Path, output: Output, place: maps.MapPlace | None) -> None:
+def _write_geotiff(path: Path, output: OutputTensor, place: maps.MapPlace | None) -> None:
     """Every mode but the rows and the columns runs along the bands."""
     rasterio = import_optional("rasterio", "writing GeoTIFF files")
     modes, packing = output.description.raster_modes(), output.packing()
@@ -520,7 +520,7 @@ def _write_geotiff(path: Path, output: Output, place: maps.MapPlace | None) -> N
             raster.write(block.reshape(-1, *block.shape[-2:]), indexes, window=window)
 
 
-def _label_bands(raster: Any, output: Output, others: list[int], colours: Any) -> None:
+def _label_bands(raster: Any, output: OutputTensor, others: list[int], colours: Any) -> None:
     description = output.description
     names = [description.names[mode] for mode in others]
     places = np.indices([output.shape[mode] for mode in others]).reshape(len(others), raster.count)

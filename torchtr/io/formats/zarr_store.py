@@ -24,7 +24,7 @@ from torchtr.io import storage
 from torchtr.io.catalog import UNNAMED, Catalog, Entry, arrays_in, mark_auxiliaries
 from torchtr.io.errors import ReadError
 from torchtr.io.formats import cf
-from torchtr.io.output import Output
+from torchtr.io.output import OutputTensor
 from torchtr.labels.description import Description
 from torchtr.sources.packing import zarr_encoding
 
@@ -172,7 +172,7 @@ def is_store(path: Path) -> bool:
     return is_named and any((path / marker).is_file() for marker in MARKERS)
 
 
-def write(path: Path, output: Output) -> None:
+def write(path: Path, output: OutputTensor) -> None:
     zarr = import_optional("zarr", "writing zarr stores")
     cf.write(_ZarrContainer(zarr, str(path.absolute())), output)
     zarr.consolidate_metadata(str(path.absolute()))
