@@ -14,7 +14,7 @@ from torchtr.encoding.file_format import is_encoded
 from torchtr.encoding.result import opened
 from torchtr.ring import FactoredRing, TensorRing
 from torchtr.ring.file_format import read_ring
-from torchtr.streaming import file_format
+from torchtr.streaming.state import KIND as STREAM_KIND
 from torchtr.streaming.stream import Stream
 
 
@@ -43,7 +43,7 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
     (2, 2, 2)
     """
     found = format_of(path)
-    if found and found[0] == file_format.KIND:
+    if found and found[0] == STREAM_KIND:
         return Stream._load(path, torch.device(device))
     if is_encoded(path):
         return opened(Path(path).read_bytes(), path, device)
