@@ -1,5 +1,10 @@
 """Fast tensor-ring decomposition and tensor-ring layers for PyTorch."""
 
+from torchtr import _old_paths
+
+_old_paths.install()  # before any module that has lost a class is imported
+
+# ruff: noqa: E402
 from torchtr import codecs, nn, plot, products, sketches
 from torchtr._memory import TooLargeError
 from torchtr.completion.complete import complete
