@@ -9,6 +9,8 @@ When you move or rename a class that a public object can hold, add a row. If you
 attributes, give it a ``__setstate__`` too. Never give an old path to another class.
 """
 
+# ruff: noqa: E501  (a row of the table is one line)
+
 from __future__ import annotations
 
 import functools
@@ -59,6 +61,8 @@ OLD_PATHS = {
     "sources.storages.dense.DenseSource": "sources.dense.DenseSource",
     "sources.storages.masked.ObservedCells": "sources.masked.ObservedCells",
     "sources.storages.sparse.SparseSource": "sources.sparse.SparseSource",
+    "streaming.basis.GrowingBasis": "streaming.summary.GrowingBasis",
+    "streaming.basis.Segment": "streaming.summary.Segment",
 }
 
 
