@@ -88,3 +88,12 @@ def crop(core: Tensor, part: slice) -> Tensor:
 
 def crop_all(cores: Cores, box: Box) -> list[Tensor]:
     return [crop(core, part) for core, part in zip(cores, box, strict=True)]
+
+
+def collapsed(array: np.ndarray) -> np.ndarray:
+    """A view with size 1 along each mode whose slices are all alike."""
+    for mode in range(array.ndim):
+        first = array[(slice(None),) * mode + (slice(0, 1),)]
+        if array.strides[mode] == 0 or (array == first).all():
+            array = first
+    return array

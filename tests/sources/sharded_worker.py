@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from counting import Counted
@@ -57,6 +58,13 @@ def scenarios(rank, folder):
 
     spoiled, lopsided = DATA.clone(), DATA.float()
     spoiled[-1, 0, 0], lopsided[30:] = torch.nan, lopsided[30:] * 1e20
+
+    def gapped():
+        """Only the last process has a missing cell."""
+        values = np.ma.MaskedArray(DATA.numpy(), False)
+        values.mask[0, 0, 0] = rank == 2
+        return torchtr.Shard(values)
+
     mesh = init_device_mesh("cpu", (dist.get_world_size(),))
     return {
         "als": lambda: fit(slab(), method="als", **FIXED),
@@ -86,6 +94,8 @@ def scenarios(rank, folder):
         "sparse auto": lambda: fit(share(slice(rank, None, 3)), **FIXED),
         "overlap": lambda: fit(share(slice(rank, None, 2))),
         "nan": lambda: fit(slab(spoiled)),
+        "gaps": lambda: fit(gapped()),
+        "gaps on disk": lambda: fit(gapped(), dtype=torch.float32, memory_limit=2**14),
         "shapes": lambda: fit(torchtr.Shard(DATA[:, rank:])),
         "arguments": lambda: fit(slab(), max_sweeps=3 + rank),
         "bad argument": lambda: fit(slab(), tol=-1 if rank == 1 else None),

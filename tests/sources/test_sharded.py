@@ -75,6 +75,8 @@ def test_the_default_method_reaches_the_noise(results, name):
     [
         ("overlap", "more than one process"),
         ("nan", "NaN"),
+        ("gaps", "mask cannot be used with sharded data"),
+        ("gaps on disk", "mask cannot be used with sharded data"),
         ("shapes", "do not fit together"),
         ("arguments", "max_sweeps is"),
         ("bad argument", "tol must be"),

@@ -19,7 +19,7 @@ from torchtr.sources.opening import Outline, Placement, outline
 Doubles = tuple[np.ndarray, np.ndarray | None]
 """A copy of the values, with 0 in the missing cells; and those cells, if there are any."""
 
-_BOX_BYTES = 192  # of the memory limit for each number of a box, which has several copies
+_BOX_BYTES = 192  # bytes that the work on a box takes for each number, in its several copies
 _LEAST_BOX, _LARGEST_BOX = 2**12, 2**22  # numbers: fewer are all overhead, and more no faster
 _ROUNDING_BYTES = 128  # for each number of a Tucker core that is rounded and coded
 _SMALL_CORE = 2**20  # numbers: such a core must fit the limit, but the work on it need not

@@ -1,4 +1,9 @@
-"""From a model's values to the cells that are read back: prediction, residual and cast."""
+"""From a model's values to the cells that are read back: prediction, residual and cast.
+
+A cell is the model's value, clipped to the data's `Range`, plus a whole number of steps, cast to
+the data's dtype. Those whole numbers are coded in blocks. The encoder and the decoder both use
+these functions, so the errors that are measured are those that a reader will see.
+"""
 
 from __future__ import annotations
 
@@ -83,7 +88,9 @@ class Range(NamedTuple):
         limit = min(limit, 4 * (self.high - self.low))
         if self.is_integer:
             return math.ldexp(math.floor(limit) + 0.5, -self.exponent)
-        limit = math.ldexp(limit, -self.exponent) / math.sqrt(1 + self.is_complex)
+        limit = math.ldexp(limit, -self.exponent)
+        if self.is_complex:  # both parts may be off
+            limit /= math.sqrt(2)
         # The true value is one that the cast could give, so it at most doubles an error.
         return max(limit - self.resolution, 0.49 * limit)
 
@@ -139,7 +146,8 @@ def write_block(multiples: np.ndarray, missing: np.ndarray | None) -> bytes:
         return b""
     writer = Writer()
     missing = missing if missing is not None and missing.any() else None
-    for part in (multiples.real, multiples.imag)[: 1 + np.iscomplexobj(multiples)]:
+    parts = (multiples.real, multiples.imag) if np.iscomplexobj(multiples) else (multiples,)
+    for part in parts:
         arrays.write_values(writer, part.astype(np.int64), None if missing is None else ~missing)
     return writer.finish()
 
@@ -148,6 +156,8 @@ def read_block(
     stream: bytes, shape: tuple[int, ...], missing: np.ndarray | None, is_complex: bool
 ) -> np.ndarray:
     reader, is_coded = Reader(stream), ~missing if missing is not None and missing.any() else None
-    parts = [arrays.read_values(reader, shape, is_coded) for _ in range(1 + is_complex)]
+    multiples = arrays.read_values(reader, shape, is_coded)
+    if is_complex:
+        multiples = multiples + 1j * arrays.read_values(reader, shape, is_coded)
     reader.finish()
-    return parts[0] + 1j * parts[1] if is_complex else parts[0]
+    return multiples

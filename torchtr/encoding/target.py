@@ -1,4 +1,9 @@
-"""The data that is to be encoded, and what one pass over it tells."""
+"""The data that is to be encoded, and what the first pass over it tells.
+
+That one pass finds the range, mean and energy of the values and which cells are missing. It also
+sums what the modes' singular vectors are found from, and keeps a sample of blocks on which the
+cost of a residual can be tried without reading the data again.
+"""
 
 from __future__ import annotations
 

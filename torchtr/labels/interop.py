@@ -32,6 +32,7 @@ Columns = Sequence[tuple[Any, Any]]
 
 TIME_ZONE = "time_zone"
 """The attribute that names the zone in which a coordinate's UTC times are to be shown."""
+
 # Spreadsheets run such a cell, unless it starts with an apostrophe. One that has apostrophes
 # already gets another, so that the first can always be taken off again.
 _FORMULA = r"'*(?:\s*[-=+@]|[\t\r])"
@@ -81,6 +82,7 @@ def _reordered(array: Any, name: Any, wanted: np.ndarray) -> Any:
 
 
 def coords_of(data: Any) -> dict[Any, Coordinate]:
+    """Those of an xarray object. A multi-index is left out, but its levels are kept."""
     stacked = [k for k in data.dims if getattr(data.indexes.get(k), "nlevels", 1) > 1]
     return {k: _coordinate(each.variable) for k, each in data.coords.items() if k not in stacked}
 

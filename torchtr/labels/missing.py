@@ -17,10 +17,9 @@ import numpy as np
 import torch
 
 from torchtr import _memory
-from torchtr._boxes import Box, box_shape, boxes, narrowed, unpacked, whole
+from torchtr._boxes import Box, box_shape, boxes, collapsed, narrowed, unpacked, whole
 
 _BLOCK_CELLS = 2**20
-_WHAT = "the mask of the missing cells"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +29,14 @@ class MissingCells:
     gaps: np.ndarray
     """Between the row-major positions of the marked cells, the first being counted from 0."""
     differenced: tuple[int, ...] = ()
+    """The modes along which each slice was replaced by its difference from the one before."""
     marks_observed: bool = False
+    """Whether the observed cells were marked in place of the missing ones, being fewer."""
 
     @classmethod
     def from_array(cls, missing: np.ndarray) -> MissingCells | None:
         """From a boolean array that is True where a cell is missing; None if none is."""
-        for mode in range(missing.ndim):
-            first = missing[(slice(None),) * mode + (slice(0, 1),)]
-            if missing.strides[mode] == 0 or (missing == first).all():
-                missing = first
+        missing = collapsed(missing)
         return cls.from_blocks(missing.shape, missing.__getitem__)
 
     @classmethod
@@ -50,13 +48,17 @@ class MissingCells:
 
         def marks(flipped: bool, modes: Sequence[int]) -> Iterator[np.ndarray]:
             for box in boxes(shape, sizes):
-                before = [int(n in modes and part.start > 0) for n, part in enumerate(box)]
-                wider = (slice(s.start - more, s.stop) for s, more in zip(box, before, strict=True))
-                block = read(tuple(wider)) ^ flipped
+                # A difference needs the slice before the box too, if there is one.
+                wider = tuple(
+                    slice(max(part.start - 1, 0), part.stop) if mode in modes else part
+                    for mode, part in enumerate(box)
+                )
+                block = read(wider) ^ flipped
                 for mode in modes:
-                    block = np.diff(
-                        block, axis=mode, **({} if before[mode] else {"prepend": False})
-                    )
+                    if box[mode].start:
+                        block = np.diff(block, axis=mode)
+                    else:
+                        block = np.diff(block, axis=mode, prepend=False)
                 yield block
 
         if not (count := sum(map(np.count_nonzero, marks(False, ())))):
@@ -86,7 +88,7 @@ class MissingCells:
 
     def array(self) -> np.ndarray:
         """A boolean array that broadcasts to the data, and is True where a cell is missing."""
-        _memory.require(math.prod(self.shape), torch.device("cpu"), _WHAT, "pass fill=True")
+        _require(math.prod(self.shape))
         return self._unpacked(whole(self.shape))
 
     def within(self, box: Box) -> np.ndarray:
@@ -140,7 +142,7 @@ class MissingCells:
         """The missing cells, eight to a byte along the last mode."""
         *leading, length = self.shape
         shape, last = (math.prod(leading), -(-length // 8)), 0
-        _memory.require(math.prod(shape), torch.device("cpu"), _WHAT, "pass fill=True")
+        _require(math.prod(shape))
         bits = np.zeros(shape, np.uint8)
         for start in range(0, len(self.gaps), _BLOCK_CELLS):
             marked = last + np.cumsum(self.gaps[start : start + _BLOCK_CELLS], dtype=np.int64)
@@ -165,3 +167,7 @@ def _positions(cells: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
 def _gaps(positions: np.ndarray) -> np.ndarray:
     gaps = np.diff(positions, prepend=0)
     return gaps.astype(np.min_scalar_type(gaps.max(initial=0)))
+
+
+def _require(size: int) -> None:
+    _memory.require(size, torch.device("cpu"), "the mask of the missing cells", "pass fill=True")

@@ -1,4 +1,9 @@
-"""A description as few bytes, and back. docs/formats.md has the layout."""
+"""A description as few bytes, and back. docs/formats.md has the layout.
+
+The fields are written as JSON, with the numbers of their arrays after it, and the whole is
+deflated. Evenly spaced numbers are written as a start and a step. The bytes may come from anyone,
+so reading checks every field, and limits how much memory a short stream can ask for.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +21,8 @@ from torchtr.labels.missing import MissingCells
 _VERSION = 1
 _MOST_BYTES = 2**30  # once unpacked
 _ARRAY = "#"
-# Progressions and padded text take more memory than stream. Together they may take so many bytes,
-# and so many more for each slice of the data.
+# Progressions and padded text are larger in memory than in the stream. Together they may take
+# so many bytes, and so many more for each slice of the data.
 _EXPANDED_BYTES, _EXPANDED_PER_SLICE = 2**24, 256
 # Deflate refers to this text as if it had come just before. It is part of the format.
 _COMMON_WORDS = (
@@ -72,6 +77,8 @@ def from_bytes(stream: bytes, shape: Sequence[int]) -> Description:
 
 
 class _Allowance:
+    """The bytes that progressions and padded text may still take in memory."""
+
     def __init__(self, shape: Sequence[int]) -> None:
         self._left = min(_MOST_BYTES, _EXPANDED_BYTES + _EXPANDED_PER_SLICE * sum(shape))
 
@@ -92,10 +99,7 @@ class _Writer:
         if isinstance(value, np.ndarray | np.generic) and not isinstance(value, str | bytes):
             return {_ARRAY: self._array(np.asarray(value))}
         if isinstance(value, Mapping):
-            return {
-                _ARRAY * str(key).startswith(_ARRAY) + str(key): self.flattened(item)
-                for key, item in value.items()
-            }
+            return {_escaped(str(key)): self.flattened(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return list(map(self.flattened, value))
         if isinstance(value, bytes):
@@ -119,6 +123,11 @@ class _Writer:
         # Coordinates change slowly; the gaps between missing cells, which are unsigned, do not.
         self.arrays.append((planes if flat.dtype.kind == "u" else _differences(planes)).tobytes())
         return [flat.dtype.str, array.shape]
+
+
+def _escaped(key: str) -> str:
+    """A key that cannot be taken for the mark of an array."""
+    return _ARRAY + key if key.startswith(_ARRAY) else key
 
 
 def _padded_bytes(texts: list[Any]) -> int:

@@ -1,4 +1,9 @@
-"""What algorithms may ask of data, however it is stored."""
+"""What algorithms may ask of data, however it is stored.
+
+`Data` is enough for exact ALS: it gives the normal equations of a core, and the distance to a
+ring. A `Source` is data with no missing cells, which can also be sampled, hashed and projected, as
+sketches need. A new storage subclasses one of the two, and gives its costs in `profile`.
+"""
 
 from __future__ import annotations
 
@@ -304,5 +309,7 @@ def fibres_rhs(fibres: Fibres, adjoint: Tensor, slices: Tensor | None) -> tuple[
     if slices is not None:
         fibres = fibres - slices @ adjoint.conj()
     return matmul(adjoint, fibres.T).T, slices is not None
+
+
 from torchtr.sources.maps import mapped_shape  # noqa  # forwarded
 from torchtr.sources.maps import map_core  # noqa  # forwarded

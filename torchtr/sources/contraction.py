@@ -25,10 +25,12 @@ from torchtr._memory import tile
 
 _COPY_COST = 40  # multiply-adds that take as long as moving one entry
 
-_LEAST_SHARE = 1 / 16  # of the data's entries; a smaller environment is cheap to transpose
+_LEAST_SHARE = 1 / 16  # an environment that is a smaller share of the data is cheap to transpose
 
 
 class Arc(NamedTuple):
+    """Consecutive modes, which may wrap round the ring."""
+
     start: int
     length: int
 
@@ -53,9 +55,13 @@ def arc_cost(shape: tuple[int, ...], ranks: tuple[int, ...], span: Arc) -> float
     narrow = 10 + sum(ranks) / order  # narrow GEMMs are bound by memory
     cost = cells * (bonds + 10) * (1.2 if end > order else 1)  # wrapping round needs a `bmm`
     cost += _COPY_COST * arc_entries(shape, ranks, span)
-    cost += 2 * kept * bonds * narrow * (span.length > 1)
-    cost += cells // kept * bonds * 2 * narrow * (span.length < order - 1)
-    return cost + _COPY_COST * cells * (span.start > 0 and end < order)
+    if span.length > 1:  # the environment is shrunk
+        cost += 2 * kept * bonds * narrow
+    if span.length < order - 1:  # the other cores are merged
+        cost += cells // kept * bonds * 2 * narrow
+    if span.start > 0 and end < order:  # the data is reordered
+        cost += _COPY_COST * cells
+    return cost
 
 
 @functools.lru_cache(maxsize=256)

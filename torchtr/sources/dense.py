@@ -1,4 +1,9 @@
-"""A contiguous tensor in memory. It is read through views and in tiles, and never copied."""
+"""A contiguous tensor in memory. It is read through views and in tiles, and never copied.
+
+Right-hand sides come from `contraction`, whose environments are kept between the updates of a
+sweep. Whatever needs a temporary as large as the data, such as a residual, takes a tile at a time.
+A sketch, a Tucker core and a block of streamed data are each a `DenseSource` too.
+"""
 
 from __future__ import annotations
 

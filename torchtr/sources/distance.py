@@ -1,4 +1,8 @@
-"""The relative error of a ring on data."""
+"""The relative error of a ring on data, and rings in the units of scaled data.
+
+The error is computed in the cores' precision, and again in double precision if it is so small that
+rounding could account for it.
+"""
 
 from __future__ import annotations
 

@@ -111,7 +111,9 @@ def gram_work(shape: Sequence[int], ranks: Sequence[int], mode: int) -> int:
             if place and _is_direct(terms, a, size, b):
                 work += terms * size * a * b * (a + b)
             else:
-                work += (size // (len(ranks) - 1) + terms * bool(place)) * (a * b) ** 2
+                work += size // (len(ranks) - 1) * (a * b) ** 2
+                if place:
+                    work += terms * (a * b) ** 2
     return work
 
 
@@ -197,6 +199,8 @@ class Sweep:
 
 
 class RingProducts:
+    """The right-hand sides and the residual of a fit whose data is itself a ring."""
+
     def __init__(self, target: Cores) -> None:
         self._target = target
         self._transfers: _chain.PerCore[Tensor] = _chain.PerCore()

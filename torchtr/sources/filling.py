@@ -1,6 +1,8 @@
-"""Plain values for missing cells, for use until there is a ring to give better ones.
+"""Values for missing cells, for use until a model gives better ones.
 
-Giving missing cells values that cost few bits.
+The two methods serve different ends. `plainly_filled` adds one effect for each mode's slice, a
+tensor of ring rank 2, so it suits a ring that is about to be fitted. `fill_smoothly` continues the
+neighbouring cells, which leaves no edge at a gap for an encoder to spend bits on.
 """
 
 from __future__ import annotations
@@ -9,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from torchtr import _chain
+from torchtr._boxes import collapsed
 
 _ROUNDS = 2  # over the modes; later ones change little
 
@@ -38,7 +41,7 @@ def fill_smoothly(values: np.ndarray, missing: np.ndarray, mean: complex) -> Non
     Only modes along which the mask changes are averaged over. So under a land mask every time step
     is filled by the same linear map, which adds nothing to the rank in time.
     """
-    counts = (~_collapsed(missing)).astype(np.float32)
+    counts = (~collapsed(missing)).astype(np.float32)
     np.copyto(values, _coarser(values, counts) if counts.any() else mean, where=missing)
 
 
@@ -62,11 +65,3 @@ def _paired(array: np.ndarray, mode: int) -> np.ndarray:
     sums = array[(*before, slice(0, None, 2))].copy()
     sums[(*before, slice(array.shape[mode] // 2))] += array[(*before, slice(1, None, 2))]
     return sums
-
-
-def _collapsed(marks: np.ndarray) -> np.ndarray:
-    """With size 1 along the modes where nothing changes."""
-    for mode in range(marks.ndim):
-        if (marks == (first := marks[(slice(None),) * mode + (slice(1),)])).all():
-            marks = first
-    return marks

@@ -1,6 +1,8 @@
-"""Data with missing entries, held as a list of the observed cells.
+"""Data with missing cells, in which each slice of a core has normal equations of its own.
 
-Dense data with missing cells, in memory or streamed.
+It has two forms. `ObservedCells` lists the cells that are observed, and suits data of which few
+are. `GappedData` keeps dense data, in memory or streamed, with zeros in its gaps and a mask beside
+it. The Gram matrices of both are made in `masked_grams`.
 """
 
 from __future__ import annotations
@@ -37,11 +39,13 @@ from torchtr.sources.streamed import StreamedSource
 
 _GATHER_COST = 20  # cells of the dense ring that can be had for the price of one listed entry
 _BYTES_PER_INDEX, _BYTES_PER_CELL = 24, 48
-
-_GRAM_SHARE = 16  # of the data, for a run of Gram matrices, of which some eight copies are made
+# A run of Gram matrices is copied about eight times, so it is kept this much smaller than the data.
+_GRAM_SHARE = 16
 
 
 class MaskedData(Data):
+    """What the two forms share. Neither is a `Source`, since a sketch would mix in the gaps."""
+
     storage = "masked"
 
     def as_source(self, purpose: str) -> Source:
@@ -59,6 +63,8 @@ class MaskedData(Data):
 
 
 class ObservedCells(MaskedData):
+    """`cells` has a row of indices for each mode, and a column for each of the `values`."""
+
     def __init__(
         self, cells: Tensor, values: Tensor, shape: Sequence[int], memory_limit: int
     ) -> None:
@@ -222,7 +228,8 @@ class GappedData(MaskedData):
         self.zeroed.release()
 
     def fingerprint(self) -> str:
-        """In memory it is a digest of whichever cells are fewer, as checkpoints have it."""
+        """In memory it lists the observed or the hidden cells, whichever are fewer. Released
+        checkpoints hold this digest, so it must not change."""
         if isinstance(self.zeroed, StreamedSource):
             return self.zeroed.fingerprint() + base.digest_of(tiles(self.mask))
         is_hidden = 2 * self.entries > self.zeroed.entries

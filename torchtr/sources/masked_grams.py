@@ -1,16 +1,14 @@
 """The Gram matrix of each slice of a core, over that slice's observed cells.
 
-They come from contracting the mask. Where few cells are observed, or few are hidden, those are
-listed instead, a tile at a time.
+It is a sum over cells of conj(a)·aᵀ, where a is the cell's row of the subchain. There are two ways
+to get it, and `GappedProfile.lists_cells` says which is cheaper.
 
-The Gram matrix of each slice of a core over its observed cells, by contracting the mask.
+`contracted_grams` contracts the mask with a ring whose slices are Kronecker products. A mode that
+the mask does not vary along shrinks to its transfer matrix. Only the first product visits every
+cell of the mask, and for real data half of its columns are mirror images of the others.
 
-It is a sum over cells of conj(a)·aᵀ, where a is the cell's row of the subchain. That is the mask
-contracted with a ring whose slices are Kronecker products, in which a mode that the mask does not
-vary along shrinks to its transfer matrix. Only the first product visits every cell of the mask,
-and for real data half of its columns are mirror images of the others.
-
-Normal equations from a list of cells, in which each slice of a core sees its own rows.
+`CellGrams` forms the rows of a list of cells. Where few cells are hidden, those are listed, and
+their sum is taken from the Gram matrix of all cells.
 """
 
 from __future__ import annotations
@@ -31,8 +29,9 @@ from torchtr.sources.contraction import Arc, keep_head, keep_tail
 from torchtr.sources.equations import ChainGram
 from torchtr.sources.masks import Mask
 
-_MARGIN = 30  # times the rounding in a difference of Gram matrices, which could be negative
-_TILES = 16  # at least; the lists of one then take less memory than the data
+# Rounding could make a difference of Gram matrices indefinite, so this many times it is added.
+_MARGIN = 30
+_TILES = 16  # a mask is listed in at least so many tiles, so a list is smaller than the data
 _SMALL = 2**16  # cells that are never worth cutting into tiles
 
 Grams = Iterator[tuple[slice, Tensor]]
@@ -41,14 +40,16 @@ Grams = Iterator[tuple[slice, Tensor]]
 # Measured on a CPU, as the multiply-adds that take as long as one entry of...
 _PAIRING_COST = 30  # ...a slice's Kronecker product,
 _MOVING_COST = 150  # ...and a sum of those, on its way through the rest of the ring.
-_LEAST_ROWS = 128  # of a tile, if there is room, since each tile forms the products anew
-_COLUMNS = 256  # at least, in one product
-_TILE_SHARE = 4  # of a tile, for each of the several intermediates
+
+# Each tile forms the Kronecker products anew, so it has at least this size if there is room.
+_LEAST_ROWS, _LEAST_COLUMNS = 128, 256
+_TILE_SHARE = 4  # so many intermediates share the cache
 _LONGEST_GROUP = 512  # rows; a longer product is no faster, and wastes more on padding
 _GROUPS_PER_SLICE = 4  # on average, so that about an eighth of the rows is padding
 
 
 def slice_grams(mask: Mask, cores: Cores, mode: int, room: int, *, lists: bool) -> Grams:
+    """By listing the mask's cells if `lists`, and otherwise by contracting it."""
     shape, size = tuple(mask.shape), cores[mode].shape[1]
     if lists:
         yield from _listed_grams(mask, cores, mode, room)
@@ -78,7 +79,7 @@ def _listed_grams(mask: Mask, cores: Cores, mode: int, room: int) -> Grams:
 
 
 def _tile_grams(observed: Tensor, cores: Cores, room: int) -> Tensor:
-    """For the first mode."""
+    """The Gram matrices of the first mode's slices, within one tile of the mask."""
     lists_hidden = 2 * int(observed.count_nonzero()) > observed.numel()
     cells = (observed ^ lists_hidden).nonzero().T.contiguous()
     listed = CellGrams(cells, observed.shape[:1], room)
@@ -103,7 +104,7 @@ def contracted_grams(
     tile, (a, _, b) = _memory.tile(like.device) // _TILE_SHARE, like.shape
     width = max(left * right, a * b) ** 2
     rows = max(1, tile // width, min(_LEAST_ROWS, room // width))
-    columns = max(1, tile // width, min(_COLUMNS, room // width))
+    columns = max(1, tile // width, min(_LEAST_COLUMNS, room // width))
     sizes = dict(zip(outer, box_shape([shape[n] for n in outer], rows), strict=True))
     inner_shape = [shape[n] for n in inner]
     inner_boxes = list(boxes(inner_shape, box_shape(inner_shape, columns)))
@@ -189,7 +190,8 @@ def _places(left: int, right: int, is_complex: bool, device: torch.device) -> Te
 
 
 def _paired(core: Tensor, part: slice) -> Tensor:
-    """Conjugated, as the contraction conjugates it again."""
+    """Each slice's Kronecker product with its conjugate. It is conjugated as a whole, because the
+    contraction conjugates it again."""
     core = core[:, part]
     return (core[:, None, :, :, None] * core[None, :, :, None].conj()).flatten(3).flatten(0, 1)
 
@@ -199,6 +201,8 @@ def _paired_sum(core: Tensor) -> Tensor:
 
 
 class CellGrams:
+    """Sums over a list of cells, for each slice of a core. `cells` has a row for each mode."""
+
     def __init__(self, cells: Tensor, shape: Sequence[int], room: int) -> None:
         self.cells, self._room = cells, room
         self.groups = [_SliceGroups(cells[n], size) for n, size in enumerate(shape)]

@@ -215,7 +215,7 @@ def _open_streamed(found: Outline, given: Given, max_passes: float) -> Data:
 
 
 def _open_shards(given: Given, shard: Shard, placement: Placement) -> Data:
-    if given.mask is not None or isinstance(shard.data, np.ma.MaskedArray):
+    if given.mask is not None:
         raise ValueError(_SHARD_WITH_MASK)
     open_local = functools.partial(_open_local, placement)
     opened = open_sharded(shard, peers_of(shard, placement.device), open_local)

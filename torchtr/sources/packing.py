@@ -42,6 +42,7 @@ _NETCDF_FILLS = {
 }
 _BASE64_DOUBLE_LENGTH = 12
 _SAMPLES, _SAMPLED_CELLS = 5, 2**14  # few, since each may cost the reading of a whole chunk
+
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 # A ring's values may stray outside a range, and other programs would then hide them.
 _RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
@@ -306,6 +307,7 @@ def _factor(attributes: Mapping[str, Any], name: str, idle: int) -> np.floating:
 
 
 def meaningful(attributes: Mapping[str, Any], *, of_values: bool = False) -> dict[str, Any]:
+    """The attributes that say what values mean, without those that say how they were stored."""
     left_out = (*PACKING, *_BOOKKEEPING, *(_RANGES if of_values else ()))
     return {
         name: value.decode(errors="replace") if isinstance(value, bytes) else value

@@ -75,7 +75,8 @@ class Probe:
             self.projected = source.project([self.maps])[0]
         seen = self.projected.energy
         residual = self.projected.residual_energy(list(map(map_core, cores, self.maps)))
-        # While the residual is much like the data, it shares the data's error of projection.
+        # A residual that is much like the data is distorted by the maps as the data is. The
+        # data's distortion is known, so it is corrected for, the more so the greater the likeness.
         likeness = (residual / (seen or 1)).clamp(max=1) ** 2
         return residual * (1 + likeness * (source.energy / seen - 1 if seen else 0))
 

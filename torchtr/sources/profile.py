@@ -22,7 +22,8 @@ _SLICE_COST = 20  # ...fetching one number of a slice for a nonzero,
 _ROW_COST = 100  # ...forming one number of an observed entry's row of the subchain,
 _SCAN_COST = 1400  # ...looking whether one cell is to be listed,
 _MATRIX_COST = 400  # ...and moving one number of a slice's own Gram matrix to its solve.
-_COPIES = 4  # of an intermediate that are alive at once
+
+_COPIES = 4  # so many copies of an intermediate are alive at once
 _LEAST_SHRINKAGE = 8  # a Tucker core of data that is not in memory is at least this much smaller
 
 

@@ -19,7 +19,7 @@ from torchtr._checks import warn
 from torchtr._linalg import energy
 from torchtr._memory import tile
 
-SAFE = 2.0**30  # a magnitude, whose reciprocal is safe too
+SAFE = 2.0**30  # magnitudes between this and its reciprocal need no scaling
 TINY = 1e-32  # below this, single precision loses digits
 
 # Customary fills: runs of nines, and the ends of the 16-bit integers.
@@ -87,7 +87,7 @@ def survey(values: Tensor) -> tuple[Tensor, float, float]:
 
 
 class FillWatch:
-    """It is shown each block once."""
+    """Counts the values that could be undeclared fills. `see` each block once, then `report`."""
 
     def __init__(self) -> None:
         self._counts: Counter[float] = Counter()
@@ -128,6 +128,7 @@ class FillWatch:
 
 
 def warn_of_fills(values: Tensor) -> None:
+    """`FillWatch` for values that are all at hand."""
     if values.numel():
         watch = FillWatch()
         watch.see(values)

@@ -1,4 +1,8 @@
-"""Data spread over processes. Only sums of core or sketch size are exchanged."""
+"""Data spread over processes. Only sums of core or sketch size are exchanged.
+
+Each process opens its own shard as a source, and makes each pass over that alone. The results are
+then summed over the group, so that every process has the same equations and fits the same ring.
+"""
 
 from __future__ import annotations
 

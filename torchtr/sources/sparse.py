@@ -1,7 +1,6 @@
 """Nonzero entries in memory. Time and memory follow their number and the mode sizes.
 
-Contracting sparse entries with cores, so that entries with common indices share products.
-
+Right-hand sides come from an `IndexTree`, in which entries with common indices share products.
 The ring is cut into two arcs, and each arc is halved down to single modes. A node lists the
 distinct index tuples of its arc. Products of slices go up the tree and environments come down,
 once per distinct tuple; only the step across the root visits every entry, and it has no product
@@ -212,7 +211,6 @@ class SparseSource(Source):
             return self.values.new_zeros(sizes)
         tree = IndexTree(self.indices, self.values, self.shape)
         near, far = sorted(tree.arcs, key=lambda node: node.count)
-        ids = {node: node.ids for node in tree.arcs}
 
         def rows(node: Node, tuples: Tensor) -> Tensor:
             if node.halves:
@@ -227,10 +225,10 @@ class SparseSource(Source):
         total = self.values.new_zeros(widths)
         # Sorted by the arc with fewer tuples, a batch meets few of them, so its GEMM is thin.
         run = max(1, 2 * tile(self.device) // max(widths))
-        order = torch.argsort(ids[near] // run * far.count + ids[far])
+        order = torch.argsort(near.ids // run * far.count + far.ids)
         for batch in order.split(max(1, min(self.room, 8 * tile(self.device)) // max(widths))):
             (near_tuples, near_ids), (far_tuples, far_ids) = (
-                torch.unique(ids[node][batch], return_inverse=True) for node in (near, far)
+                torch.unique(node.ids[batch], return_inverse=True) for node in (near, far)
             )
             counts = len(near_tuples), len(far_tuples)
             coupling = SparseMatrix(near_ids, far_ids, self.values[batch], counts)
@@ -287,6 +285,8 @@ class Node:
 
 
 class IndexTree:
+    """Gives right-hand sides, and keeps each product while the cores in it are unchanged."""
+
     def __init__(self, indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> None:
         self.arcs = [Node(indices, shape, span) for span in _cheapest_cut(indices, shape)]
         self.couplings = [

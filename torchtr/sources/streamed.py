@@ -1,6 +1,9 @@
-"""Data that is the sum of pieces, each a source that lies in a box of the whole.
+"""Data that is read in blocks: from disk, or from the host into a smaller device.
 
-An array that is read in blocks: from disk, or from the host into a smaller device.
+Every pass is linear in the data, so it is the sum of the same pass over each block.
+`PiecewiseSource` writes each pass in that way, and serves sharded data too. `StreamedSource` reads
+the blocks and counts the passes. Its first pass, whatever it is for, also checks the values and
+finds the norm and the mask, so that those cost no pass of their own.
 """
 
 from __future__ import annotations
@@ -11,7 +14,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,7 +25,7 @@ from torchtr._chain import Cores
 from torchtr._linalg import energy, matmul, wide_dtype, widen
 from torchtr.sources import base, contraction, screening
 from torchtr.sources.base import Source
-from torchtr.sources.blocks import BlockReader
+from torchtr.sources.blocks import Block, BlockReader
 from torchtr.sources.contraction import Arc
 from torchtr.sources.dense import DenseSource
 from torchtr.sources.maps import (
@@ -44,11 +47,11 @@ Visit = Callable[[Box, Source], Iterable[Tensor]]
 Places = Callable[[Box], Iterable[Box]]
 """Says where in each total a piece's share belongs."""
 
-_WITHOUT_WHERE = (torch.uint16, torch.uint32, torch.uint64)
+_WITHOUT_WHERE = (torch.uint16, torch.uint32, torch.uint64)  # `torch.where` has no kernel for these
 
 
 class PiecewiseSource(ProbedSource):
-    """Every pass is linear in the data, so it is the sum of the same pass over each piece."""
+    """Data that is the sum of pieces, each of which is a source that lies in a box of the whole."""
 
     max_passes = math.inf
     _passes = 0
@@ -72,7 +75,7 @@ class PiecewiseSource(ProbedSource):
     def _accumulate(
         self, totals: list[Tensor], places: Places, visit: Visit, entries: int | None = None
     ) -> list[Tensor]:
-        """As `_summed`, with any probe that is waiting riding along."""
+        """As `_summed`. If a probe is waiting for its projection, the same pass makes that too."""
         if not (probe := self._probe) or probe.projected:
             return self._summed(totals, places, visit, entries)
         own_places, own_visit = projection([probe.maps])
@@ -178,21 +181,12 @@ def add_shares(totals: list[Tensor], places: Places, visit: Visit, box: Box, pie
         total[place].add_(share)
 
 
-Piece = tuple[Box, Tensor, Tensor | None]
-"""A box; its values, which are 0 where missing; and where they are observed, if not everywhere."""
-
-Result = TypeVar("Result")
-
-
 class _Rescaled(Exception):
     """A block was too large for the scale, which has been raised."""
 
 
 class StreamedSource(PiecewiseSource):
-    """The norm, the mask, the checks and the error probe ride on passes that are made anyway.
-
-    Cells that are missing, by `mask` or by the array's own, are read as zeros.
-    """
+    """Cells that are missing, by `mask` or by the array's own, are read as zeros."""
 
     storage = "streamed"
 
@@ -219,7 +213,7 @@ class StreamedSource(PiecewiseSource):
 
     @property
     def opening_passes(self) -> int:
-        return int(self.may_have_gaps)
+        return 1 if self.may_have_gaps else 0
 
     @property
     def spanned_modes(self) -> tuple[int, ...]:
@@ -270,52 +264,57 @@ class StreamedSource(PiecewiseSource):
         self._tree.clear()
 
     def blocks(self) -> Iterator[tuple[Box, Tensor]]:
-        """One pass, after the first."""
-        assert self._energy is not None
-        return ((box, block) for box, block, _ in self._pieces(self._block_entries))
-
-    def read(self, use: Callable[[Iterator[Piece]], Result], entries: int | None = None) -> Result:
-        """Make one pass. `use` is called anew if the first has to start again in other units.
+        """One pass, after the first.
 
         Each block is contiguous, on the device, not to be written to, and valid until the next.
         """
-        while True:
-            with contextlib.suppress(_Rescaled):
-                return use(self._pieces(entries or self._block_entries))
+        assert self._energy is not None
+        return self._blocks(self._block_entries)
 
-    def _pieces(self, entries: int) -> Iterator[Piece]:
+    def _summed(
+        self, totals: list[Tensor], places: Places, visit: Visit, entries: int | None
+    ) -> list[Tensor]:
+        while True:  # a first pass starts again if it has to change its units
+            with contextlib.suppress(_Rescaled):
+                for total in totals:
+                    total.zero_()
+                for box, block in self._blocks(entries or self._block_entries):
+                    piece = DenseSource(block, self.memory_limit // 2)
+                    add_shares(totals, places, visit, box, piece)
+                return totals
+
+    def _blocks(self, entries: int) -> Iterator[tuple[Box, Tensor]]:
         self._count_pass()
         # Small tensors that outlived their blocks would keep the heap from shrinking.
         sizes, total = self._reader.box_shape(entries), widen(torch.zeros((), device=self.device))
         buffer = torch.empty(math.prod(sizes), dtype=self.dtype, device=self.device)
-        reads = self._reads(sizes) if self._energy is not None else self._checked(sizes)
-        for (box, observed), read in uploads(reads, self.device, self.dtype):
+        is_first, stored = self._energy is None, self._zero_filled(sizes)
+        reads = self._checked(stored) if is_first else ((box, it.values) for box, it in stored)
+        for box, read in uploads(reads, self.device, self.dtype):
             if read.is_contiguous() and read.dtype == self.dtype:
                 block = read.resolve_conj()
             else:
                 block = buffer[: read.numel()].view(read.shape).copy_(read)
             block = screening.divided(block, self.scale)
-            if self._energy is None:
+            if is_first:
                 total += energy(block)
-            yield box, block, None if observed is None else observed.to(self.device)
-        if self._energy is None:
+            yield box, block
+        if is_first:
             self._energy = float(total)
 
-    def _reads(self, sizes: tuple[int, ...]) -> Iterator[tuple[tuple[Box, Tensor | None], Tensor]]:
+    def _zero_filled(self, sizes: tuple[int, ...]) -> Iterator[tuple[Box, Block]]:
         """Each block as it is stored, but with zeros in its gaps."""
         for box, (values, observed) in self._reader.blocks(sizes):
             if observed is not None:
                 observed = unrepeated(observed)
                 values = values.to(self.dtype) if values.dtype in _WITHOUT_WHERE else values
                 values = values.where(observed, values.new_zeros(()))
-            yield (box, observed), values
+            yield box, Block(values, observed)
 
-    def _checked(
-        self, sizes: tuple[int, ...]
-    ) -> Iterator[tuple[tuple[Box, Tensor | None], Tensor]]:
+    def _checked(self, blocks: Iterator[tuple[Box, Block]]) -> Iterator[tuple[Box, Tensor]]:
         """The first pass looks at each block before it is sent, so that no device has to wait."""
         watch, mask, peak, stored_peak = screening.FillWatch(), PackedMask(self.shape), 0.0, 0.0
-        for (box, observed), read in self._reads(sizes):
+        for box, (read, observed) in blocks:
             values = read.to(self.dtype)
             earlier, peak = peak, max(peak, screening.peak_of(values))
             is_tiny = not earlier and self.scale == 1 and 0 < peak < 1 / screening.SAFE
@@ -327,24 +326,12 @@ class StreamedSource(PiecewiseSource):
                 stored_peak = max(stored_peak, screening.peak_of(read))
             watch.see(values)
             mask.record(box, None if observed is None else observed.cpu())
-            yield (box, observed), read
+            yield box, read
         if peak < screening.TINY:
             screening.check_narrowing(torch.tensor(stored_peak, dtype=torch.float64), self.dtype)
         watch.report()
         if self.may_have_gaps and (missing := missing_cells(mask)):
             self.mask, self.description = mask, replace(self.description, missing=missing)
-
-    def _summed(
-        self, totals: list[Tensor], places: Places, visit: Visit, entries: int | None
-    ) -> list[Tensor]:
-        def add(pieces: Iterator[Piece]) -> None:
-            for total in totals:
-                total.zero_()
-            for box, block, _ in pieces:
-                add_shares(totals, places, visit, box, DenseSource(block, self.memory_limit // 2))
-
-        self.read(add, entries)
-        return totals
 
     def _environment(self, cores: Cores, span: Arc) -> Tensor:
         ranks = _chain.ranks_of(cores)

@@ -1,4 +1,8 @@
-"""Sending data from the host to a device: in few bytes, and while the device is busy."""
+"""Sending data from the host to a device: in few bytes, and while the device is busy.
+
+A block crosses in its stored dtype if that is the smaller. On CUDA it is copied from pinned memory
+on a stream of its own, while the block before it is in use.
+"""
 
 from __future__ import annotations
 
