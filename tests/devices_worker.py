@@ -22,7 +22,7 @@ from torch.testing import assert_close
 
 import torchtr
 from torchtr import TensorRing, decompose
-from torchtr.fitting.strategy import plan
+from torchtr.fitting.costs import Costs
 
 RANKS = (2, 3, 2)
 DATA = planted((22, 20, 24), RANKS, torch.float32, 0.01)
@@ -56,7 +56,7 @@ def method(name, factor):
 def default_call():
     """With the steps that on an accelerator pay only for far larger data."""
     choices = dict.fromkeys(("should_compress", "core_pays"), lambda *_: True)
-    with mock.patch.multiple(plan, sample_sizes=lambda *_: (99,) * 3, **choices):
+    with mock.patch.multiple(Costs, sample_sizes=lambda *_: (99,) * 3, **choices):
         fit = fitted(DATA, init="auto", rank=RANKS, max_sweeps=None)
     assert fit.method.startswith("sampled+tucker")
 
@@ -243,8 +243,8 @@ def land():
     """On an accelerator these steps pay only for far larger data."""
     options = {"rank": RANKS, "mask": SEEN[0] < 0.8}
     with (
-        mock.patch.object(plan, "should_compress", return_value=True),
-        mock.patch.object(plan, "thinned_sizes", return_value=(9, 15, 16)),
+        mock.patch.object(Costs, "should_compress", return_value=True),
+        mock.patch.object(Costs, "thinned_sizes", return_value=(9, 15, 16)),
     ):
         fit = decompose(DATA, seed=0, device=DEVICE, **options)
     assert fit.method.startswith("sampled+tucker") and fit.error < 0.0115, fit

@@ -15,8 +15,8 @@ from torchtr.als.precision import Precision
 from torchtr.als.problem import ExactProblem
 from torchtr.als.stopping import LEFT_TO_GAIN, Stopping
 from torchtr.als.updates import Cholesky, Stride, reduced_rank
+from torchtr.sources.dense import DenseSource
 from torchtr.sources.equations import Equations, Sweep
-from torchtr.sources.storages.dense import DenseSource
 
 F32, CPU = torch.float32, torch.device("cpu")
 

@@ -10,9 +10,8 @@ from torch.testing import assert_close
 from torchtr import _chain, decompose
 from torchtr.als.updates import Cholesky, ConjugateGradients, Stride
 from torchtr.fitting.costs import Costs
-from torchtr.sources.equations import Equations, Sweep
-from torchtr.sources.kernels.chain_gram import ChainGram
-from torchtr.sources.storages.dense import DenseSource
+from torchtr.sources.dense import DenseSource
+from torchtr.sources.equations import ChainGram, Equations, Sweep
 
 
 def drawn(seed, narrowest=None):

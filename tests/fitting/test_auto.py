@@ -13,7 +13,6 @@ import torchtr
 from torchtr import decompose
 from torchtr.als.problem import ExactProblem
 from torchtr.fitting.costs import Costs
-from torchtr.fitting.strategy import plan as planner
 from torchtr.sources.profile import Profile
 
 
@@ -57,8 +56,8 @@ def test_coherent_data_does_not_fool_it():
 @pytest.mark.parametrize("data", [coherent(), planted((90, 80, 70), 3, torch.float32, 0.01)])
 @pytest.mark.parametrize("compress", [False, True])
 def test_a_sampled_stage_is_checked_by_exact_sweeps(monkeypatch, data, compress):
-    monkeypatch.setattr(planner, "should_compress", lambda *_: compress)
-    monkeypatch.setattr(planner, "sample_sizes", lambda *_: (200,) * 3)
+    monkeypatch.setattr(Costs, "should_compress", lambda *_: compress)
+    monkeypatch.setattr(Costs, "sample_sizes", lambda *_: (200,) * 3)
     fit = decompose(data, 3, seed=0)
     assert fit.method.startswith("sampled+")
     sampled = min(record.error for record in fit.history if record.stage == "sampled")
@@ -183,8 +182,8 @@ def test_a_fit_keeps_a_tables_labels():
 
 def test_a_tucker_core_is_skipped_where_the_solves_outweigh_the_passes():
     costs = Costs(Profile((120, 144, 176), torch.float32, torch.device("cpu"), 3_041_280, 2**28))
-    assert planner.core_pays(costs, (40, 50, 60), (8, 8, 8))
-    assert not planner.core_pays(costs, (90, 110, 130), (10, 120, 10))
+    assert costs.core_pays((40, 50, 60), (8, 8, 8))
+    assert not costs.core_pays((90, 110, 130), (10, 120, 10))
 
 
 def test_gram_matrices_are_widened_at_once_only_where_that_is_free():

@@ -22,8 +22,8 @@ from torch.testing import assert_close
 from torchtr import TensorRing, decompose
 from torchtr.als.problem import ExactProblem
 from torchtr.als.updates import Cholesky, Stride
+from torchtr.sources.dense import DenseSource
 from torchtr.sources.equations import Sweep
-from torchtr.sources.storages.dense import DenseSource
 
 SHAPE, RANKS = (24, 30, 27), (2, 3, 2)
 

@@ -13,12 +13,12 @@ from torch.testing import assert_close
 
 from torchtr import FactoredRing, TensorRing, decompose
 from torchtr.fitting import spectra
-from torchtr.fitting.ranks import calibration, hosvd
-from torchtr.fitting.ranks.dimensions import Target
+from torchtr.fitting.ranks import hosvd, trials
+from torchtr.fitting.ranks.prediction import SearchGoal
 from torchtr.fitting.ranks.survey import spectra_of_ring
+from torchtr.sources.dense import DenseSource
 from torchtr.sources.peers import Peers
-from torchtr.sources.storages.dense import DenseSource
-from torchtr.sources.storages.streamed import StreamedSource
+from torchtr.sources.streamed import StreamedSource
 
 
 @pytest.mark.parametrize(("noise", "target"), [(0, 1e-6), (0.01, 0.011)])
@@ -129,7 +129,9 @@ def test_the_best_truncated_hosvd_is_found_exactly(dtype, is_factored):
             errors.append(math.sqrt(1 - squares[tuple(map(slice, sizes))].sum()))
     source = DenseSource(data, 2**30)
     kept = hosvd.kept_shares(source, source.energy, torch.Generator().manual_seed(0))
-    found = hosvd.best_truncation(kept, data.shape, Target(90, None, 0), is_factored=is_factored)
+    found = hosvd.best_truncation(
+        kept, data.shape, SearchGoal(90, None, 0), is_factored=is_factored
+    )
     assert found.layout.parameters <= 90
     assert found.error == pytest.approx(min(errors))
     fit = decompose(data, compression=data.numel() / 90, factored=is_factored, seed=0)
@@ -161,7 +163,7 @@ def test_a_size_that_holds_a_noisy_ring_finds_it(seed):
 
 
 def test_a_search_ends_once_no_smaller_ring_is_worth_a_fit(monkeypatch):
-    monkeypatch.setattr(calibration, "_LEAST_CHANGE", 1.5)  # as it is after a dozen fits
+    monkeypatch.setattr(trials, "_LEAST_CHANGE", 1.5)  # as it is after a dozen fits
     data = torch.from_numpy(load_indian_pines().tensor[:30, :40, :50].astype("f4"))
     assert decompose(data, max_error=0.03, seed=0).error <= 0.03
 

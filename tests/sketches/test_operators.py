@@ -10,8 +10,8 @@ from torch.testing import assert_close
 import torchtr
 from torchtr import TensorRing, sketches
 from torchtr.sketches.base import normal_equations
+from torchtr.sources.dense import DenseSource
 from torchtr.sources.equations import Sweep
-from torchtr.sources.storages.dense import DenseSource
 
 SHAPE, RANKS = (5, 6, 7), (2, 1, 3)
 RANDOM = [

@@ -17,8 +17,16 @@ from torch import Tensor
 from torchtr import _chain, _lapack
 from torchtr._chain import as_rows, from_rows
 from torchtr._linalg import energy, leading_eigenpairs, matmul, real_dot, widen
-from torchtr.sources.equations import Equations, Gram, Sweep, diagonal, formed, times
-from torchtr.sources.kernels.chain_gram import ChainGram, sandwich
+from torchtr.sources.equations import (
+    ChainGram,
+    Equations,
+    Gram,
+    Sweep,
+    diagonal,
+    formed,
+    sandwich,
+    times,
+)
 
 _STEPS = 3  # on the corpus, more gain less than the sweeps that their time would buy
 

@@ -1,1 +1,1 @@
-"""Fitting a ring: one ALS loop, and the strategies that drive it."""
+"""Fitting a ring to data. Read `decompose.py`, `pipeline.py` and `stages.py` first."""

@@ -1,7 +1,11 @@
-"""The cost model. It counts work and never reads a clock, so that decisions repeat exactly."""
+"""The cost model: the work of each stage, and from that whether it pays.
+
+It counts work and never reads a clock, so that decisions repeat exactly.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,10 +15,13 @@ import torch
 
 from torchtr import _chain
 from torchtr._linalg import narrow_dtype
+from torchtr.als.stopping import TYPICAL_SWEEPS
 from torchtr.als.updates import steps_across
-from torchtr.sources.kernels.chain_gram import gram_work
+from torchtr.fitting.compression import SLACK
+from torchtr.sketches.tucker import useful_sizes
+from torchtr.sources.equations import gram_work
 from torchtr.sources.kernels.mode_sketches import sketch_shape
-from torchtr.sources.kernels.probe import PROBE_ENTRIES
+from torchtr.sources.probe import PROBE_ENTRIES, shrink_evenly
 from torchtr.sources.profile import Profile
 
 
@@ -42,6 +49,16 @@ _FREE_SHARE = 1 / 128  # of a sweep: work that costs little even at a consumer G
 _KERNELS = 20  # products of two matrices that take as long to start as a direct update
 _CORE_COPIES = 5  # current, previous, best, extrapolated and new
 
+_LEAST_SLACK = 2  # entries of the core for each parameter; see `SLACK`
+_WORTHWHILE = 0.8  # a detour must bring the modelled work below this share, as the model is rough
+_CORE_WORK = 0.5  # of a sweep's arithmetic; a core that saves less is not worth what it discards
+_SAMPLING_GAIN = 5  # how much cheaper a sampled sweep must be, since it also gains less
+_ROWS_PER_UNKNOWN, _MORE_ROWS = 12, 100  # sampled sweeps then come within about 10% of exact ones
+_FEWEST_SLICES, _SLICES_PER_UNKNOWN = 48, 1.25  # in a sample of a mode; fewer gave poor starts
+_CELLS_PER_UNKNOWN = 8  # that a slice of the sample has, at least
+_THINNING_GAIN = 1.8  # how much cheaper a sweep on such a sample must be
+_REAL_SHARE = 1 / 3  # of a mode that real data typically needs
+
 
 @dataclass(frozen=True)
 class Costs:
@@ -60,7 +77,7 @@ class Costs:
         return work / self._device.rate
 
     def exact_sweep(self, ranks: Sequence[int]) -> float:
-        return self._weight * self.profile.sweep_work(ranks) + self._solves(ranks)
+        return _exact_sweep(self, tuple(ranks))
 
     def is_widening_free(self, ranks: Sequence[int]) -> bool:
         """Whether an exact sweep's solves are so small a part of it that they may be in double
@@ -109,6 +126,74 @@ class Costs:
         cores = _CORE_COPIES * _chain.count_parameters(shape, ranks)
         return solves * wide.itemsize + (cores + self.profile.sweep_entries(ranks)) * dtype.itemsize
 
+    def most_directions(self, ranks: Sequence[int]) -> tuple[int, ...]:
+        """Of each mode, in a Tucker core: what the ring can use and memory allows."""
+        return self.within_memory(useful_sizes(self.profile.shape, ranks))
+
+    def within_memory(self, wanted: Sequence[int]) -> tuple[int, ...]:
+        """The sizes of a Tucker core, cut to what memory allows. Only mixable modes are cut."""
+        profile = self.profile
+        modes, sizes = profile.mixable_modes, list(profile.shape)
+        kept = math.prod(size for mode, size in enumerate(sizes) if mode not in modes)
+        cut = shrink_evenly([wanted[mode] for mode in modes], max(1, profile.largest_core // kept))
+        for mode, size in zip(modes, cut, strict=True):
+            sizes[mode] = size
+        return tuple(sizes)
+
+    def should_compress(self, ranks: Sequence[int]) -> bool:
+        """Whether a fit on a Tucker core, with the compression and a polish, is likely to pay."""
+        profile = self.profile
+        if not profile.mixable_modes or (profile.has_gaps and profile.is_streamed):
+            return False
+        likely = most = list(self.most_directions(ranks))
+        if not profile.has_gaps:
+            # The data is not known yet. Real data usually allows as small a core as the ring does.
+            likely = [
+                min(k, math.ceil(_REAL_SHARE * n)) for k, n in zip(most, profile.shape, strict=True)
+            ]
+            likely = shrink_evenly(
+                most, max(math.prod(likely), int(SLACK * _chain.count_parameters(likely, ranks)))
+            )
+        sweep = self.exact_sweep(ranks)
+        detour = self.compression(most) + TYPICAL_SWEEPS * self.of_core(likely).exact_sweep(ranks)
+        return detour + sweep < _WORTHWHILE * TYPICAL_SWEEPS * sweep
+
+    def core_pays(self, sizes: Sequence[int], ranks: Sequence[int]) -> bool:
+        """Whether a Tucker core of these sizes saves much. At large ranks, solves outweigh it."""
+        small, large = self.of_core(sizes).exact_sweep(ranks), self.exact_sweep(ranks)
+        return small < min(
+            _WORTHWHILE * large, self.launches + _CORE_WORK * (large - self.launches)
+        )
+
+    def should_narrow(self, ranks: Sequence[int]) -> bool:
+        """Whether to begin in single precision."""
+        return self.narrowed().exact_sweep(ranks) < (1 + _WORTHWHILE) / 2 * self.exact_sweep(ranks)
+
+    def sample_sizes(self, ranks: Sequence[int]) -> tuple[int, ...]:
+        """The rows of a sampled stage, if its sweeps would be far cheaper than exact ones."""
+        rows = tuple(_ROWS_PER_UNKNOWN * count + _MORE_ROWS for count in _chain.unknowns(ranks))
+        is_cheaper = _SAMPLING_GAIN * self.sampled_sweep(ranks, rows) < self.exact_sweep(ranks)
+        return rows if self.profile.is_resident and is_cheaper else ()
+
+    def thinned_sizes(self, ranks: Sequence[int]) -> tuple[int, ...]:
+        """The slices of each mode in a sample of data with gaps, if that would be cheaper."""
+        profile, counts = self.profile, _chain.unknowns(ranks)
+        if not profile.can_be_thinned:
+            return ()
+        least = (max(_FEWEST_SLICES, math.ceil(_SLICES_PER_UNKNOWN * count)) for count in counts)
+        sizes = list(map(min, shape := profile.shape, least))
+        while tuple(sizes) != shape and any(
+            profile.resized(sizes).entries < _CELLS_PER_UNKNOWN * count * size
+            for size, count in zip(sizes, counts, strict=True)
+        ):
+            sizes = [min(size + size // 4, most) for size, most in zip(sizes, shape, strict=True)]
+        pairs = zip(sizes, shape, strict=True)
+        crosses = sum(math.prod(sizes) // size * whole for size, whole in pairs if size < whole)
+        is_cheaper = _THINNING_GAIN * self.of_core(sizes).exact_sweep(ranks) < self.exact_sweep(
+            ranks
+        )
+        return tuple(sizes) if is_cheaper and crosses <= 2 * profile.room else ()
+
     def _solves(self, ranks: Sequence[int]) -> float:
         return self._weight * self._solving_work(ranks) + self.launches
 
@@ -149,3 +234,22 @@ class Costs:
         dtype = self.profile.dtype
         products = _COMPLEX_COST if dtype.is_complex else 1
         return products * (1 if dtype == narrow_dtype(dtype) else self._device.double)
+
+
+@functools.lru_cache(maxsize=256)
+def _exact_sweep(costs: Costs, ranks: tuple[int, ...]) -> float:
+    """The planner and the stages ask for this many times."""
+    return costs._weight * costs.profile.sweep_work(ranks) + costs._solves(ranks)
+
+
+def has_slack(profile: Profile, parameters: float) -> bool:
+    """Whether the largest Tucker core is well above the size of a ring."""
+    return _LEAST_SLACK * parameters <= profile.largest_core
+
+
+def core_suffices(profile: Profile, ranks: Sequence[int]) -> bool:
+    """Whether a ring that is fitted on the largest core is near one that is fitted on the data."""
+    shape, useful = profile.shape, useful_sizes(profile.shape, ranks)
+    sizes = [useful[n] if n in profile.mixable_modes else size for n, size in enumerate(shape)]
+    is_whole = math.prod(sizes) <= profile.largest_core
+    return is_whole or has_slack(profile, _chain.count_parameters(sizes, ranks))

@@ -1,4 +1,4 @@
-"""The entry point."""
+"""`decompose`: check the arguments, open the data, and run the stages that the planner gives."""
 
 from __future__ import annotations
 
@@ -6,30 +6,30 @@ import contextlib
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from torchtr import _memory, _random
+from torchtr._chain import Cores
 from torchtr._checks import Rank, check_int, warn
 from torchtr._files import PathLike
-from torchtr._linalg import epsilon, full_precision
-from torchtr.fitting import routes
+from torchtr._linalg import full_precision
+from torchtr.als.problem import ExactProblem
+from torchtr.fitting import starts
+from torchtr.fitting.checkpoint import Checkpoint, Diverged
+from torchtr.fitting.monitor import Callback, Candidate, Monitor, StoppedByCallback
+from torchtr.fitting.pipeline import Fit, run
+from torchtr.fitting.planner import Outlook, stages_for
 from torchtr.fitting.result import Decomposition, Interrupted
-from torchtr.fitting.runtime.allowance import Allowance, sweep_limit
-from torchtr.fitting.runtime.candidate import Candidate
-from torchtr.fitting.runtime.checkpoint import Checkpoint
-from torchtr.fitting.runtime.journal import Diverged
-from torchtr.fitting.runtime.monitor import Callback, Monitor, StoppedByCallback
-from torchtr.fitting.runtime.session import Session
-from torchtr.fitting.settings import Settings
+from torchtr.fitting.session import Allowance, AllZero, Session
+from torchtr.fitting.settings import Settings, sweep_limit
 from torchtr.ring import TensorRing, as_ring
 from torchtr.sketches import Sketch
-from torchtr.sources.adoption import preparing
 from torchtr.sources.base import Data, OutOfPasses
+from torchtr.sources.inputs import preparing
 from torchtr.sources.opening import Placement, open_data
-
-_RESOLVED = 300  # times ε: a share of the energy that a difference gives to within a percent
 
 
 def decompose(
@@ -158,6 +158,7 @@ def decompose(
         settings = Settings(
             rank, max_error, compression, method, sketch_size, as_ring(init), restarts, max_sweeps,
             tol, ridge, bool(accelerate), bool(factored), given.description.numbered(fixed_modes),
+            exact_error,
         )  # fmt: skip
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the sweep's state, not {callback!r}")
@@ -167,13 +168,7 @@ def decompose(
     # Tensors made in inference mode could never be trained.
     with torch.inference_mode(False), full_precision():
         opened = open_data(given, Placement(device, dtype, memory_limit, most_passes))
-        _check_agreement(
-            opened,
-            settings,
-            max_passes=max_passes,
-            exact_error=exact_error,
-            checkpoint=checkpoint is not None,
-        )
+        _check_agreement(opened, settings, max_passes=max_passes, checkpoint=checkpoint is not None)
         given_seed = opened.peers.gather(given_seed)[0]
         file = None if checkpoint is None else Checkpoint(checkpoint, opened, settings, given_seed)
         given_seed = file.seed if file else given_seed
@@ -185,81 +180,79 @@ def decompose(
         if file:
             file.seed, monitor.history = given_seed, file.history
         try:
-            routes.check(session)
-            return _fit(session, exact_error)
+            best = _resume(session, file) if file else _run_stages(session)
+            if file:
+                file.write(monitor, now=True, result=None if best.reason == "callback" else best)
+            return _report(session, best)
         except KeyboardInterrupt:
             if file and len(monitor.history) > file.sweeps_saved:
                 file.write(monitor, now=True)
-            best = monitor.best or (file.saved if file else None)
-            raise Interrupted(best and monitor.ring(best), monitor.history) from None
+            last = monitor.best or (file.saved if file else None)
+            raise Interrupted(last and monitor.ring(last), monitor.history) from None
         finally:
             monitor.close()
 
 
-def _fit(session: Session, exact_error: bool) -> Decomposition:
-    data, settings = session.data, session.settings
-    monitor, file = session.monitor, session.checkpoint
-    if data.passes_left < math.inf and not data.profile.has_gaps:
-        data.zero_filled.expect_estimates(session.seed)
+def _run_stages(session: Session, start: Cores | None = None) -> Candidate:
+    """Plan the stages, and run them."""
+    fit = Fit.of(session, session.settings.ranks(session.data.shape) or (), start)
+    stages = stages_for(Outlook.of(fit))
     try:
-        best = _resume(session, file) if file else routes.fit(session)
-    except StoppedByCallback:
-        assert monitor.best
-        best = monitor.best._replace(reason="callback")
-    except OutOfPasses:
-        if not (monitor.best and math.isfinite(monitor.best.error)):
-            raise
-        best = monitor.best._replace(reason="max_passes")
-    data.release()
-    if exact_error or best.problem.is_exact or not math.isfinite(best.error):
-        best = _measured(best, data)
-    if best.reason == "converged" and settings.tol == 0:
-        best = best._replace(reason="max_sweeps")
-    if file:
-        file.write(monitor, now=True, result=None if best.reason == "callback" else best)
-    ring, reason = monitor.ring(best), best.reason
-    if reason != "callback" and not settings.has_rank:
-        reason = _judge(settings, ring, best.error)
-    name = "+".join(monitor.stages) if settings.name == "auto" else settings.name
-    seconds = time.perf_counter() - monitor.began
-    return Decomposition(
-        ring, best.error, monitor.history, name or "als", reason, seconds, data.passes
-    )
+        return run(stages, fit).result
+    except (StoppedByCallback, OutOfPasses, AllZero) as stop:
+        # The line was cut short, and only its last stage, the measurement, is still to run.
+        return run(stages[-1:], replace(fit, best=_best_at(stop, session))).result
 
 
-def _measured(best: Candidate, data: Data) -> Candidate:
-    """If no pass is left, with an estimate of its error."""
-    try:
-        return best.on(data)
-    except OutOfPasses:
-        is_sound = best.problem.is_exact and best.problem.least_trusted < math.inf
-        is_resolved = best.error**2 > _RESOLVED * epsilon(data.dtype) or data.profile.has_gaps
-        if is_sound and is_resolved and math.isfinite(best.error):
-            return best
-        residual = data.as_source("an estimate").estimate_residual_energy(best.cores_for(data))
-        return best._replace(
-            error=math.sqrt(float(data.peers.agree(residual)) / (data.energy or 1))
-        )
+def _best_at(stop: Exception, session: Session) -> Candidate:
+    data, best = session.data, session.monitor.best
+    if isinstance(stop, AllZero):
+        zeros = starts.zero_cores(session.settings, data, session.generator("start"))
+        return Candidate(ExactProblem(data), zeros, reason="direct")
+    if best and isinstance(stop, StoppedByCallback):
+        return best._replace(reason="callback")
+    if best and math.isfinite(best.error):
+        return best._replace(reason="max_passes")
+    raise stop
 
 
 def _resume(session: Session, file: Checkpoint) -> Candidate:
     """Replay the checkpoint's journal if it applies; else go on from its best ring."""
     if file.is_replayable and not file.is_finished:
         with contextlib.suppress(Diverged):
-            return routes.fit(session)
-    monitor, allowance, saved = session.monitor, session.allowance, file.saved
+            return _run_stages(session)
+    monitor, allowance, settings, saved = (
+        session.monitor,
+        session.allowance,
+        session.settings,
+        file.saved,
+    )
     assert saved
     monitor.stages, monitor.leader = file.stages, None
     if file.is_finished:
-        return saved._replace(is_final=True)
+        return saved
     file.abandon_journal()
     allowance.renew()
     allowance.spend(len(monitor.history))
-    best = routes.fit(session.fork("resumed", len(monitor.history)), saved.cores)
-    if not session.settings.has_rank or session.settings.ridge or session.settings.factored:
-        return best
-    saved = saved._replace(error=math.inf, reason=best.reason)
-    return min(best.on(session.data), saved.on(session.data), key=lambda fit: fit.error)
+    best = _run_stages(session.fork("resumed", len(monitor.history)), saved.cores)
+    is_comparable = settings.has_rank and not (settings.ridge or settings.factored)
+    if is_comparable and best.reason != "callback":
+        with contextlib.suppress(OutOfPasses):
+            saved = saved._replace(error=math.inf, reason=best.reason).on(session.data)
+            best = min(best.on(session.data), saved, key=lambda found: found.error)
+    return best
+
+
+def _report(session: Session, best: Candidate) -> Decomposition:
+    settings, monitor = session.settings, session.monitor
+    ring, reason = monitor.ring(best), best.reason
+    if reason != "callback" and not settings.has_rank:
+        reason = _judge(settings, ring, best.error)
+    name = "+".join(monitor.stages) if settings.name == "auto" else settings.name
+    seconds = time.perf_counter() - monitor.began
+    return Decomposition(
+        ring, best.error, monitor.history, name or "als", reason, seconds, session.data.passes
+    )
 
 
 def _judge(settings: Settings, ring: TensorRing, error: float) -> str:

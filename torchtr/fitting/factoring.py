@@ -13,7 +13,7 @@ from torchtr._linalg import widen
 from torchtr.als.updates import reduced_rank, slice_directions
 from torchtr.ring import FactoredRing, TensorRing
 from torchtr.ring.algebra import kept_rank
-from torchtr.sources.kernels.chain_gram import ChainGram
+from torchtr.sources.equations import ChainGram
 
 _GIVEN_UP = 0.02  # of the squared error, which raises the error by 1%
 

@@ -6,8 +6,8 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from torchtr.labels.description import Labels
 from torchtr.ring import TensorRing
-from torchtr.sources.labelled.description import Labels
 
 
 @dataclass(frozen=True)

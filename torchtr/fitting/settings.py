@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,14 @@ from torchtr.sketches import Sketch
 from torchtr.sketches.base import named_sketches
 
 METHODS = ("auto", "als", "svd", *named_sketches())
+ERROR_MARGIN = 0.998  # of the error asked for, so that the final measurement cannot overturn it
+_SWEEPS_WITHOUT_TOL = 100  # tol=0 with no max_sweeps
+
+
+def sweep_limit(max_sweeps: int | None, tol: float | None) -> float:
+    if max_sweeps is not None:
+        return max_sweeps
+    return _SWEEPS_WITHOUT_TOL if tol == 0 else math.inf
 
 
 @dataclass
@@ -32,6 +41,7 @@ class Settings:
     accelerate: bool = True
     factored: bool = False
     fixed_modes: Any = ()
+    exact_error: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.init, TensorRing):

@@ -17,8 +17,8 @@ from torchtr._linalg import epsilon, matmul
 from torchtr.als.precision import least_plain_error
 from torchtr.ring.svd import singular_values
 from torchtr.sources.base import Source
-from torchtr.sources.kernels.contraction import Arc
-from torchtr.sources.kernels.probe import random_maps, shrink_evenly
+from torchtr.sources.contraction import Arc
+from torchtr.sources.probe import random_maps, shrink_evenly
 
 _DROP = 4.0  # the ratio of neighbouring shares that counts as sharp
 _FLAT = 6.8  # the largest share of white noise is at most this times the median (Marchenko–Pastur)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torchtr import _chain, _random
 from torchtr._chain import Cores
 from torchtr._linalg import wide_dtype
 from torchtr.als import gauge
+from torchtr.als.problem import Problem
 from torchtr.fitting.settings import Settings
 from torchtr.ring import TensorRing
 from torchtr.ring.svd import ring_svd
@@ -19,6 +21,33 @@ from torchtr.sources.base import Data
 from torchtr.sources.distance import unscaled
 
 _FAINT, _FAINTEST = 0.03, 1e-5  # of a bond's weakest direction, and of a whole core
+
+
+class Guess(NamedTuple):
+    """Where a run of ALS begins, in the coordinates of its problem."""
+
+    cores: Cores
+    is_random: bool = False
+    anneal: float = 0.0
+    """The first strength of the passing ridge."""
+    error: float = math.inf
+    """If it is known. The passing ridge goes by it."""
+    loss: float = math.inf
+    """If this is given, the guess stays the best ring until it is beaten."""
+
+    @classmethod
+    def random(
+        cls,
+        data: Data,
+        problem: Problem,
+        ranks: Sequence[int],
+        generator: torch.Generator,
+        *,
+        anneals: bool,
+    ) -> Guess:
+        # It is drawn at full size, so that all methods that are given one seed start from one ring.
+        cores = problem.enter(random_cores(data, ranks, generator))
+        return cls(cores, is_random=True, anneal=1.0 if anneals else 0.0)
 
 
 def random_cores(data: Data, ranks: Sequence[int], generator: torch.Generator) -> list[Tensor]:
@@ -39,6 +68,14 @@ def given_cores(settings: Settings, data: Data, generator: torch.Generator) -> l
     if isinstance(init, TensorRing):
         return _from_ring(init, settings.fixed(data.order), data)
     return svd_cores(data, ranks, generator) if init == "svd" and ranks else None
+
+
+def zero_cores(settings: Settings, data: Data, generator: torch.Generator) -> list[Tensor]:
+    """A ring of zeros, which keeps any cores that are fixed."""
+    fixed, ranks = settings.fixed(data.order), settings.ranks(data.shape) or (1,) * data.order
+    given = given_cores(settings, data, generator) if fixed else None
+    cores = given or random_cores(data, ranks, generator)
+    return [core if mode in fixed else core * 0 for mode, core in enumerate(cores)]
 
 
 def svd_cores(data: Data, ranks: Sequence[int], generator: torch.Generator) -> list[Tensor]:

@@ -12,7 +12,7 @@ from torchtr._arrays import as_tensor
 from torchtr._files import PathLike
 from torchtr.ring import file_format
 from torchtr.ring.tensor_ring import TensorRing
-from torchtr.sources.base import map_core
+from torchtr.sources.maps import map_core
 
 
 class FactoredRing(TensorRing):

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from torchtr._chain import Cores
 from torchtr._files import PathLike, format_of, interpreting, read_tensors, write_tensors
-from torchtr.sources.labelled import serial
-from torchtr.sources.labelled.carriers import dtype_name
-from torchtr.sources.labelled.description import Description, Labels
+from torchtr.labels import serial
+from torchtr.labels.description import Description, Labels, dtype_name
 
 _KIND, _PLAIN_VERSION, _FACTORED_VERSION, _DESCRIBED_VERSION = "ring", 1, 2, 3
 CHECKPOINT, CHECKPOINT_VERSION = "checkpoint", 2
@@ -81,3 +80,8 @@ def _old_labels(text: str | Tensor) -> Labels:
         else:
             labels[mode["name"]] = np.fromiter(items, dtype, len(items))
     return labels
+
+
+def cores_named(tensors: dict[str, Tensor], prefix: str, device: torch.device) -> Cores:
+    count = sum(name.rpartition(".")[0] == prefix for name in tensors)
+    return [tensors[f"{prefix}.{mode}"].to(device) for mode in range(count)]

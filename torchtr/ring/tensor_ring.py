@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchtr import _chain, _memory, _random
 from torchtr._arrays import as_array, as_tensor, compute_dtype
+from torchtr._boxes import Box
 from torchtr._checks import (
     Rank,
     check_ranks,
@@ -23,14 +24,12 @@ from torchtr._checks import (
 )
 from torchtr._files import PathLike
 from torchtr._linalg import widen
+from torchtr.labels.description import Description
+from torchtr.labels.interop import Exportable, is_xarray
 from torchtr.ring import algebra, file_format, indexing, rounding
-from torchtr.sources.adoption import arranged_mask, check_paired, recognise
 from torchtr.sources.distance import relative_error
-from torchtr.sources.kernels.boxes import Box
-from torchtr.sources.labelled.carriers import Exportable
-from torchtr.sources.labelled.description import Description
-from torchtr.sources.labelled.xarray_in import is_xarray
-from torchtr.sources.missing import as_mask
+from torchtr.sources.inputs import arranged_mask, check_paired, recognise
+from torchtr.sources.masks import as_mask
 from torchtr.sources.sparse_tensor import SparseTensor
 
 Modes = int | str | Sequence[int | str]

@@ -26,9 +26,10 @@ from torchtr._checks import check_ints
 from torchtr._linalg import full_precision, matmul, widen
 from torchtr.als.problem import Problem
 from torchtr.ring import TensorRing
-from torchtr.sources.adoption import recognise
-from torchtr.sources.base import Fibres, Source, as_matrix, fibres_rhs
+from torchtr.sources.base import Source, fibres_rhs
 from torchtr.sources.equations import Equations, Sweep
+from torchtr.sources.inputs import recognise
+from torchtr.sources.maps import Fibres, as_matrix
 from torchtr.sources.opening import Placement, open_data
 from torchtr.sources.profile import Profile
 

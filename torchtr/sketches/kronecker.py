@@ -23,9 +23,9 @@ from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr.als.problem import ExactProblem, Problem
 from torchtr.sketches.base import LeastSquares, Sketch
-from torchtr.sources.base import Map, Source, map_core
+from torchtr.sources.base import Source
 from torchtr.sources.equations import Equations, Sweep
-from torchtr.sources.kernels.hashing import Hash
+from torchtr.sources.maps import Hash, Map, map_core
 
 
 class ModewiseSketch(Sketch):

@@ -33,16 +33,17 @@ import torch
 from torch import Tensor
 
 from torchtr import _chain, _memory, _random
+from torchtr._boxes import box_shape, boxes
 from torchtr._chain import Cores
 from torchtr._linalg import matmul
 from torchtr._memory import tile
 from torchtr.als.problem import ExactProblem
 from torchtr.sketches.base import LeastSquares, ResizableProblem, Sketch, design_gram, stack_parts
 from torchtr.sketches.leverage import arrange
-from torchtr.sources.base import Fibres, Source
+from torchtr.sources.base import Source
+from torchtr.sources.dense import DenseSource, gather_fibres
 from torchtr.sources.equations import Equations, Sweep
-from torchtr.sources.kernels.boxes import box_shape, boxes
-from torchtr.sources.storages.dense import DenseSource, gather_fibres
+from torchtr.sources.maps import Fibres
 
 
 class KSRFT(Sketch):

@@ -25,7 +25,8 @@ from torchtr import _chain, _lapack, _random
 from torchtr._chain import Cores
 from torchtr._linalg import epsilon, matmul, row_energies, widen
 from torchtr.sketches.base import LeastSquares, ResizableProblem, Sketch
-from torchtr.sources.base import Fibres, Source
+from torchtr.sources.base import Source
+from torchtr.sources.maps import Fibres
 
 _ROUNDING_MARGIN = 100
 

@@ -21,8 +21,8 @@ from torch import Tensor
 from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr.sketches.base import LeastSquares, Sketch, SketchedProblem
-from torchtr.sources.base import Fibres, Source
-from torchtr.sources.kernels.hashing import draw_hashes
+from torchtr.sources.base import Source
+from torchtr.sources.maps import Fibres, draw_hashes
 
 
 class TensorSketch(Sketch):

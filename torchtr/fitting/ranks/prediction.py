@@ -15,11 +15,12 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torchtr import _chain
 from torchtr.fitting import spectra
-from torchtr.fitting.ranks.dimensions import Dimensions
-from torchtr.sources.kernels.contraction import Arc
+from torchtr.fitting.factoring import pays
+from torchtr.sources.contraction import Arc
 
 # Chosen on a few hundred fits of the corpus, on which they mostly pick ranks within 1% of the best.
 _CORE_SHARE, _CORE_WEIGHT = 0.5, 2.0
@@ -31,6 +32,52 @@ _QUICK_SOLVES = 10**9  # multiply-adds that nobody waits for
 _SHARE_STEP = 0.95  # between the least shares that are tried for a Tucker core
 _LEAST_REST = 0.06  # a fitted ring understates a mode's weak directions; about this on the corpus
 _BISECTIONS = 14  # of a logarithm, which leave it known to about 0.1%
+
+
+class Dimensions(NamedTuple):
+    """The layout of a ring, plain or factored."""
+
+    shape: tuple[int, ...]
+    ranks: tuple[int, ...]
+    sizes: tuple[int, ...]
+    """The columns of each mode's factor; the mode's length where it has none."""
+
+    @classmethod
+    def of(
+        cls, shape: Sequence[int], ranks: Sequence[int], sizes: Sequence[int] = ()
+    ) -> Dimensions:
+        """A layout with only those factors that save parameters."""
+        modes = zip(shape, sizes or shape, _chain.unknowns(ranks), strict=True)
+        kept = (size if pays(length, size, count) else length for length, size, count in modes)
+        return cls(tuple(shape), tuple(ranks), tuple(kept))
+
+    @property
+    def parameters(self) -> int:
+        pairs = zip(self.shape, self.sizes, strict=True)
+        factors = sum(length * size for length, size in pairs if size < length)
+        return factors + _chain.count_parameters(self.sizes, self.ranks)
+
+
+@dataclass(frozen=True)
+class SearchGoal:
+    """The least error within `size`; or, if `error` is given, the least size that reaches it."""
+
+    size: int
+    error: float | None
+    floor: float
+    """An error that is as good as zero."""
+
+    def is_met(self, error: float) -> bool:
+        return error <= max(self.error or 0, self.floor)
+
+    def score(self, size: int, error: float) -> tuple[float, ...]:
+        """Lower is better."""
+        excess = 0 if self.error else max(0, size - self.size)
+        return excess, 0 if self.is_met(error) else error, size, error
+
+    def ceiling(self, size: int, error: float) -> float:
+        """The most parameters that could do better than this."""
+        return size - 1 if self.is_met(error) else math.inf
 
 
 class Tails:
@@ -45,7 +92,7 @@ class Tails:
         self._full = {cut: spectra.full_rank(shape, cut) for cut in shares}
         for cut, values in shares.items():
             unseen = min(rest, max(_LEAST_REST * rest, math.fsum(values[len(values) // 2 :])))
-            beyond = max(unseen, 1 - math.fsum(values)) * (len(values) < self._full[cut])
+            beyond = max(unseen, 1 - math.fsum(values)) if len(values) < self._full[cut] else 0.0
             self._tails[cut] = list(itertools.accumulate(values[::-1], initial=beyond))[::-1]
         self.cuts = list(shares)
         self.modes = [spectra.mode_cut(mode, len(shape)) for mode in range(len(shape))]
@@ -173,7 +220,7 @@ class Family:
         return self._proportions(layout.ranks, layout.sizes)
 
     def _proportions(self, ranks: Sequence[float], sizes: Sequence[float]) -> list[float]:
-        parts = [rank * (bond != self.opening) for bond, rank in enumerate(ranks)]
+        parts = [0 if bond == self.opening else rank for bond, rank in enumerate(ranks)]
         return [*parts, *(sizes if self.is_factored and self.opening is not None else ())]
 
     def even(self, size: float) -> list[float]:

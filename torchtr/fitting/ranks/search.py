@@ -9,22 +9,20 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from torchtr._chain import Cores, ranks_of
 from torchtr.fitting import factoring, spectra
+from torchtr.fitting.monitor import Candidate
+from torchtr.fitting.pipeline import Fit, Stage
 from torchtr.fitting.ranks import trains
-from torchtr.fitting.ranks.bounds import likely_ranks, noise_floor
-from torchtr.fitting.ranks.calibration import close_in
-from torchtr.fitting.ranks.dimensions import Dimensions, Target
-from torchtr.fitting.ranks.prediction import Family, Tails
-from torchtr.fitting.ranks.survey import spectra_of_ring, survey
-from torchtr.fitting.ranks.trials import Trials
-from torchtr.fitting.runtime.candidate import Candidate
-from torchtr.fitting.runtime.session import AllZero, Session
-from torchtr.sources.kernels.contraction import Arc
+from torchtr.fitting.ranks.prediction import Dimensions, Family, SearchGoal, Tails
+from torchtr.fitting.ranks.survey import likely_ranks, noise_floor, spectra_of_ring, survey
+from torchtr.fitting.ranks.trials import Trials, TrialStages, close_in
+from torchtr.fitting.session import AllZero, Session
+from torchtr.fitting.settings import ERROR_MARGIN
+from torchtr.sources.contraction import Arc
 
-SEARCH_MARGIN = 0.998  # of the error asked for, so that the final measurement cannot overturn it
 _NEAR_FLOOR = 10  # times the rounding: an error that more parameters could not lower
 _THOROUGHNESS = 2.5  # a search's fits leave this many times less to gain than a default fit
 _USEFUL_RANK = 20  # that a ring of data with few entries in long modes may still need
@@ -42,13 +40,23 @@ _FIRST_SWEEPS = 12  # of a factored ring, which is then taken further...
 _HOPELESS = 1.2  # ...unless its error is still this many times the plain ring's
 
 
-def search(session: Session, start: Cores | None) -> Candidate:
-    settings, data = session.settings, session.data
-    goal = _goal(session)
-    session = replace(session, left_to_gain=session.left_to_gain / _THOROUGHNESS)
-    trials = Trials(session, goal, survey(session, goal))
-    if not data.energy:
-        raise AllZero
+@dataclass(frozen=True, kw_only=True)
+class ChooseRanks(Stage):
+    """Search for ranks. Each choice is fitted by the stages that the planner gives for it."""
+
+    trial_stages: TrialStages
+
+    def run(self, fit: Fit) -> Fit:
+        session = replace(fit.session, left_to_gain=fit.session.left_to_gain / _THOROUGHNESS)
+        goal = _goal(session)
+        trials = Trials(session, goal, survey(session, goal, fit.compression), self.trial_stages)
+        if not session.data.energy:
+            raise AllZero
+        return replace(fit, best=_search(trials, fit.start))
+
+
+def _search(trials: Trials, start: Cores | None) -> Candidate:
+    settings, data, goal = trials.session.settings, trials.session.data, trials.goal
     has_trains = settings.name == "auto" and not settings.ridge
     last = trials.fit(_affordable(trials, start), start) if start else None
     if trials.survey:
@@ -72,18 +80,18 @@ def search(session: Session, start: Cores | None) -> Candidate:
     return trials.best
 
 
-def _goal(session: Session) -> Target:
+def _goal(session: Session) -> SearchGoal:
     settings, data = session.settings, session.data
     # Past its entries a ring is no summary of the data, but the cores of sparse data are dense.
     rank = _USEFUL_RANK if data.profile.has_implicit_zeros else 2
     size = max(data.entries, rank**2 * sum(data.shape))
     floor = max(session.good_enough, _NEAR_FLOOR * session.rounding)
     if settings.max_error:
-        error = SEARCH_MARGIN * settings.max_error
-        return Target(size, error, min(floor, max(error, session.rounding)))
+        error = ERROR_MARGIN * settings.max_error
+        return SearchGoal(size, error, min(floor, max(error, session.rounding)))
     assert settings.compression
     budget = min(math.prod(data.shape), _LARGEST_SIZE) / settings.compression
-    return Target(max(1, int(min(size, budget))), None, floor)
+    return SearchGoal(max(1, int(min(size, budget))), None, floor)
 
 
 def _affordable(trials: Trials, start: Cores) -> Dimensions:

@@ -15,12 +15,10 @@ from torchtr import _chain
 from torchtr.als.problem import ExactProblem
 from torchtr.fitting import factoring
 from torchtr.fitting.costs import Costs
+from torchtr.fitting.monitor import Candidate
 from torchtr.fitting.ranks import hosvd
-from torchtr.fitting.ranks.calibration import close_in
-from torchtr.fitting.ranks.dimensions import Dimensions, Target
-from torchtr.fitting.ranks.prediction import Family, Tails
-from torchtr.fitting.ranks.trials import Trials
-from torchtr.fitting.runtime.candidate import Candidate
+from torchtr.fitting.ranks.prediction import Dimensions, Family, SearchGoal, Tails
+from torchtr.fitting.ranks.trials import Trials, close_in
 from torchtr.ring.svd import ring_svd_to_error, ring_svd_to_size, train_svd
 from torchtr.sources.base import Data
 
@@ -162,7 +160,9 @@ def _least(
     return found
 
 
-def _promising(tails: Tails, goal: Target, *, is_factored: bool) -> list[tuple[Family, Dimensions]]:
+def _promising(
+    tails: Tails, goal: SearchGoal, *, is_factored: bool
+) -> list[tuple[Family, Dimensions]]:
     """The opening that is predicted to do best, and the next if it is too close to call."""
     families = [Family(tails, is_factored, opening) for opening in range(len(tails.shape))]
     layouts = [

@@ -1,29 +1,42 @@
-"""Fitting the layouts that a search proposes, and keeping the best answer."""
+"""Fitting the layouts that a search proposes, and keeping the best answer.
+
+To close in on an error, each fit corrects the scale of the prediction that proposes the next.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from torchtr._chain import Cores
 from torchtr._memory import MODEL_BYTES
 from torchtr.als.problem import ExactProblem
 from torchtr.fitting import factoring, starts
-from torchtr.fitting.costs import Costs
-from torchtr.fitting.ranks.dimensions import Dimensions, Target
+from torchtr.fitting.costs import Costs, core_suffices
+from torchtr.fitting.monitor import Candidate
+from torchtr.fitting.pipeline import Fit, Stage, run
+from torchtr.fitting.ranks.prediction import Dimensions, Family, SearchGoal
 from torchtr.fitting.ranks.survey import Survey
-from torchtr.fitting.runtime.candidate import Candidate
-from torchtr.fitting.runtime.session import Session
-from torchtr.fitting.strategy import plan
-from torchtr.fitting.strategy.auto import fit_auto
-from torchtr.fitting.strategy.named import fit_named
+from torchtr.fitting.session import Session
 
-_NEAR = 1.12  # the factor, besides a step of 1
+_NEAR = 1.12  # ranks within this factor, and a step of 1, start from the last fit
 _SWEEP_SECONDS, _SWEEP_FACTOR = 3.0, 100  # the most, unless within this factor of rank 1's
+_LEAST_CHANGE = 0.02  # in size that is worth another fit...
+_CHANGE_GROWTH = 1.5  # ...which grows by this with each
+_MOST_GROWTH = 5  # of the size in one step, since the scale drifts
+_DRIFT = 0.05  # it may fall as this power of the growth in size
+
+
+TrialStages = Callable[[Fit], Sequence[Stage]]
+"""The planner's stages for a fit of given ranks."""
 
 
 class Trials:
-    def __init__(self, session: Session, goal: Target, survey: Survey | None) -> None:
+    def __init__(
+        self, session: Session, goal: SearchGoal, survey: Survey | None, stages: TrialStages
+    ) -> None:
+        self._stages = stages
         self.session, self.goal, self.survey = session, goal, survey
         self._count, session.monitor.answer = 0, None
 
@@ -49,7 +62,7 @@ class Trials:
         data, sketch = self.session.data, self.session.settings.sketch
         core = self.session.compression
         costs, ranks = Costs((core.largest.data if core else data).profile), layout.ranks
-        if core and layout.sizes == layout.shape and not plan.core_suffices(data.profile, ranks):
+        if core and layout.sizes == layout.shape and not core_suffices(data.profile, ranks):
             return False
         least = _SWEEP_FACTOR * costs.exact_sweep((1,) * data.order)
         work = costs.exact_sweep(ranks)
@@ -73,11 +86,8 @@ class Trials:
         start = start and starts.resized(start, layout.ranks, session.generator("growth"))
         if start and session.sizes:
             start = factoring.within_sizes(start, session.sizes)
-        if session.settings.name == "auto":
-            compression = self.survey.compression if self.survey else None
-            found = fit_auto(session, layout.ranks, start, compression)
-        else:
-            found = fit_named(session, layout.ranks, start)
+        fit = Fit.of(session, layout.ranks, start, self.survey.compression if self.survey else None)
+        found = run(self._stages(fit), fit).result
         if session.sizes and session.settings.max_sweeps == 0:  # no sweep has constrained it
             cores = factoring.within_sizes(found.cores, session.sizes)
             found = Candidate(ExactProblem(session.data), cores, sizes=session.sizes)
@@ -98,3 +108,45 @@ class Trials:
 
     def _score(self, fit: Candidate) -> tuple[float, ...]:
         return self.goal.score(self.size_of(fit), fit.error)
+
+
+def close_in(
+    trials: Trials,
+    family: Family,
+    fit: Callable[[Dimensions, Candidate], Candidate],
+    last: Candidate,
+    most: float,
+    *,
+    proportions: Sequence[float] = (),
+    unconverged: float = 1.0,
+) -> Candidate:
+    """The least layout of a family that meets the error, each fit calibrating the next proposal.
+
+    A `most` that is below the goal's size is the size of something else that meets it.
+    The `last` fit's error is taken times `unconverged`.
+    """
+    goal, change, failed = trials.goal, _LEAST_CHANGE, 0.0
+    met: Candidate | None = None
+    is_bounded = most < goal.size
+    assert goal.error
+    while True:
+        size: float = trials.size_of(last)
+        predicted = family.predict(trials.layout_of(last))
+        if goal.is_met(last.error):
+            met, most, is_bounded = last, min(most, max(1, size * (1 - change))), True
+        else:
+            failed = max(failed, size)
+        wanted = goal.error * predicted / max(unconverged * last.error, goal.floor)
+        layout, proportions = family.reaching(wanted, most, proportions)
+        if is_bounded and family.predict(layout) > wanted * max(1, most / size) ** _DRIFT:
+            break
+        size = max(min(layout.parameters, _MOST_GROWTH * size), failed * (1 + change))
+        while size < most and family.scaled(proportions, size).parameters <= failed:
+            size *= 1 + change
+        layout = family.scaled(proportions, min(size, most))
+        if not failed < layout.parameters <= most or not trials.can_fit(layout):
+            break
+        last, unconverged, change = fit(layout, last), 1.0, _CHANGE_GROWTH * change
+        if not goal.is_met(last.error):
+            failed = max(failed, layout.parameters)
+    return met or last

@@ -1,14 +1,15 @@
-"""One call of `decompose`: runs of the ALS loop, and the books kept across them."""
+"""One call of `decompose`: its runs of ALS, and the books that are kept across them."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import torch
 
 from torchtr import _memory, _random
-from torchtr._chain import Cores
 from torchtr._linalg import epsilon
 from torchtr.als.acceleration import Annealing
 from torchtr.als.algorithm import Iterate, State, als, can_balance
@@ -16,20 +17,49 @@ from torchtr.als.precision import Precision
 from torchtr.als.problem import Problem
 from torchtr.als.stopping import LEFT_TO_GAIN, TYPICAL_SWEEPS, Stopping
 from torchtr.als.updates import Cholesky, ConjugateGradients, Update
+from torchtr.fitting.checkpoint import Checkpoint
 from torchtr.fitting.compression import Compression
 from torchtr.fitting.costs import Costs
-from torchtr.fitting.runtime.allowance import Allowance
-from torchtr.fitting.runtime.candidate import Candidate
-from torchtr.fitting.runtime.checkpoint import Checkpoint
-from torchtr.fitting.runtime.monitor import Monitor
+from torchtr.fitting.monitor import Candidate, Monitor
 from torchtr.fitting.settings import Settings
+from torchtr.fitting.starts import Guess
 from torchtr.sources.base import Data
 
 _ROUNDING = 6  # times ε is the error that rounding the cores alone leaves
 _UNNOTICED_SECONDS = 0.5  # work that every call is taken to have done, for the stopping rule
 # Masked fits start slowly. With its detours, the default method is as far on at the second figure.
-_LEFT_WITH_GAPS = 0.05, 0.1
+_LEFT_WITH_GAPS, _LEFT_AFTER_DETOURS = 0.05, 0.1
 _LARGEST_RIDGE_EXPONENT = 100  # of 2; near float32's overflow
+
+
+class Allowance:
+    """The sweeps that a call may still make, and the modelled time that it has taken."""
+
+    def __init__(self, limit: float) -> None:
+        self._limit = self._left = limit
+        self._kept = 0
+        self.seconds = 0.0
+        """By the cost model."""
+
+    @property
+    def sweeps_left(self) -> float:
+        return max(0, self._left - self._kept)
+
+    def renew(self, most: float = math.inf) -> None:
+        self._left = min(self._limit, most)
+
+    def spend(self, sweeps: int = 0, seconds: float = 0.0) -> None:
+        self._left -= sweeps
+        self.seconds += seconds
+
+    @contextmanager
+    def keeping(self, sweeps: int) -> Iterator[None]:
+        """Hold some sweeps back for what comes after the block."""
+        self._kept += sweeps
+        try:
+            yield
+        finally:
+            self._kept -= sweeps
 
 
 class AllZero(Exception):
@@ -37,8 +67,8 @@ class AllZero(Exception):
 
 
 @dataclass(frozen=True)
-class Stage:
-    """A problem, with its name and what a sweep of it costs."""
+class Method:
+    """A problem for ALS, with its name in the history and what a sweep of it costs."""
 
     name: str
     problem: Problem
@@ -52,7 +82,7 @@ class Stage:
     """For each core, whether conjugate gradients solve it."""
 
     @classmethod
-    def exact(cls, name: str, problem: Problem, ranks: tuple[int, ...]) -> Stage:
+    def exact(cls, name: str, problem: Problem, ranks: tuple[int, ...]) -> Method:
         costs = Costs(problem.data.profile)
         seconds = costs.seconds(costs.exact_sweep(ranks))
         widens, iterates = costs.is_widening_free(ranks), costs.iterates(ranks)
@@ -105,55 +135,34 @@ class Session:
         size = Costs(self.data.profile).sweep_bytes(ranks)
         _memory.require(size, self.data.device, f"a fit of ranks {ranks}", "lower the rank")
 
-    def run(
-        self,
-        stage: Stage,
-        start: Cores,
-        stopping: Stopping,
-        *,
-        is_random: bool = False,
-        anneal: float = 0.0,
-        loss: float = math.inf,
-        error: float = math.inf,
-    ) -> Candidate:
-        """Sweep from `start` until `stopping` or the sweeps run out. A start whose `loss` is given
-        stays the best until it is beaten. `anneal` is the first strength of the passing ridge,
-        which goes by the start's `error`."""
+    def run(self, method: Method, guess: Guess, stopping: Stopping) -> Candidate:
+        """Run ALS until `stopping` or the sweeps run out, and keep the books after each sweep."""
         settings, monitor, checkpoint = self.settings, self.monitor, self.checkpoint
         if not self.data.energy:
             raise AllZero
-        stopping = self._within_allowance(stopping, stage, is_random)
-        seed = _random.derive(self.seed, stage.name)
-        updates = self._updates(stage)
-        # Where most cells are zero, a passing ridge starves the weaker blocks of entries.
-        anneal *= settings.accelerate and not self.data.profile.is_mostly_zeros
-        annealing = Annealing.within(stopping.max_sweeps, anneal)
-        known = math.inf if settings.ridge else loss
-        widens = stage.widens or not (
-            settings.accelerate and can_balance(updates)
-        )  # single precision needs balanced cores
-        state = State.at(
-            Iterate(start, min(error, known), known), annealing, Precision(widens=widens)
-        )
+        stopping = self._within_allowance(stopping, method, guess.is_random)
+        seed = _random.derive(self.seed, method.name)
+        updates = self._updates(method)
+        state = self._first_state(method, guess, stopping, updates)
         if checkpoint:
-            state = checkpoint.journal.recall(stage.problem, seed, state, stopping)
+            state = checkpoint.journal.recall(method.problem, seed, state, stopping)
 
         def offer(state: State) -> Candidate:
             cores, error, least, is_measured = state.best
             reason = stopping.reason(state.losses, state.sweeps) or "callback"
-            found = Candidate(stage.problem, cores, error, least, reason, is_measured, self.sizes)
-            if not stage.is_preliminary and (state.sweeps or monitor.leader is None):
-                monitor.offer(found, stage.name)
+            found = Candidate(method.problem, cores, error, least, reason, is_measured, self.sizes)
+            if not method.is_preliminary and (state.sweeps or monitor.leader is None):
+                monitor.offer(found, method.name)
             return found
 
         offer(state)
         if stopping.max_sweeps:
-            monitor.enter_stage(stage.name)
+            monitor.enter_stage(method.name)
         monitor.start_sweep()
 
         def after_sweep(state: State) -> None:
             offer(state)
-            monitor.record(stage.name)
+            monitor.record(method.name)
             if checkpoint:
                 checkpoint.journal.update(state)
                 checkpoint.write(monitor)
@@ -161,45 +170,62 @@ class Session:
             monitor.start_sweep()
 
         state = als(
-            stage.problem,
+            method.problem,
             updates,
             state,
             stopping,
             seed=seed,
             accelerate=settings.accelerate,
-            is_random=is_random,
+            is_random=guess.is_random,
             after_sweep=after_sweep,
         )
-        self.allowance.spend(state.sweeps, state.sweeps * stage.seconds)
+        self.allowance.spend(state.sweeps, state.sweeps * method.seconds)
         return offer(state)
 
-    def carry_on(self, stage: Stage, best: Candidate, stopping: Stopping) -> Candidate:
+    def carry_on(self, method: Method, best: Candidate, stopping: Stopping) -> Candidate:
         """More sweeps on the problem that a candidate came from."""
         stopping = replace(stopping, patience=1)
-        further = self.fork("further").run(stage, best.working, stopping, loss=best.loss)
+        further = self.fork("further").run(method, Guess(best.working, loss=best.loss), stopping)
         return further if further.loss < best.loss else best._replace(reason=further.reason)
 
-    def _within_allowance(self, stopping: Stopping, stage: Stage, is_random: bool) -> Stopping:
+    def _first_state(
+        self, method: Method, guess: Guess, stopping: Stopping, updates: list[Update | None]
+    ) -> State:
+        accelerate = self.settings.accelerate
+        # Where most cells are zero, a passing ridge starves the weaker blocks of entries.
+        anneal = guess.anneal if accelerate and not self.data.profile.is_mostly_zeros else 0.0
+        loss = math.inf if self.settings.ridge else guess.loss
+        # Gram matrices in single precision need balanced cores.
+        widens = method.widens or not (accelerate and can_balance(updates))
+        return State.at(
+            Iterate(guess.cores, min(guess.error, loss), loss),
+            Annealing.within(stopping.max_sweeps, anneal),
+            Precision(widens=widens),
+        )
+
+    def _within_allowance(self, stopping: Stopping, method: Method, is_random: bool) -> Stopping:
         # A start that is not random has been fitted, somehow.
-        earlier = stopping.earlier_work or TYPICAL_SWEEPS * (not is_random)
+        earlier = stopping.earlier_work or (0 if is_random else TYPICAL_SWEEPS)
         profile = self.data.profile
         has_detours = self.settings.name == "auto" and profile.can_be_thinned
-        most_left = _LEFT_WITH_GAPS[has_detours] if profile.has_gaps else math.inf
+        most_left = math.inf
+        if profile.has_gaps:
+            most_left = _LEFT_AFTER_DETOURS if has_detours else _LEFT_WITH_GAPS
         return replace(
             stopping,
             max_sweeps=int(min(stopping.max_sweeps, self.allowance.sweeps_left)),
             target=max(stopping.target, self.floor),
-            earlier_work=earlier + _UNNOTICED_SECONDS / stage.seconds,
+            earlier_work=earlier + _UNNOTICED_SECONDS / method.seconds,
             left_to_gain=min(self.left_to_gain, most_left),
         )
 
-    def _updates(self, stage: Stage) -> list[Update | None]:
+    def _updates(self, method: Method) -> list[Update | None]:
         fixed, ridge = self.settings.fixed(self.data.order), self._ridge
         updates: list[Update | None] = []
         for mode, size in enumerate(self.sizes or [None] * self.data.order):
-            iterates = self.settings.accelerate and stage.iterates and stage.iterates[mode]
+            iterates = self.settings.accelerate and method.iterates and method.iterates[mode]
             solver = ConjugateGradients if iterates else Cholesky
-            updates.append(None if mode in fixed else solver(ridge, size, stage.is_preliminary))
+            updates.append(None if mode in fixed else solver(ridge, size, method.is_preliminary))
         return updates
 
     @property

@@ -1,1 +1,0 @@
-"""The books of one call: its budget, its progress and its checkpoint."""
