@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from benchmarks._harness import describe_machine
 from torchtr.nn import TRConv2d, TRLinear
-from torchtr.nn.models.walk import count_parameters
+from torchtr.nn.models import count_parameters
 
 FEATURES, RANK = 4096, 16
 CHANNELS, CONV_COMPRESSION = 256, 10

@@ -20,8 +20,9 @@ from torch import nn
 from benchmarks._harness import describe_machine, header, parser, peak_bytes, row, timed
 from benchmarks.networks.subjects import SUBJECTS, Subject
 from torchtr.nn import compress, load, save
-from torchtr.nn.calibration.batches import as_batches
-from torchtr.nn.compression.quantization import rounded_model
+from torchtr.nn.batches import as_batches
+from torchtr.nn.compression.driver import Driver
+from torchtr.nn.compression.sizing import ByBits
 
 SECONDS_A_RACE, FEWEST_ROUNDS = 2, 3
 
@@ -41,7 +42,8 @@ def compressed(subject: Subject, megabytes: float, device: str, seed: int) -> nn
 def rounded(subject: Subject, bits: int, device: str, seed: int) -> nn.Module:
     """`quantize`, which is GPTQ, but also in the 2 bits that it refuses."""
     batches = as_batches(subject.model, subject.calibration)
-    return rounded_model(subject.model, bits, batches, torch.device(device), seed)[0]
+    sizing = ByBits(subject.model, bits, is_calibrated=True, seed=seed)
+    return Driver(sizing, batches, device=torch.device(device)).run()[0]
 
 
 def slowdown(small: nn.Module, subject: Subject, batch: int) -> float:
@@ -50,7 +52,8 @@ def slowdown(small: nn.Module, subject: Subject, batch: int) -> float:
     ratios, spent = [], 0.0
     while spent < SECONDS_A_RACE or len(ratios) <= FEWEST_ROUNDS:
         own, dense = (timed(job)[1] for job in jobs)
-        spent += (own + dense) * bool(ratios)
+        if ratios:
+            spent += own + dense
         ratios.append(own / dense)
     return statistics.median(ratios[1:])  # the first fills the caches
 
@@ -93,7 +96,7 @@ def main() -> None:
         batches = (1, 32) if args.speed and method != "dense" else ()
         speeds = [slowdown(restored(), subject, batch) for batch in batches]
         rows.append([method, f"{setting:g}", *figures.values(), *speeds])
-    speed_names = ["time ÷ dense, batch 1", "batch 32"] * args.speed
+    speed_names = ["time ÷ dense, batch 1", "batch 32"] if args.speed else []
     header("method", "MB or bits", "MB", score_name, "seconds", "GB beside the model", *speed_names)
     for cells in rows:
         row(*cells)

@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import nn
 
 from torchtr.nn import TRConv2d, TRLinear, load, quantize, save, to_dense
-from torchtr.nn.ring_weight.packing import pack, unpack
-from torchtr.nn.rounding.tensors import Compensation, rounded
+from torchtr.nn.rounded import pack, unpack
+from torchtr.nn.rounding import AxisCompensation, rounded
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model")
 
@@ -37,7 +37,7 @@ def test_packing_is_tight_and_reversible(bits):
 def test_compensation_is_optimal_brain_quantisation():
     weight, samples = torch.randn(33, 20).double(), correlated(200, 20).double()
     gram = samples.T @ samples
-    compensation = Compensation.of(gram, torch.ones(20))
+    compensation = AxisCompensation.of(gram, torch.ones(20))
     result = rounded(weight, 4, weight, [1], [compensation])
     steps, damped = torch.mul(*result.steps()), gram + 0.01 * gram.diag().diag()
     expected, order = weight.clone(), compensation.order.tolist()

@@ -1,12 +1,17 @@
 """Tensor-ring layers, and the compression of trained models.
 
-Only the names in ``__all__`` are public. Each subpackage imports only from those before it:
-ring_weight, calibration, weight_fit, rounding, layers, models, saving, compression.
+Only the names in ``__all__`` are public. Each line imports only from those above it:
+
+- `cores`, `rounded`: a weight as a ring, and in a few bits.
+- `batches`, `uses`, `statistics`, `sensitivity`: what calibration shows of a weight.
+- `objective`, `search`, `goal`, `rounding`: fitting and rounding one weight.
+- `layers`: the modules that compute their weights.
+- `models`: finding, replacing and copying the weights of a whole model.
+- `saving`: files, and Hugging Face folders.
+- `compression`: `compress` and `quantize`, through one driver.
 """
 
-from torchtr.nn.compression.compress import compress
-from torchtr.nn.compression.expansion import to_dense
-from torchtr.nn.compression.quantization import quantize
+from torchtr.nn.compression.api import compress, quantize, to_dense
 from torchtr.nn.compression.report import CompressionReport, LayerReport
 from torchtr.nn.layers.conv import TRConv1d, TRConv2d, TRConv3d
 from torchtr.nn.layers.embedding import TREmbedding

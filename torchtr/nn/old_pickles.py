@@ -3,16 +3,16 @@
 import sys
 import types
 
+from torchtr.nn import cores, rounded
 from torchtr.nn.compression import report
 from torchtr.nn.layers import cache, conv, embedding, linear, parametrization
-from torchtr.nn.ring_weight import contraction, layout, rounded
 
 _MOVED = {
     "_cache": cache,
-    "_contract": contraction,
+    "_contract": cores,
     "_conv": conv,
     "_embedding": embedding,
-    "_layout": layout,
+    "_layout": types.SimpleNamespace(Layout=cores.WeightLayout),
     "_linear": linear,
     "_parametrize": parametrization,
     "_report": report,

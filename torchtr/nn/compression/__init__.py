@@ -1,1 +1,1 @@
-"""Compressing a whole model to a budget."""
+"""Compressing a whole model. Start at `driver`, which calls everything else."""

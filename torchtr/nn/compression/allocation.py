@@ -1,4 +1,10 @@
-"""Sharing a budget of parameters or bytes between weights."""
+"""Sharing a budget of parameters or bytes between weights.
+
+Each weight has a curve of its damage against its size, scaled by how much it moves the model's
+output. The total damage is least when all curves are cut at the same slope, as in rate-distortion
+bit allocation. So the steepest steps of the curves' convex hulls are taken until one does not fit,
+and what is left is spent greedily.
+"""
 
 import heapq
 import math
@@ -9,8 +15,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from torchtr.nn.weight_fit.low_rank import LowRank
-from torchtr.nn.weight_fit.search import Fit
+from torchtr.nn.cores import WeightLayout
+from torchtr.nn.objective import LowRank
+from torchtr.nn.search import WeightFit
 
 # A gain of this share of a weight's largest damage is rounding error, and buys no parameters.
 _NEGLIGIBLE_DAMAGE = 1e-10
@@ -26,7 +33,7 @@ def damage(error: float) -> float:
     return -math.log1p(-min(error**2, 1 - _LEAST_ENERGY_KEPT))
 
 
-def ring_advantage(low_rank: LowRank, fit: Fit) -> float:
+def ring_advantage(low_rank: LowRank, fit: WeightFit) -> float:
     """How many times more parameters the truncated SVD needs for the error of ``fit``."""
     errors = np.array(low_rank.errors)
     rank = float(np.interp(-fit.error, -errors, range(len(errors))))
@@ -55,9 +62,9 @@ class Curve:
             size *= 2
         for rank in range(1, len(errors)):
             size = math.ceil(rank * step)
-            points[
-                max(size if size <= largest else rank * low_rank.parameters_per_rank, fewest)
-            ] = errors[rank]
+            if size > largest:
+                size = rank * low_rank.parameters_per_rank
+            points[max(size, fewest)] = errors[rank]
         sizes = sorted(size for size in points if size < entries)
         damages = [damage(points[size]) for size in sizes]
         return cls(np.array([*sizes, entries]), np.array([*damages, 0.0]))
@@ -95,14 +102,38 @@ class Curve:
         return float(rates[best]), position + 1 + best
 
 
-class Budget:
-    """What is left to spend, and the curves and importances of the weights that are to share it."""
+@dataclass
+class WeightTrial:
+    """What a trial fit showed of a weight.
+
+    Attributes
+    ----------
+    layouts, advantage
+        The best ring's layout, if there is one, and how many parameters of the truncated SVD each
+        of its own is worth.
+    noise
+        The squared error that rounding the cores adds, over the distortion of their bits.
+    importance
+        The squared relative error of the model's output for a unit of damage, if it is known.
+    """
+
+    curve: Curve
+    layouts: list[WeightLayout]
+    advantage: float
+    noise: float = 0.0
+    importance: float | None = None
+
+
+class Allocator:
+    """What is left of a budget, and the curves of the weights that are still to share it."""
 
     def __init__(
-        self, size: int, curves: Mapping[str, Curve], importances: Mapping[str, float]
+        self, total: int, trials: Mapping[str, WeightTrial], importances: Mapping[str, float]
     ) -> None:
-        self._left, self._importances = size, importances
-        self._curves = {label: curves[label].times(each) for label, each in importances.items()}
+        self.trials, self._left, self._importances = trials, total, importances
+        self._curves = {
+            label: trials[label].curve.times(each) for label, each in importances.items()
+        }
 
     def share(self, label: str, curve: Curve) -> tuple[int, int]:
         """The size that a weight deserves by its latest curve, and what nobody else wants."""
@@ -111,7 +142,7 @@ class Budget:
         return sizes[label], self._left - sum(sizes.values())
 
     def spend(self, label: str, size: int) -> None:
-        """Settle a weight. What it did not use goes to the others."""
+        """Take a weight out. What it did not use goes to the others."""
         del self._curves[label]
         self._left -= size
 

@@ -1,4 +1,8 @@
-"""A short fine-tune of a compressed model to the original's outputs, which needs no labels."""
+"""A short fine-tune of a compressed model to the original's outputs, which needs no labels.
+
+A few steps choose Adam's learning rate. A copy is then trained at that rate, and its values are
+kept only if they do better on the batches that were held back.
+"""
 
 import itertools
 import math
@@ -8,9 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from torchtr._random import derive
-from torchtr.nn.calibration.batches import Batch, differentiable
-from torchtr.nn.calibration.outputs import Output, outputs_of, squared_error
-from torchtr.nn.models.copying import copy_model, shared
+from torchtr.nn.batches import Batch, ComparedOutput, differentiable, outputs_of, squared_error
+from torchtr.nn.compression.calibrator import Calibrator
+from torchtr.nn.compression.report import Comparison, compare
+from torchtr.nn.models import copy_model, shared
 
 DEFAULT_STEPS = 200
 
@@ -26,22 +31,30 @@ _LOSS_SCALE = 2**10
 _KEPT_BYTES = 2**28
 
 
-def distilled(
+def distill(
     small: nn.Module,
     trained: Sequence[nn.Parameter],
-    original: nn.Module,
-    batches: Sequence[Batch],
+    calibrator: Calibrator,
+    held_out: Sequence[Batch],
+    before: Comparison,
     steps: int,
     seed: int,
     tick: Callable[[], object],
-) -> tuple[nn.Module, list[nn.Parameter]]:
-    """A copy of ``small`` after so many steps, and its parameters in place of ``trained``."""
-    student = _Student(small, trained, original, batches, seed)
-    student.train(student.best_rate(), steps, range(len(batches)), tick)
-    return student.model, student.parameters
+) -> Comparison:
+    """Fine-tune ``trained`` in place if that improves on ``before``, and give what then holds."""
+    student = _Student(small, trained, calibrator.original, calibrator.batches, seed)
+    student.train(student.best_rate(), steps, range(len(calibrator.batches)), tick)
+    after = compare(student.model, calibrator.original, held_out)
+    if after.error is None or before.error is None or not after.error < before.error:
+        return before
+    for parameter, value in zip(trained, student.parameters, strict=True):
+        parameter.copy_(value)
+    return after
 
 
 class _Student:
+    """A copy of the compressed model, with ``parameters`` of its own in place of ``trained``."""
+
     def __init__(
         self,
         small: nn.Module,
@@ -56,7 +69,7 @@ class _Student:
             zip(map(id, trained), self.parameters, strict=True)
         )
         self.model = copy_model(small, stand_ins).eval()
-        self._targets: dict[int, list[Output]] = {}
+        self._targets: dict[int, list[ComparedOutput]] = {}
         self._room = _KEPT_BYTES
 
     def best_rate(self) -> float:

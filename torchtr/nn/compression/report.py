@@ -1,6 +1,32 @@
-"""What `compress` did."""
+"""What `compress` did, and the measurements behind it.
 
+`compare` runs the copy and the original on the same batches. `layer_reports` measures each
+replaced weight alone: against its old values, and by its output on the original's inputs.
+"""
+
+import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchtr._linalg import energy
+from torchtr.nn.batches import Batch, Padding, outputs_of, repeatable, squared_error
+from torchtr.nn.compression.calibrator import Calibrator
+from torchtr.nn.compression.sizing import Replacement
+from torchtr.nn.layers.base import RingLayer
+from torchtr.nn.models import Weight, copy_model, count_bytes, distinct, shared
+from torchtr.nn.rounded import RoundedTensor
+from torchtr.nn.uses import Lookup, Use, WeightHook
+
+# A convolution's error is measured on patches of this many numbers in all, from each batch.
+_PATCH_ENTRIES = 2**24
+# Beyond this error, a tenth of the output's variance is wrong.
+_POOR_ERROR = 0.3
+_FEWEST_ANSWERS_KEPT = 0.9
 
 
 @dataclass(frozen=True)
@@ -140,7 +166,9 @@ class CompressionReport:
             )
         if self.output_error is not None:
             count = self.held_out_batches
-            where = f"{count} held-out batch{'es' * (count > 1)}" if count else "the only batch"
+            where = {0: "the only batch", 1: "1 held-out batch"}.get(
+                count, f"{count} held-out batches"
+            )
             lines.append(f"output error: {self.output_error:.3f} on {where}")
         if self.top_answers_kept is not None:
             lines.append(f"top answers kept: {self.top_answers_kept:.0%} of {self.top_answers:,}")
@@ -151,7 +179,7 @@ class CompressionReport:
 
     def _table(self) -> list[str]:
         columns = {
-            "layer": [layer.name + "*" * layer.parametrized for layer in self.layers],
+            "layer": [layer.name + ("*" if layer.parametrized else "") for layer in self.layers],
             "modes": ["x".join(map(str, layer.modes)) for layer in self.layers],
             "ranks": [",".join(map(str, layer.ranks)) for layer in self.layers],
             "parameters": [
@@ -186,3 +214,164 @@ class CompressionReport:
 
 def _change(before: int, after: int) -> str:
     return f"{before:,} -> {after:,}"
+
+
+class Comparison(NamedTuple):
+    """How a model's outputs compare with the original's, where they can be compared.
+
+    Attributes
+    ----------
+    error
+        The root mean square over the batches of their relative errors.
+    kept, answers
+        The share of top answers that are the original's, and how many there were in all.
+    """
+
+    error: float | None
+    kept: float | None
+    answers: int
+
+    def warnings(self, advice: str) -> tuple[str, ...]:
+        """What to warn of, if the outputs differ much or cannot be compared."""
+        if self.error is None:
+            return (
+                "the result is not checked: the model gives no floating-point outputs that can "
+                "be compared with the original's",
+            )
+        faults = []
+        if not self.error <= _POOR_ERROR:
+            faults.append(f"output error is {self.error:.2f}")
+        if self.kept is not None and self.kept < _FEWEST_ANSWERS_KEPT:
+            faults.append(
+                f"top answer is the original's in {self.kept:.0%} of {self.answers} cases"
+            )
+        return (f"the compressed model's {', and its '.join(faults)}: {advice}",) if faults else ()
+
+
+@torch.no_grad()
+def compare(small: nn.Module, original: nn.Module, batches: Sequence[Batch]) -> Comparison:
+    """Run copies of both models in eval mode."""
+    small, original = (copy_model(m, shared(m.parameters())).eval() for m in (small, original))
+    errors, kept, answers = [], 0, 0
+    for batch in batches:
+        outputs, references = outputs_of(small, batch), outputs_of(original, batch)
+        if (error := squared_error(outputs, references)) is None:
+            continue
+        errors.append(float(error))
+        for output, reference in zip(outputs, references, strict=True):
+            if reference.are_scores:
+                same = output.values.argmax(-1) == reference.values.argmax(-1)
+                kept, answers = kept + int(same.sum()), answers + same.numel()
+    mean = math.sqrt(sum(errors) / len(errors)) if errors else None
+    return Comparison(mean, kept / answers if answers else None, answers)
+
+
+def weight_warnings(errors: Sequence[float], advice: str) -> tuple[str, ...]:
+    """What to warn of without calibration. Along a chain of layers, squared errors add up."""
+    if (total := math.hypot(*errors)) <= _POOR_ERROR:
+        return ()
+    return (
+        f"the compressed model's weights have errors of up to {max(errors):.2f}, or {total:.2f} "
+        f"together, and its outputs were not checked: pass calibration batches, or {advice}",
+    )
+
+
+def layer_reports(
+    small: nn.Module,
+    replaced: Sequence[tuple[Weight, Replacement]],
+    calibrated: Collection[str] = (),
+    calibrator: Calibrator | None = None,
+    batches: Sequence[Batch] = (),
+) -> tuple[LayerReport, ...]:
+    """A report for each weight that was replaced in ``small``."""
+    errors = {} if calibrator is None else _output_errors(small, replaced, calibrator, batches)
+    return tuple(
+        _layer_report(small, weight, new, errors.get(weight.label), weight.label in calibrated)
+        for weight, new in replaced
+    )
+
+
+def _layer_report(
+    small: nn.Module,
+    weight: Weight,
+    replacement: Replacement,
+    output_error: float | None,
+    calibrated: bool,
+) -> LayerReport:
+    entries, (layout, parts, _) = weight.parameter.numel(), replacement
+    reference, difference = _scaled(weight.parameter, _new_values(small, weight, replacement))
+    sites = [site.within(small) for site in distinct(weight.sites)]
+    before = [
+        0 if isinstance(site.module, nn.Embedding | nn.EmbeddingBag) else entries for site in sites
+    ]
+    after = [
+        site.module._multiply_adds() if isinstance(site.module, RingLayer) else unchanged
+        for site, unchanged in zip(sites, before, strict=True)
+    ]
+    return LayerReport(
+        name=weight.label,
+        tied=tuple(site.label for site in weight.sites[1:]),
+        parametrized=layout is not None and not all(site.is_ring_layer for site in sites),
+        modes=() if layout is None else layout.modes,
+        ranks=() if layout is None else tuple(core.shape[0] for core in parts),
+        parameters_before=entries,
+        parameters_after=sum(math.prod(part.shape) for part in parts),
+        error=math.sqrt(float(energy(difference)) / (float(energy(reference)) or 1.0)),
+        output_error=output_error,
+        multiply_adds_before=sum(before),
+        multiply_adds_after=sum(after),
+        calibrated=calibrated,
+        bits=min((part.bits for part in parts if isinstance(part, RoundedTensor)), default=None),
+        bytes_after=sum(count_bytes(p) if isinstance(p, nn.Module) else p.nbytes for p in parts),
+    )
+
+
+def _new_values(small: nn.Module, weight: Weight, replacement: Replacement) -> Tensor:
+    site = weight.sites[0].within(small)
+    # A ring layer may keep entries beside its cores. Reading any other weight would fill a cache.
+    return (
+        getattr(site.module, site.attribute) if site.is_ring_layer else replacement.values(weight)
+    )
+
+
+def _output_errors(
+    small: nn.Module,
+    replaced: Sequence[tuple[Weight, Replacement]],
+    calibrator: Calibrator,
+    batches: Sequence[Batch],
+) -> dict[str, float]:
+    """The relative output error of each weight that is reached, on the original's own inputs."""
+    hooked, by_label = calibrator.hooked, {pair[0].label: pair for pair in replaced}
+    sums: dict[str, tuple[float, float]] = {}
+
+    def measure(padding: Padding, use: Use) -> None:
+        if use.name not in by_label or use.name not in calibrator.trace.order:
+            return
+        old, new = hooked.weights[use.name], _new_values(small, *by_label[use.name])
+        if use.name in hooked.transposed:
+            old, new = old.T, new.T
+        size, error = _output_energies(use, padding, _scaled(old, new))
+        before = sums.get(use.name, (0.0, 0.0))
+        sums[use.name] = before[0] + size, before[1] + error
+
+    for batch in batches:
+        with torch.no_grad(), repeatable(), WeightHook(hooked, partial(measure, batch.padding)):
+            batch.run(calibrator.original)
+    return {name: math.sqrt(error / (size or 1.0)) for name, (size, error) in sums.items()}
+
+
+def _scaled(weight: Tensor, fit: Tensor) -> tuple[Tensor, Tensor]:
+    """The weight and the fit's difference from it, as matrices that can be squared safely."""
+    reference = weight.flatten(1).to(torch.promote_types(weight.dtype, torch.float32))
+    scale = float(torch.linalg.vector_norm(reference, math.inf)) or 1.0
+    return reference / scale, (fit.flatten(1) - reference).div_(scale)
+
+
+def _output_energies(use: Use, padding: Padding, matrices: Sequence[Tensor]) -> list[float]:
+    rows, inputs = matrices[0].shape
+    if isinstance(use, Lookup):
+        counts = use.counts(rows, padding)
+        return [float((matrix.norm(dim=1).square() * counts).sum()) for matrix in matrices]
+    samples = use.samples(padding, max(_PATCH_ENTRIES // inputs, 1), seed=0).to(matrices[0])
+    blocks = (matrix.unflatten(0, (len(samples), -1)) for matrix in matrices)
+    return [float(energy(samples @ block.mT)) for block in blocks]

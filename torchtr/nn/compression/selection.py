@@ -1,16 +1,21 @@
-"""Choosing which weights of a model may be compressed."""
+"""Choosing which weights of a model may be compressed or rounded.
+
+A weight must be wanted by the user's patterns, able to be computed from parts, and large enough to
+shrink. Each that is not comes with the reason, for the report.
+"""
 
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
+from torchtr.nn.goal import why_not_plain
+from torchtr.nn.layers.edits import REWRITTEN, rewritten_attributes
 from torchtr.nn.layers.parametrization import why_unsupported
-from torchtr.nn.layers.self_edits import REWRITTEN, rewritten_attributes
-from torchtr.nn.models.walk import Weight, find_computed, find_weights
-from torchtr.nn.weight_fit.candidates import fewest_parameters
-from torchtr.nn.weight_fit.goal import why_not_plain
+from torchtr.nn.models import ComputedWeight, Weight, find_computed, find_weights
+from torchtr.nn.rounded import rounded_bytes
+from torchtr.nn.search import fewest_parameters
 
 Patterns = str | Iterable[str] | None
 
@@ -33,14 +38,14 @@ def select_weights(
     rings = find_computed(model)
     cores = {id(core) for ring in rings for core in ring.parts}
     skipped = {ring.sites[0].label: "is already a ring" for ring in rings}
-    rewritten = rewritten_names(model)
+    rewritten = _rewritten_names(model)
     chosen = []
     for weight in find_weights(model):
         if id(weight.parameter) in cores:
             continue
         if reason := (
             _why_unwanted(weight, included, excluded)
-            or why_not_computable(weight, rewritten)
+            or _why_not_computable(weight, rewritten)
             or _why_not_shrinking(weight)
         ):
             skipped[weight.label] = reason
@@ -63,7 +68,26 @@ def too_small_to_matter(weights: Sequence[Weight], budget: int) -> set[str]:
     return labels
 
 
-def rewritten_names(model: nn.Module) -> set[str]:
+def roundable(model: nn.Module, bits: int) -> list[ComputedWeight]:
+    """The rings that are not rounded yet, and the dense weights that can be, each as one part."""
+    computed, rewritten = find_computed(model), _rewritten_names(model)
+    cores = {id(part) for each in computed for part in each.parts}
+    dense = [
+        ComputedWeight(None, [weight.parameter], weight.sites)
+        for weight in find_weights(model)
+        if id(weight.parameter) not in cores
+        and _why_not_computable(weight, rewritten) is None
+        and bytes_saved(weight.parameter, bits) > 0
+    ]
+    return [each for each in computed if each.floats] + dense
+
+
+def bytes_saved(tensor: Tensor, bits: int) -> int:
+    """What rounding ``tensor`` to so many bits saves, after its scales are paid for."""
+    return tensor.nbytes - rounded_bytes(tensor.shape, bits, tensor.element_size())
+
+
+def _rewritten_names(model: nn.Module) -> set[str]:
     """The full names of the attributes that the model appears to edit while it runs."""
     return {
         f"{path}.{name}".lstrip(".")
@@ -107,7 +131,7 @@ def _why_unwanted(weight: Weight, included: list[str] | None, excluded: list[str
     return None if wanted else "is not included"
 
 
-def why_not_computable(weight: Weight, rewritten: set[str]) -> str | None:
+def _why_not_computable(weight: Weight, rewritten: set[str]) -> str | None:
     """Why a weight must stay a parameter, if it must."""
     for site in weight.sites:
         if isinstance(site.module, ParametrizationList):

@@ -1,31 +1,83 @@
-"""What a kind of budget must do for one weight, and the budget in parameters."""
+"""The three ways to say how small a model must be, and what each makes of one weight.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+=============== ====================== ==========================================================
+`ByParameters`  ``compress(ratio)``    a ring or a truncated SVD within the weight's share
+`ByBytes`       ``compress(bytes)``    the best of those, rounded, or else just the rounded weight
+`ByBits`        ``quantize``           the weight or the cores that it has, rounded
+=============== ====================== ==========================================================
 
-from torch import Tensor
+The driver hands a sizing one weight at a time, with the objective to minimise. The first two share
+a budget between the weights, so they also make the trial fits by which it is allocated.
+"""
 
-from torchtr.nn.compression.allocation import Budget, Curve, ring_advantage
-from torchtr.nn.models.convert import is_transposed
-from torchtr.nn.models.walk import Weight
-from torchtr.nn.ring_weight.contraction import full_weight
-from torchtr.nn.ring_weight.layout import Layout, Splits
-from torchtr.nn.ring_weight.rounded import Part, values_of
-from torchtr.nn.weight_fit.objective import Objective
-from torchtr.nn.weight_fit.search import NEGLIGIBLE_ERROR, Fit, Search, largest_practical_size
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchtr._checks import check_real
+from torchtr.nn.compression.allocation import (
+    Allocator,
+    Curve,
+    WeightTrial,
+    damage,
+    ring_advantage,
+)
+from torchtr.nn.compression.selection import bytes_saved, roundable, too_small_to_matter
+from torchtr.nn.cores import Ranks, Splits, WeightLayout, full_weight
+from torchtr.nn.goal import check_compression
+from torchtr.nn.models import (
+    ComputedWeight,
+    Weight,
+    convert,
+    copy_model,
+    count_bytes,
+    count_parameters,
+    dense_copy,
+    distinct,
+    find_computed,
+    find_weights,
+    install,
+    is_transposed,
+    layer_type,
+    oriented,
+    shared,
+)
+from torchtr.nn.objective import Objective
+from torchtr.nn.rounded import BITS, Part, RoundedTensor, values_of
+from torchtr.nn.rounding import DISTORTION, WeightRounder, bits_of_cores, rounded
+from torchtr.nn.saving.records import WeightBytes, bytes_besides
+from torchtr.nn.search import (
+    NEGLIGIBLE_ERROR,
+    RingSearch,
+    WeightFit,
+    fewest_parameters,
+    largest_practical_size,
+    practical_shapes,
+)
 
 # A ring's advantage shows only where the SVD loses something, so a trial at least halves a weight.
-LEAST_TRIAL_COMPRESSION = 2
+_LARGEST_TRIAL_SHARE = 0.5
+# The bits of a trial's cores: the most common choice on trained networks.
+_TRIAL_BITS = 4
 # A weight is fitted again if the error it reached moves its share by more than this part.
 # Smaller changes gain little, since the total damage is flat around the best shares.
-REFIT_CHANGE = 0.25
+_REFIT_CHANGE = 0.25
+# Each size of rounded cores on offer is this many times the last.
+_SIZE_RATIO = 1.05
+# A message lists no more weights than this.
+_NAMES_SHOWN = 5
 
 
 class Replacement(NamedTuple):
     """The cores of a ring or, without a layout, a rounded weight; and its relative error."""
 
-    layout: Layout | None
+    layout: WeightLayout | None
     parts: Sequence[Part]
     error: float
 
@@ -38,87 +90,378 @@ class Replacement(NamedTuple):
         return whole.T if is_transposed(weight) else whole
 
 
-@dataclass
-class Survey:
-    """What a trial showed of a weight.
+class Sizing(ABC):
+    """What the driver needs to know of a request.
 
     Attributes
     ----------
-    layouts, advantage
-        The best ring's layout, if there is one, and how many parameters of the truncated SVD each
-        of its own is worth.
-    noise
-        The squared error that rounding the cores adds, over the distortion of their bits.
+    model
+        The user's model, which is not changed.
+    dense_model, weights
+        The model to calibrate, and its weights that are to be fitted.
+    kept_dense
+        The labels of those that are only corrected for the errors of earlier layers.
+    remedies
+        What a warning about a poor result advises. The first needs no calibration.
     """
 
-    curve: Curve
-    layouts: list[Layout]
-    advantage: float
-    noise: float = 0.0
+    remedies: ClassVar[tuple[str, ...]]
+    kept_dense: Collection[str] = ()
+
+    def __init__(self, model: nn.Module, weights: Sequence[Weight], seed: int) -> None:
+        self.model = self.dense_model = model
+        self.weights, self.seed = weights, seed
+
+    @abstractmethod
+    def fit(self, weight: Weight, objective: Objective, allocator: Allocator) -> Replacement | None:
+        """Fit and round a weight, within its share of any budget. None leaves it dense."""
+
+    def assemble(
+        self, replaced: Mapping[str, Replacement], corrected: Mapping[str, nn.Parameter]
+    ) -> nn.Module:
+        """The compressed copy. The dense weights that it replaces are never copied."""
+        weights = [weight for weight in self.weights if weight.label in replaced]
+        stand_ins = shared(weight.parameter for weight in weights)
+        for weight in self.weights:
+            if weight.label in corrected:
+                stand_ins[id(weight.parameter)] = corrected[weight.label]
+        small = copy_model(self.model, stand_ins)
+        for weight in weights:
+            layout, parts, _ = replaced[weight.label]
+            convert(weight.within(small), layout, parts)
+        return small
 
 
-class Sizing(Protocol):
-    """Makes weights of a size, in the unit of ``budget``."""
+class SharedBudget(Sizing):
+    """A ``total``, in some ``unit``, for the weights to share. It is refused if it cannot be met.
 
-    @property
-    def budget(self) -> int: ...
+    ``skipped`` says why each of the model's other weights has no part in it.
+    """
 
-    def survey(self, weight: Weight, objective: Objective) -> tuple[Survey, Replacement | None]:
-        """Estimate a weight's curve from a trial at the average compression, and give both."""
+    unit: ClassVar[str]
+    total: int
 
-    def settle(
-        self, weight: Weight, objective: Objective, survey: Survey, budget: Budget
-    ) -> Replacement | None:
-        """Spend the weight's share of ``budget``. None leaves it dense."""
+    def __init__(
+        self, model: nn.Module, weights: Sequence[Weight], skipped: Mapping[str, str], seed: int
+    ) -> None:
+        super().__init__(model, weights, seed)
+        self.skipped = skipped
+
+    @abstractmethod
+    def trial(self, weight: Weight, objective: Objective) -> tuple[WeightTrial, Replacement | None]:
+        """What a fit at the average compression shows of a weight, and that fit."""
+
+    def _what_stays(self) -> str:
+        reasons = [f"{name} {reason}" for name, reason in self.skipped.items()]
+        vectors = "biases and other vectors"
+        return f"{vectors}; {listed(reasons, '; ')}" if reasons else vectors
 
 
-@dataclass(frozen=True)
-class ByParameters:
-    """Shares ``budget`` parameters between weights of so many ``entries`` in all."""
+def listed(items: Sequence[str], separator: str) -> str:
+    """The first few items, for a message."""
+    return separator.join([*items[:_NAMES_SHOWN], "..."] if len(items) > _NAMES_SHOWN else items)
 
-    budget: int
-    entries: int
-    seed: int
 
-    def survey(self, weight: Weight, objective: Objective) -> tuple[Survey, Replacement | None]:
-        search = Search(objective, Splits(), self.seed)
-        share = min(self.budget / self.entries, 1 / LEAST_TRIAL_COMPRESSION)
+class ByParameters(SharedBudget):
+    """The model's total number of parameters must fall by the ratio ``compression``."""
+
+    unit = "parameters"
+    remedies = "compress less", "fine-tune (distill needs no labels)", "or give max_bytes instead"
+
+    def __init__(
+        self,
+        model: nn.Module,
+        weights: Sequence[Weight],
+        skipped: Mapping[str, str],
+        compression: Any,
+        seed: int,
+    ) -> None:
+        super().__init__(model, weights, skipped, seed)
+        ratio, before = check_compression(compression), count_parameters(model)
+        fixed = before - sum(weight.parameter.numel() for weight in weights)
+        least = fixed + sum(fewest_parameters(oriented(weight).shape) for weight in weights)
+        allowed = math.floor(before / ratio)
+        if least > allowed:
+            raise ValueError(
+                f"compression={ratio:g} cannot be met: it allows {allowed:,} of {before:,} "
+                f"parameters, but the smallest rings need {least - fixed:,} and {fixed:,} must "
+                f"stay ({self._what_stays()}). Ask for at most "
+                f"{math.floor(100 * before / least) / 100:g}, or let more layers be compressed"
+            )
+        self.kept_dense = too_small_to_matter(weights, allowed - fixed)
+        self._entries = sum(w.parameter.numel() for w in weights if w.label not in self.kept_dense)
+        self.total = allowed - (before - self._entries)
+
+    def trial(self, weight: Weight, objective: Objective) -> tuple[WeightTrial, Replacement | None]:
+        search = RingSearch(objective, Splits(), self.seed)
+        share = min(self.total / self._entries, _LARGEST_TRIAL_SHARE)
         size = max(int(share * weight.parameter.numel()), search.fewest_parameters)
         ring = search.best_trial(size)
         layouts = [] if ring is None else [ring.layout]
         advantage = 1.0 if ring is None else ring_advantage(search.low_rank, ring)
-        trial = ring or search.truncated_svd(size)
-        survey = Survey(_curve(search, layouts, advantage), layouts, advantage)
-        return survey, None if trial is None else _replacement(search.deliver(trial), weight)
+        fit = ring or search.truncated_svd(size)
+        trial = WeightTrial(self._curve(search, layouts, advantage), layouts, advantage)
+        return trial, None if fit is None else self._replacement(search.unscaled(fit), weight)
 
-    def settle(
-        self, weight: Weight, objective: Objective, survey: Survey, budget: Budget
-    ) -> Replacement | None:
-        search = Search(objective, Splits(), self.seed, survey.layouts)
+    def fit(self, weight: Weight, objective: Objective, allocator: Allocator) -> Replacement | None:
+        trial = allocator.trials[weight.label]
+        search = RingSearch(objective, Splits(), self.seed, trial.layouts)
         low_rank, entries = search.low_rank, weight.parameter.numel()
         lossless = low_rank.rank_for(NEGLIGIBLE_ERROR) * low_rank.parameters_per_rank
 
         def allowed(advantage: float) -> int:
-            size, unwanted = budget.share(weight.label, _curve(search, survey.layouts, advantage))
+            curve = self._curve(search, trial.layouts, advantage)
+            size, unwanted = allocator.share(weight.label, curve)
             return min(size if lossless <= size else size + unwanted, entries)
 
-        def within(size: int) -> Fit | None:
+        def within(size: int) -> WeightFit | None:
             return search.within(size) if size < entries else None
 
-        size = allowed(survey.advantage)
+        size = allowed(trial.advantage)
         fit = within(size)
         if fit is not None:
             revised = allowed(ring_advantage(low_rank, fit))
-            if abs(revised - size) > REFIT_CHANGE * size:
+            if abs(revised - size) > _REFIT_CHANGE * size:
                 fit = within(revised)
-        budget.spend(weight.label, entries if fit is None else fit.num_parameters)
-        return None if fit is None else _replacement(fit, weight)
+        allocator.spend(weight.label, entries if fit is None else fit.num_parameters)
+        return None if fit is None else self._replacement(fit, weight)
+
+    @staticmethod
+    def _curve(search: RingSearch, layouts: Sequence[WeightLayout], advantage: float) -> Curve:
+        largest = max(map(largest_practical_size, layouts), default=0)
+        return Curve.estimate(search.low_rank, search.fewest_parameters, advantage, largest)
+
+    @staticmethod
+    def _replacement(fit: WeightFit, weight: Weight) -> Replacement:
+        return Replacement(fit.layout, fit.parameters_like(weight.parameter), fit.error)
 
 
-def _curve(search: Search, layouts: Sequence[Layout], advantage: float) -> Curve:
-    largest = max(map(largest_practical_size, layouts), default=0)
-    return Curve.estimate(search.low_rank, search.fewest_parameters, advantage, largest)
+class ByBytes(SharedBudget):
+    """The model's file may take ``max_bytes``."""
+
+    unit = "bytes"
+    remedies = ("allow more bytes",)
+
+    def __init__(
+        self,
+        model: nn.Module,
+        weights: Sequence[Weight],
+        skipped: Mapping[str, str],
+        max_bytes: Any,
+        seed: int,
+    ) -> None:
+        super().__init__(model, weights, skipped, seed)
+        self._limit = limit = math.floor(check_real(max_bytes, "max_bytes", positive=True))
+        fixed = bytes_besides(model, weights, limit)
+        least = fixed + sum(_fewest_bytes(weight, limit) for weight in weights)
+        if least > limit:
+            # The header's numbers are longer in a larger file.
+            needed = bytes_besides(model, weights, 2 * least)
+            needed += sum(_fewest_bytes(weight, 2 * least) for weight in weights)
+            raise ValueError(
+                f"max_bytes={limit:,} cannot be met: the smallest weights need {least - fixed:,} "
+                f"bytes and {fixed:,} must stay (the file's header, {self._what_stays()}). Ask for "
+                f"at least {needed:,}, or let more layers be compressed"
+            )
+        self._entries = sum(weight.parameter.numel() for weight in weights)
+        self.total = limit - fixed
+
+    def trial(self, weight: Weight, objective: Objective) -> tuple[WeightTrial, Replacement | None]:
+        search = RingSearch(objective, Splits(), self.seed)
+        options = _StorageOptions(weight, objective, search, self._limit, self.seed)
+        share = min(8 * self.total / _TRIAL_BITS / self._entries, _LARGEST_TRIAL_SHARE)
+        size = max(int(share * weight.parameter.numel()), search.low_rank.parameters_per_rank)
+        ring = search.best_trial(size)
+        fit = ring or search.truncated_svd(size)
+        assert fit is not None
+        fit = search.unscaled(fit)
+        made = options.rounded(fit, _TRIAL_BITS)
+        layouts = [] if ring is None else [ring.layout]
+        advantage = ring_advantage(search.low_rank, fit)
+        # Rounding solves the first core again, which can gain more than it loses. So its noise is
+        # measured against the most bits, and not against the fit itself.
+        exact = options.rounded(fit, BITS[-1]).error
+        noise = max(made.error**2 - exact**2, 0) / DISTORTION[_TRIAL_BITS]
+        curve = _pareto_curve(options.estimates(layouts, advantage, noise))
+        return WeightTrial(curve, layouts, advantage, noise), made
+
+    def fit(self, weight: Weight, objective: Objective, allocator: Allocator) -> Replacement | None:
+        trial = allocator.trials[weight.label]
+        search = RingSearch(objective, Splits(), self.seed, trial.layouts)
+        options = _StorageOptions(weight, objective, search, self._limit, self.seed)
+
+        def choose(choices: Sequence[_StorageOption]) -> _StorageOption:
+            size, unwanted = allocator.share(weight.label, _pareto_curve(choices))
+            affordable = (choice for choice in choices if choice.size <= size + unwanted)
+            return min(affordable, key=lambda choice: (choice.error, choice.size))
+
+        choices = options.estimates(trial.layouts, trial.advantage, trial.noise)
+        choice = choose(choices)
+        made = options.make(choice)
+        if made is not None and choice.layout is not None and choice.error:
+            # If these cores missed their estimate, all others of their layout will too.
+            ratio, layout = made.error / choice.error, choice.layout
+            other = choose(
+                [c._replace(error=c.error * ratio) if c.layout == layout else c for c in choices]
+            )
+            is_far = abs(other.size - choice.size) > _REFIT_CHANGE * choice.size
+            if is_far or other.layout != layout:
+                again = options.make(other)
+                if again is None or again.error < made.error or other.size < choice.size:
+                    choice, made = other, again
+        allocator.spend(weight.label, choice.size)
+        return made
 
 
-def _replacement(fit: Fit, weight: Weight) -> Replacement:
-    return Replacement(fit.layout, fit.parameters_like(weight.parameter), fit.error)
+class _StorageOption(NamedTuple):
+    """A way to store a weight. With no layout it is dense, and with no bits it is not rounded."""
+
+    size: int
+    error: float
+    bits: int | None
+    layout: WeightLayout | None = None
+    ranks: Ranks = ()
+
+
+class _StorageOptions:
+    """The ways to store one weight in a file of ``max_bytes``."""
+
+    def __init__(
+        self, weight: Weight, objective: Objective, search: RingSearch, max_bytes: int, seed: int
+    ) -> None:
+        self._weight, self._objective, self._search = weight, objective, search
+        self._sizes = WeightBytes(weight, max_bytes)
+        self._rounder = WeightRounder(objective, weight.parameter, seed)
+
+    def estimates(
+        self, layouts: Sequence[WeightLayout], advantage: float, noise: float
+    ) -> list[_StorageOption]:
+        """Each way, with its exact size and an estimate of its error."""
+        choices = [_StorageOption(self._sizes.dense(None), 0.0, None)]
+        for bits, error in self._rounder.dense_errors().items():
+            choices.append(_StorageOption(self._sizes.dense(bits), error, bits))
+        low_rank = self._search.low_rank
+        errors, per_rank = np.array(low_rank.errors), low_rank.parameters_per_rank
+        for layout, ranks in dict.fromkeys(self._shapes(layouts)):
+            worth = layout.num_parameters(ranks) * (1 if layout == low_rank.layout else advantage)
+            truncation = float(np.interp(worth / per_rank, np.arange(len(errors)), errors))
+            for bits in BITS:
+                size = self._sizes.ring(layout, ranks, bits_of_cores(layout, ranks, bits))
+                error = math.sqrt(truncation**2 + noise * DISTORTION[bits])
+                choices.append(_StorageOption(size, error, bits, layout, ranks))
+        return choices
+
+    def _shapes(self, layouts: Sequence[WeightLayout]) -> Iterator[tuple[WeightLayout, Ranks]]:
+        low_rank = self._search.low_rank
+        size, entries = low_rank.parameters_per_rank, self._objective.matrix.numel()
+        yield low_rank.layout, (1, 1)
+        while (size := math.ceil(size * _SIZE_RATIO)) < entries:
+            yield low_rank.layout, (1, size // low_rank.parameters_per_rank)
+            yield from practical_shapes(layouts, size, shrink=False)
+
+    def make(self, choice: _StorageOption) -> Replacement | None:
+        """Fit and round the weight as ``choice`` says."""
+        if choice.bits is None:
+            return None
+        if choice.layout is not None:
+            return self.rounded(self._search.finished(choice.layout, choice.ranks), choice.bits)
+        part = self._rounder.dense(choice.bits, is_transposed(self._weight))
+        return Replacement(None, _beside(self._weight, [part]), choice.error)
+
+    def rounded(self, fit: WeightFit, bits: int) -> Replacement:
+        """A fit with its cores rounded, and the error that it then has."""
+        parts = self._rounder.ring(fit.layout, fit.cores, bits)
+        error = self._objective.stored_error([part() for part in parts], fit.layout)
+        return Replacement(fit.layout, _beside(self._weight, parts), error)
+
+
+def _pareto_curve(choices: Sequence[_StorageOption]) -> Curve:
+    """The curve of the choices that are more accurate than every smaller one."""
+    front: list[_StorageOption] = []
+    for choice in sorted(choices, key=lambda choice: (choice.size, choice.error)):
+        if not front or choice.error < front[-1].error:
+            front.append(choice)
+    return Curve(np.array([c.size for c in front]), np.array([damage(c.error) for c in front]))
+
+
+def _fewest_bytes(weight: Weight, max_bytes: int) -> int:
+    sizes, pair = WeightBytes(weight, max_bytes), WeightLayout.of_matrix(oriented(weight).shape)
+    factors = (sizes.ring(pair, (1, 1), bits_of_cores(pair, (1, 1), bits)) for bits in BITS)
+    return min(sizes.dense(None), *map(sizes.dense, BITS), *factors)
+
+
+def _beside(weight: Weight, parts: Sequence[RoundedTensor]) -> list[RoundedTensor]:
+    """The parts, moved from where they were fitted to the weight's device."""
+    return [part.to(weight.parameter.device) for part in parts]
+
+
+class ByBits(Sizing):
+    """Every weight keeps its form, and is rounded to ``bits``."""
+
+    remedies = ("use more bits",)
+
+    def __init__(self, model: nn.Module, bits: int, is_calibrated: bool, seed: int) -> None:
+        super().__init__(model, [], seed)
+        self._bits, self._roundable = bits, roundable(model, bits)
+        for source in self._roundable:
+            if not all(tensor.isfinite().all() for tensor in source.floats):
+                raise ValueError(f"{source.sites[0].label} holds NaN or infinite values")
+        # By its label in the dense model, what each weight is made of in the user's.
+        self._sources: dict[str, ComputedWeight] = {}
+        if bits == 8 and not is_calibrated:
+            return  # the nearest levels are good enough, so nothing needs a fit
+
+        if find_computed(model):  # calibration sees only dense weights
+            self.dense_model = dense_copy(model)
+        # A core of two rings cannot be changed to suit one of them.
+        owners = Counter(id(part) for source in self._roundable for part in source.parts)
+        by_name = {
+            source.sites[0].full_name: source
+            for source in self._roundable
+            if all(owners[id(part)] == 1 for part in source.parts)
+        }
+        weights = find_weights(self.dense_model)
+        for weight in weights:
+            for site in weight.sites:
+                if site.full_name in by_name:
+                    self._sources[weight.label] = by_name[site.full_name]
+        self.weights = [weight for weight in weights if weight.label in self._sources]
+
+    def fit(self, weight: Weight, objective: Objective, allocator: Allocator) -> Replacement:
+        source = self._sources[weight.label]
+        rounder = WeightRounder(objective, weight.parameter, self.seed)
+        if source.layout is None:
+            parts = [rounder.dense(self._bits, is_transposed(weight))]
+        else:
+            parts = rounder.ring(source.layout, source.floats, self._bits)
+        # No budget depends on the error, so it is not measured.
+        return Replacement(source.layout, _beside(weight, parts), math.nan)
+
+    def assemble(
+        self, replaced: Mapping[str, Replacement], corrected: Mapping[str, nn.Parameter]
+    ) -> nn.Module:
+        """The copy, in which what had no fit goes to the nearest levels. Shared cores stay so."""
+        tensors = shared(tensor for source in self._roundable for tensor in source.floats)
+        parts: dict[int, Part] = {}
+        for label, source in self._sources.items():
+            parts |= zip(map(id, source.parts), replaced[label].parts, strict=True)
+        parts |= {key: self._nearest(each) for key, each in tensors.items() if key not in parts}
+
+        small = copy_model(self.model, tensors)
+        for source in self._roundable:
+            for site in (site.within(small) for site in distinct(source.sites)):
+                kind = layer_type(site) if site.is_ring_layer else None
+                install(site, kind, source.layout, [parts[id(part)] for part in source.parts])
+        return small
+
+    def _nearest(self, tensor: Tensor) -> RoundedTensor:
+        if self._bits == 8:
+            return RoundedTensor.nearest(tensor)
+        wide = tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+        return rounded(wide, self._bits, tensor)
+
+
+def quantized_bytes(model: nn.Module) -> int:
+    """The bytes that `quantize` would leave of ``model``, in 8 bits."""
+    tensors = shared(tensor for source in roundable(model, 8) for tensor in source.floats)
+    return count_bytes(model) - sum(bytes_saved(tensor, 8) for tensor in tensors.values())

@@ -1,4 +1,9 @@
-"""What all ring layers share."""
+"""What all ring layers share.
+
+A ring layer is its dense layer with ``cores`` in place of ``weight``. A dense module is turned into
+one in place, by changing its class, so that hooks and references to it hold. A subclass says what
+each of its orders of contraction costs, and its ``forward`` takes the cheapest for the batch.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,16 +15,12 @@ from torch import Tensor, nn
 
 from torchtr._checks import check_ranks
 from torchtr._random import resolve_seed
-from torchtr.nn.calibration.batches import as_batches
-from torchtr.nn.layers.cache import MatrixCache
-from torchtr.nn.layers.deferred import weight_for_reader
-from torchtr.nn.layers.read_only import MEND, read_only
-from torchtr.nn.ring_weight.contraction import full_weight
-from torchtr.nn.ring_weight.initialization import random_cores
-from torchtr.nn.ring_weight.layout import Layout, Ranks, Splits, checked_modes
-from torchtr.nn.ring_weight.rounded import Part, RoundedTensor, values_of
-from torchtr.nn.weight_fit.goal import Goal, check_weight, fit_weight
-from torchtr.nn.weight_fit.lone_layer import fit_layer
+from torchtr.nn.batches import as_batches
+from torchtr.nn.cores import Ranks, Splits, WeightLayout, checked_modes, full_weight, random_cores
+from torchtr.nn.goal import WeightGoal, check_weight, fit_layer, fit_weight
+from torchtr.nn.layers.cache import MatrixCache, weight_for_reader
+from torchtr.nn.layers.edits import EDIT_ADVICE, read_only
+from torchtr.nn.rounded import Part, RoundedTensor, values_of
 from torchtr.ring import TensorRing
 
 LayerT = TypeVar("LayerT", bound="RingLayer")
@@ -44,7 +45,7 @@ class RingLayer(nn.Module, ABC):
     _ring_attributes: ClassVar[tuple[str, ...]] = ("cores", "_layout", "_costs", "_cache")
 
     cores: nn.ParameterList  # after quantize, a ModuleList of RoundedTensor
-    _layout: Layout
+    _layout: WeightLayout
     _cache: MatrixCache
 
     def _create(
@@ -72,7 +73,9 @@ class RingLayer(nn.Module, ABC):
             self.register_parameter("bias", empty(shape[:1]))
 
     @classmethod
-    def _convert(cls: type[LayerT], layer: Any, layout: Layout, cores: Sequence[Part]) -> LayerT:
+    def _convert(
+        cls: type[LayerT], layer: Any, layout: WeightLayout, cores: Sequence[Part]
+    ) -> LayerT:
         """Turn ``layer`` into this class in place, so that hooks and references to it hold."""
         layer._parameters.pop("weight", None)
         layer.__class__ = cls
@@ -191,7 +194,7 @@ class RingLayer(nn.Module, ABC):
         if name == "weight":
             raise AttributeError(
                 f"cannot assign to the weight of a {type(self).__name__}. Fit a new layer with "
-                f"from_dense, or tie two layers before compress: {MEND}"
+                f"from_dense, or tie two layers before compress: {EDIT_ADVICE}"
             )
         super().__setattr__(name, value)
 
@@ -249,7 +252,7 @@ class RingLayer(nn.Module, ABC):
         with torch.enable_grad():  # so that a computed weight tells whether it is trained
             weight = check_weight("layer.weight", layer.weight)
         dense, bias = cls._dense_like(layer, weight), _bias(layer)
-        goal = Goal.checked(rank, compression, max_error, 0 if bias is None else bias.numel())
+        goal = WeightGoal.checked(rank, compression, max_error, 0 if bias is None else bias.numel())
         splits = cls._splits(weight.shape, in_shape, out_shape)
         if calibration is None:
             fit = fit_weight(weight, goal, splits, None, seed)

@@ -1,4 +1,8 @@
-"""The ring counterparts of `torch.nn.Conv1d`, `Conv2d` and `Conv3d`."""
+"""The ring counterparts of `torch.nn.Conv1d`, `Conv2d` and `Conv3d`.
+
+A call takes one of three routes: a convolution with the dense weight; two steps, one for each arc
+of the ring; or three, in which the kernel's core is a small convolution between two that are 1×1.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,9 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchtr._checks import check_int, check_ints
-from torchtr.nn.layers.base import RingLayer
-from torchtr.nn.layers.cache import is_inference
-from torchtr.nn.ring_weight.contraction import (
+from torchtr.nn.cores import (
     Cost,
     cheapest,
     column_matrix,
@@ -24,6 +26,8 @@ from torchtr.nn.ring_weight.contraction import (
     row_matrix,
     width,
 )
+from torchtr.nn.layers.base import RingLayer
+from torchtr.nn.layers.cache import is_inference
 
 _DENSE, _TWO_STEPS, _THREE_STEPS = range(3)
 

@@ -1,4 +1,8 @@
-"""The ring counterpart of `torch.nn.Embedding`."""
+"""The ring counterpart of `torch.nn.Embedding`.
+
+An id's digits pick one slice from each core of the vocabulary. A few ids multiply just those
+slices; for many, it is cheaper to merge those cores first, or to build the table.
+"""
 
 from collections.abc import Sequence
 
@@ -7,11 +11,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchtr._checks import check_int
-from torchtr.nn.layers.base import RingLayer
-from torchtr.nn.layers.cache import is_inference
-from torchtr.nn.ring_weight.contraction import (
+from torchtr.nn.cores import (
     Cost,
+    Splits,
     cheapest,
+    checked_modes,
     column_matrix,
     gather_rows,
     merge_cost,
@@ -19,8 +23,9 @@ from torchtr.nn.ring_weight.contraction import (
     width,
     without_autocast,
 )
-from torchtr.nn.ring_weight.layout import Splits, checked_modes
-from torchtr.nn.ring_weight.rounded import RoundedTensor
+from torchtr.nn.layers.base import RingLayer
+from torchtr.nn.layers.cache import is_inference
+from torchtr.nn.rounded import RoundedTensor
 
 _GATHER_SLICES, _MERGE_ROWS, _BUILD_TABLE = range(3)
 

@@ -1,4 +1,8 @@
-"""The ring counterpart of `torch.nn.Linear`."""
+"""The ring counterpart of `torch.nn.Linear`.
+
+The batch is multiplied by the arc of the input modes, and then by that of the output modes. An arc
+is merged whole or applied in two halves. For a large batch it may be cheaper to build the weight.
+"""
 
 import importlib
 import math
@@ -10,9 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchtr._checks import check_int
-from torchtr.nn.layers.base import RingLayer
-from torchtr.nn.layers.cache import is_inference
-from torchtr.nn.ring_weight.contraction import (
+from torchtr.nn.cores import (
     CoreShapes,
     Cost,
     cheapest,
@@ -24,8 +26,9 @@ from torchtr.nn.ring_weight.contraction import (
     row_matrix,
     width,
 )
-from torchtr.nn.ring_weight.export import unfoldable
-from torchtr.nn.ring_weight.rounded import RoundedTensor
+from torchtr.nn.layers.base import RingLayer
+from torchtr.nn.layers.cache import is_inference
+from torchtr.nn.rounded import RoundedTensor, unfoldable
 
 # What reading a cached entry and comparing an entry of a core take, in multiply-adds.
 _READ_COST = 4
@@ -164,12 +167,6 @@ class TRLinear(RingLinear, nn.Linear):  # type: ignore[override, misc]
     --------
     >>> import torch
     >>> from torchtr.nn import TRLinear
-    >>> layer = TRLinear(784, 300, rank=6)
-    >>> layer(torch.randn(5, 784)).shape
-    torch.Size([5, 300])
-
-    Examples
-    --------
     >>> layer = TRLinear(784, 300, rank=6)
     >>> layer(torch.randn(5, 784)).shape
     torch.Size([5, 300])

@@ -1,4 +1,9 @@
-"""A ring or rounded values behind any weight, through `torch.nn.utils.parametrize`."""
+"""A ring or rounded values behind any weight, through `torch.nn.utils.parametrize`.
+
+The module keeps its class, and runs on the weight that the parts give. Only a plain linear layer or
+embedding with a rounded matrix does better: during inference on a CPU it multiplies by the codes,
+or looks them up, without building the weight.
+"""
 
 import copy
 import functools
@@ -6,27 +11,30 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize as torch_parametrize
 
 from torchtr._chain import ranks_of
-from torchtr.nn.layers import rounded_products
-from torchtr.nn.layers.cache import is_inference
-from torchtr.nn.layers.deferred import cached_weight, weight_for_reader
+from torchtr.nn.cores import Splits, WeightLayout, checked_modes, full_weight
+from torchtr.nn.goal import WeightGoal, check_weight, fit_weight, fitting_mode
+from torchtr.nn.layers.cache import MatrixCache, cached_weight, is_inference, weight_for_reader
+from torchtr.nn.layers.edits import EDIT_ADVICE, REWRITTEN, read_only, rewritten_attributes
 from torchtr.nn.layers.embedding import unsupported_lookup_option
-from torchtr.nn.layers.read_only import MEND, read_only
-from torchtr.nn.layers.self_edits import REWRITTEN, rewritten_attributes
-from torchtr.nn.ring_weight.contraction import full_weight
-from torchtr.nn.ring_weight.layout import Layout, Splits, checked_modes
-from torchtr.nn.ring_weight.rounded import Part, RoundedTensor, values_of
-from torchtr.nn.weight_fit.goal import Goal, check_weight, fit_weight, fitting_mode
-from torchtr.nn.weight_fit.objective import Objective
-from torchtr.nn.weight_fit.search import Search
+from torchtr.nn.objective import Objective
+from torchtr.nn.rounded import Part, RoundedTensor, lowest_level, values_of
+from torchtr.nn.search import RingSearch
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 # Known by name, so that transformers need not be imported.
 TRANSPOSED_LINEAR = "transformers.pytorch_utils.Conv1D"
+# The kernel reads the matrix once for each input vector, so blocks are faster for more than this.
+_KERNEL_SAMPLES = 3
+# The outputs of one bag. The kernel keeps so many sums in registers.
+_TILE = 64
+# The entries that are converted at a time: few enough to stay in the processor's cache.
+_BLOCK_ENTRIES = 2**19
 
 
 @torch.inference_mode(False)
@@ -87,7 +95,7 @@ def parametrize(
         checked_modes("row_shape", row_shape, weight.shape[0]),
         checked_modes("column_shape", column_shape, weight.shape[1]),
     )
-    fit = fit_weight(weight, Goal.checked(rank, compression, max_error), splits, None, seed)
+    fit = fit_weight(weight, WeightGoal.checked(rank, compression, max_error), splits, None, seed)
     attach(module, name, fit.layout, fit.parameters_like(weight))
     return module
 
@@ -110,7 +118,7 @@ def why_unsupported(module: nn.Module) -> str | None:
 class RingParametrization(nn.Module):
     """Builds a weight from its cores."""
 
-    def __init__(self, layout: Layout, cores: Sequence[Tensor]) -> None:
+    def __init__(self, layout: WeightLayout, cores: Sequence[Tensor]) -> None:
         super().__init__()
         self.layout = layout
         self.ranks = ranks_of(cores)
@@ -136,7 +144,7 @@ class RingParametrization(nn.Module):
             )
         check_weight("the assigned weight", weight)
         with fitting_mode():
-            fit = Search(Objective(weight), Splits(), seed=0).at_ranks(self.layout, self.ranks)
+            fit = RingSearch(Objective(weight), Splits(), seed=0).at_ranks(self.layout, self.ranks)
         return [core.to(weight) for core in fit.cores]
 
     def extra_repr(self) -> str:
@@ -149,7 +157,7 @@ class RoundedParametrization(nn.Module):
     It ``is_kept`` between calls unless its module can do without it.
     """
 
-    def __init__(self, layout: Layout | None, parts: Sequence[RoundedTensor]) -> None:
+    def __init__(self, layout: WeightLayout | None, parts: Sequence[RoundedTensor]) -> None:
         super().__init__()
         self.layout, self.parts = layout, nn.ModuleList(parts)
         self._is_registered = self.is_kept = False
@@ -168,12 +176,12 @@ class RoundedParametrization(nn.Module):
     def right_inverse(self, weight: Tensor) -> list[Tensor]:
         """Nothing for torch to hold, when it asks at registration; an assignment is refused."""
         if self._is_registered:
-            raise AttributeError(f"cannot assign to a quantised weight: {MEND}")
+            raise AttributeError(f"cannot assign to a quantised weight: {EDIT_ADVICE}")
         self._is_registered = True
         return []
 
 
-def attach(module: nn.Module, name: str, layout: Layout | None, parts: Sequence[Any]) -> None:
+def attach(module: nn.Module, name: str, layout: WeightLayout | None, parts: Sequence[Any]) -> None:
     """Compute ``module.<name>`` from these very ``parts``, which other modules may share."""
     if computed_from(module, name) is not None:
         detach(module, name, nn.Parameter(getattr(module, name).detach().clone()))
@@ -234,10 +242,10 @@ def _skip_building(module: nn.Module) -> bool:
         part = step._modules["parts"]._modules["0"]
         if is_inference([part]) and len(part.shape) == 2:
             if is_lookup:
-                return rounded_products.lookup(input, part)
-            expected = (part.shape[not transposed],), part.dtype, False
+                return _lookup(input, part)
+            expected = (part.shape[0 if transposed else 1],), part.dtype, False
             if (input.shape[-1:], input.dtype, torch.is_autocast_enabled("cpu")) == expected:
-                return rounded_products.product(input, part, self.bias, transposed)
+                return _product(input, part, self.bias, transposed)
         return dense_forward(self, *args, **kwargs)
 
     def weight(self: nn.Module) -> Tensor:
@@ -263,7 +271,7 @@ def _take_own_class(module: nn.Module) -> None:
         module.__class__ = type(shared.__name__, shared.__bases__, dict(vars(shared)))
 
 
-def computed_from(module: Any, name: str) -> tuple[Layout | None, list[Part]] | None:
+def computed_from(module: Any, name: str) -> tuple[WeightLayout | None, list[Part]] | None:
     """The layout and parts that `attach` gave ``module.<name>``, if it did."""
     if not torch_parametrize.is_parametrized(module, name):
         return None
@@ -282,3 +290,89 @@ def _copy_recurrent(module: nn.RNNBase, memo: dict[int, Any]) -> nn.RNNBase:
     vars(replica).update(copy.deepcopy(state, memo))
     replica._init_flat_weights()
     return replica
+
+
+def _product(input: Tensor, part: RoundedTensor, bias: Tensor | None, transposed: bool) -> Tensor:
+    """``F.linear`` with the matrix of ``part``, or with its transpose, on a CPU."""
+    vectors, cache = input.reshape(-1, input.shape[-1]), MatrixCache.of(part)
+    if (
+        0 < len(vectors) <= _KERNEL_SAMPLES
+        and input.dtype != torch.float64
+        and not (input.requires_grad and torch.is_grad_enabled())
+        and _kernel(part.bits) is not None
+    ):
+        output = cache.get(("bags", transposed), [part], lambda: _Bags(part, transposed))(vectors)
+    else:
+        output = _in_blocks(vectors, part, transposed)
+    output = output if bias is None else output.add_(bias)
+    return output.to(input.dtype).view(*input.shape[:-1], output.shape[1])
+
+
+def _lookup(ids: Tensor, part: RoundedTensor) -> Tensor:
+    """``F.embedding`` with the matrix of ``part``."""
+    rows, columns = MatrixCache.of(part).get("steps", [part], part.steps)
+    levels = part.levels(F.embedding(ids.flatten(), part.values), rows.dtype)
+    vectors = levels * F.embedding(ids.flatten(), rows.expand(part.shape[0], 1)) * columns
+    return vectors.to(part.dtype).view(*ids.shape, part.shape[1])
+
+
+def _steps(part: RoundedTensor, transposed: bool) -> tuple[Tensor, Tensor]:
+    """The steps along the inputs and along the outputs."""
+    rows, columns = (each.flatten() for each in part.steps())
+    return (rows, columns) if transposed else (columns, rows)
+
+
+def _in_blocks(vectors: Tensor, part: RoundedTensor, transposed: bool) -> Tensor:
+    of_inputs, of_outputs = _steps(part, transposed)
+    vectors = vectors * of_inputs
+    # With many vectors, a pass over them for each block would cost more than the cache saves.
+    height = max(_BLOCK_ENTRIES // part.shape[1], 2 * len(vectors), 1)
+    blocks = (part.levels(rows, vectors.dtype) for rows in part.values.split(height))
+    if transposed:
+        products = map(torch.mm, vectors.split(height, 1), blocks)
+        return functools.reduce(Tensor.add_, products).mul_(of_outputs)
+    outputs = [F.linear(vectors, block) for block in blocks]
+    return (torch.cat(outputs, 1) if outputs[1:] else outputs[0]).mul_(of_outputs)
+
+
+@functools.cache
+def _kernel(bits: int) -> Any:
+    name = f"embedding_bag_{'4bit' if bits <= 4 else 'byte'}_rowwise_offsets"
+    has_fbgemm = "fbgemm" in torch.backends.quantized.supported_engines
+    return getattr(torch.ops.quantized, name, None) if has_fbgemm else None
+
+
+class _Bags:
+    """A second copy of the codes, as a table with a row for each tile of outputs and each input.
+
+    torch's ``_weight_int4pack_mm`` and ``_weight_int8pack_mm`` are fast on a CPU only in bfloat16,
+    whose 8 digits are too few for logits. Its kernels for quantised embedding bags compute in
+    float32, and a bag is a weighted sum of rows: a vector times a matrix.
+    """
+
+    def __init__(self, part: RoundedTensor, transposed: bool) -> None:
+        self._kernel, lowest = _kernel(part.bits), lowest_level(part.bits)
+        blocks = part.values.split(max(_BLOCK_ENTRIES // part.shape[1], 1))
+        codes = torch.cat([(part.levels(b, torch.float32) - lowest).byte() for b in blocks])
+        codes = codes if transposed else codes.T
+        inputs, self._outputs = codes.shape
+        tiles = F.pad(codes, (0, -self._outputs % _TILE)).unflatten(1, (-1, _TILE)).transpose(0, 1)
+        table = tiles.flatten(0, 1)
+        if part.bits <= 4:
+            table = table[:, ::2] | table[:, 1::2] << 4
+        # Each row ends in the scale and the offset of its codes.
+        ending = table.new_tensor([1, lowest], dtype=torch.half if part.bits <= 4 else torch.float)
+        self._table = torch.cat([table, ending.view(torch.uint8).expand(len(table), -1)], 1)
+        self._rows = torch.arange(len(table), dtype=torch.int32, device=table.device)
+        self._starts = self._rows[::inputs].clone()
+        of_inputs, self._of_outputs = _steps(part, transposed)
+        self._of_inputs = of_inputs.expand(len(tiles), inputs)
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        sums = [
+            self._kernel(
+                self._table, self._rows, self._starts, False, 0, False, weights.flatten()
+            ).view(1, -1)
+            for weights in vectors.unsqueeze(1) * self._of_inputs
+        ]
+        return (torch.cat(sums) if sums[1:] else sums[0])[:, : self._outputs] * self._of_outputs

@@ -9,7 +9,7 @@ import functools
 import inspect
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import safetensors
 import safetensors.torch
@@ -20,11 +20,9 @@ from torchtr._checks import check_flag
 from torchtr._extras import import_optional
 from torchtr._files import PathLike, interpreting, read_tensors, write_tensors
 from torchtr._limits import parse_json
-from torchtr.nn.models.walk import check_device, find_computed
-from torchtr.nn.saving.records import VERSION, Contents, plain_name
+from torchtr.nn.models import ModuleT, check_device, find_computed
+from torchtr.nn.saving.records import VERSION, ModelContents, plain_name
 from torchtr.nn.saving.restoring import restore
-
-ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 _KIND = "pretrained"
 _STRUCTURE_FILE = "torchtr.safetensors"
@@ -87,7 +85,7 @@ def from_pretrained(
     restore(model, state | buffers, metadata, folder, target, saved_dtypes=True)
     if (root / "generation_config.json").is_file():
         model.generation_config = transformers.GenerationConfig.from_pretrained(root)
-    return adapt(model.eval())
+    return patch_pretrained(model.eval())
 
 
 def _empty_model(transformers: Any, root: Path, model_class: Any, trust: bool) -> Any:
@@ -111,7 +109,7 @@ def _empty_model(transformers: Any, root: Path, model_class: Any, trust: bool) -
         return model_class._from_config(config)
 
 
-def adapt(model: ModuleT) -> ModuleT:
+def patch_pretrained(model: ModuleT) -> ModuleT:
     """Let each Hugging Face model within ``model`` save the computed weights that it now has.
 
     One that has none is left, or made again, as transformers built it.
@@ -146,7 +144,7 @@ def _save_pretrained(model: Any, save_directory: PathLike, *args: Any, **options
     if call.arguments.get("variant") or call.arguments.get("safe_serialization") is False:
         raise ValueError("a compressed model is saved as safetensors, and without a variant")
 
-    contents = Contents.of(model)
+    contents = ModelContents.of(model)
     given = {plain_name(k): v for k, v in (call.arguments.get("state_dict") or {}).items()}
     state = {name: given.get(name, tensor).detach() for name, tensor in contents.state.items()}
     marks = (_ADVICE, *_dense_names(contents.metadata))
@@ -168,7 +166,7 @@ def _resume(model: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) ->
     """Make what ``save_pretrained`` wrote a whole state dict again, for ``Trainer`` to load."""
     if state.pop(prefix + _ADVICE, None) is None:
         return
-    metadata = Contents.of(model).metadata
+    metadata = ModelContents.of(model).metadata
     for name in _dense_names(metadata):
         state.pop(prefix + name, None)
     for name, first in metadata["aliases"].items():

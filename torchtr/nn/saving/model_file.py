@@ -1,7 +1,7 @@
 """Saving a model with rings to one file, and restoring it into a dense one."""
 
 import sys
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -10,12 +10,10 @@ from torch.nn.parallel import DataParallel, DistributedDataParallel
 
 from torchtr._files import PathLike, read_tensors, write_tensors
 from torchtr.nn.layers.parametrization import check_module
-from torchtr.nn.models.walk import check_device
-from torchtr.nn.saving.hugging_face import adapt
-from torchtr.nn.saving.records import KIND, VERSION, Contents
+from torchtr.nn.models import ModuleT, check_device
+from torchtr.nn.saving.hugging_face import patch_pretrained
+from torchtr.nn.saving.records import KIND, VERSION, ModelContents
 from torchtr.nn.saving.restoring import restore
-
-ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 
 def save(model: nn.Module, path: PathLike) -> None:
@@ -36,7 +34,7 @@ def save(model: nn.Module, path: PathLike) -> None:
     >>> torchtr.nn.save(torchtr.nn.quantize(torch.nn.Linear(64, 32)), "small.safetensors")
     """
     check_module(model, "model")
-    contents = Contents.of(_unwrapped(model)[-1])
+    contents = ModelContents.of(_unwrapped(model)[-1])
     tensors = contents.state | contents.buffers
     if meshes := [tensor.device_mesh for tensor in tensors.values() if _is_sharded(tensor)]:  # type: ignore[attr-defined]
         _write_sharded(path, tensors, contents.metadata, max(meshes, key=lambda mesh: mesh.size()))
@@ -91,7 +89,7 @@ def load(model: ModuleT, path: PathLike, *, device: torch.device | str | None = 
         )
     tensors, metadata = read_tensors(path, kind=KIND, version=VERSION)
     restore(layers[-1], tensors, metadata, path, target)
-    return adapt(model)
+    return patch_pretrained(model)
 
 
 def _unwrapped(model: nn.Module) -> list[nn.Module]:

@@ -1,4 +1,8 @@
-"""Putting saved rings and values into a freshly built model."""
+"""Putting saved rings and values into a freshly built model.
+
+The file is first tried on a copy that shares the model's tensors. The model itself is changed only
+once that has worked, so a file that does not fit leaves it as it was.
+"""
 
 import dataclasses
 import math
@@ -15,10 +19,8 @@ from torchtr._checks import printable
 from torchtr.nn.layers.base import RingLayer
 from torchtr.nn.layers.embedding import TREmbedding
 from torchtr.nn.layers.parametrization import why_unsupported
-from torchtr.nn.models.convert import install, is_turned, layer_type
-from torchtr.nn.models.copying import copy_model, shared
-from torchtr.nn.models.walk import Site
-from torchtr.nn.ring_weight.rounded import Part, RoundedTensor
+from torchtr.nn.models import Site, copy_model, install, layer_type, shared, stores_transposed
+from torchtr.nn.rounded import Part, RoundedTensor
 from torchtr.nn.saving.records import SiteRecord, WeightRecord, plain_name, unsaved_buffers
 
 # An error message lists no more names than this.
@@ -26,7 +28,7 @@ _NAMES_SHOWN = 5
 
 
 @dataclass(frozen=True)
-class _Saved:
+class _SavedModel:
     records: list[WeightRecord]
     state: dict[str, Tensor]
     buffers: dict[str, Tensor]
@@ -52,16 +54,16 @@ def restore(
             f"{source} is damaged: its list of rings is invalid ({error!r})"
         ) from error
     try:
-        rehearsal = copy_model(model, shared([*model.parameters(), *model.buffers()]))
-        _install(rehearsal, saved)
-        _check_state(_state_of(rehearsal), saved.state)
+        replica = copy_model(model, shared([*model.parameters(), *model.buffers()]))
+        _install(replica, saved)
+        _check_state(_state_of(replica), saved.state)
     except ValueError as error:
         raise ValueError(
             f"{source} does not fit this {type(model).__name__}: {printable(str(error))}. Build "
             "the model as it was built before compression"
         ) from error
-    _check_nothing_stays_meta(rehearsal, saved, source)
-    for name, tensor in _state_of(rehearsal).items():
+    _check_nothing_stays_meta(replica, saved, source)
+    for name, tensor in _state_of(replica).items():
         if tensor.is_meta:
             dtype = (saved.state[name] if saved_dtypes else tensor).dtype
             check_precision(dtype, device, "load the model on the CPU, and use to(device, {})")
@@ -80,7 +82,9 @@ def restore(
                 _modules_of(model)[path]._buffers[attribute] = values
 
 
-def _parse(model: nn.Module, tensors: Mapping[str, Tensor], metadata: Mapping[str, Any]) -> _Saved:
+def _parse(
+    model: nn.Module, tensors: Mapping[str, Tensor], metadata: Mapping[str, Any]
+) -> _SavedModel:
     # A file of version 1 may have the names of the data-parallel wrapper that it was saved from.
     is_wrapped = not hasattr(model, "module") and all(n.startswith("module.") for n in tensors)
 
@@ -96,7 +100,7 @@ def _parse(model: nn.Module, tensors: Mapping[str, Tensor], metadata: Mapping[st
         sites = tuple(dataclasses.replace(site, module=own(site.module)) for site in record.sites)
         records.append(dataclasses.replace(record, sites=sites))
     _check_parts([shape for record in records for shape in record.stored_shapes], tensors)
-    return _Saved(records, state, buffers)
+    return _SavedModel(records, state, buffers)
 
 
 def _check_parts(shapes: Sequence[tuple[int, ...]], tensors: Mapping[str, Tensor]) -> None:
@@ -116,7 +120,7 @@ def _state_of(model: nn.Module) -> dict[str, Tensor]:
     return {plain_name(key): value for key, value in model.state_dict(keep_vars=True).items()}
 
 
-def _install(model: nn.Module, saved: _Saved) -> None:
+def _install(model: nn.Module, saved: _SavedModel) -> None:
     """Give the model parts of the saved shapes, whose values are still to be loaded."""
     modules = _modules_of(model)
     for record in saved.records:
@@ -154,7 +158,7 @@ def _locate(
     kind = layer_type(site) if record.layer else None
     if kind is None and (record.layer or site.is_ring_layer):
         raise ValueError(f"{site.label} was not a {type(site.module).__name__} when saved")
-    if is_turned(kind) and not site.is_ring_layer:
+    if stores_transposed(kind) and not site.is_ring_layer:
         shape = shape[::-1]
     if shape != saved_shape:
         raise ValueError(f"{site.full_name} was saved with shape {saved_shape}, but is {shape}")
@@ -187,7 +191,7 @@ def _check_state(expected: Mapping[str, Tensor], saved: Mapping[str, Tensor]) ->
             raise ValueError(f"{name} is tied to {first}, but they were saved with other values")
 
 
-def _check_nothing_stays_meta(model: nn.Module, saved: _Saved, source: object) -> None:
+def _check_nothing_stays_meta(model: nn.Module, saved: _SavedModel, source: object) -> None:
     buffers = unsaved_buffers(model)
     lost = [name for name, each in buffers.items() if each.is_meta and name not in saved.buffers]
     for path, module in model.named_modules():
@@ -206,7 +210,9 @@ def _check_nothing_stays_meta(model: nn.Module, saved: _Saved, source: object) -
         )
 
 
-def _materialize(model: nn.Module, saved: _Saved, device: torch.device, saved_dtypes: bool) -> None:
+def _materialize(
+    model: nn.Module, saved: _SavedModel, device: torch.device, saved_dtypes: bool
+) -> None:
     """Replace each tensor on the meta device by the saved one, tied as it was in the file."""
     values = saved.state | saved.buffers
     made: dict[int, Tensor] = {}

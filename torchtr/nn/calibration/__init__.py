@@ -1,1 +1,0 @@
-"""Running a model on sample batches, to learn what its weights meet."""

@@ -1,1 +1,0 @@
-"""Walking, copying and rewiring whole models."""

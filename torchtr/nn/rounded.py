@@ -1,0 +1,195 @@
+"""A core or a weight in 2 to 8 bits: how it is stored, and turned back into a tensor.
+
+It is a grid of integer levels, times a vector of scales along each axis. Below 8 bits the levels
+are packed into bytes a row at a time. A code is cut into fields of 4, 2 and 1 bits, lowest first,
+and each field has a run of the row's bytes to itself. For a field of w bits the row is cut into
+8 / w equal parts, and byte j holds the j-th field of each part, the first lowest. So unpacking is a
+shift and a mask of whole runs. `rounding` chooses the levels.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+BITS = range(2, 9)
+# An axis gets scales if each serves this many entries: in float32 they then add 2 bits at most.
+_ENTRIES_PER_SCALE = 16
+# The widths of a code's fields, in bits.
+_WIDTHS = (4, 2, 1)
+
+
+class RoundedTensor(nn.Module):
+    """Gives ``levels / largest_level(bits)`` times a vector of scales along each of ``axes``.
+
+    A fitted core's entries differ by orders of magnitude along both bonds and its mode, so one
+    scale for each row, as is usual for weights, would round most of them to zero. Without axes
+    there is a single scale. It takes the dtype and device of ``like``, and has no values yet.
+
+    Attributes
+    ----------
+    values
+        In 8 bits, the levels themselves. In fewer, packed codes that count from the lowest level:
+        a matrix row by row, so that rows can be read alone, and any other tensor as one row.
+    """
+
+    values: Tensor
+    bits = 8  # as in pickles that do not say
+    loads = 0  # how often `load_state_dict` has run, which inference mode keeps no record of
+
+    def __init__(self, shape: Sequence[int], axes: Sequence[int], bits: int, like: Tensor) -> None:
+        super().__init__()
+        self.shape, self.axes, self.bits = tuple(shape), tuple(axes), bits
+        sizes = [self.shape[axis] for axis in self.axes] or [1]
+        self.scales = nn.ParameterList(nn.Parameter(like.new_zeros(n), False) for n in sizes)
+        # A buffer, since optimisers and requires_grad_ expect every parameter to be a float.
+        dtype = torch.int8 if bits == 8 else torch.uint8
+        self.register_buffer("values", like.new_zeros(stored_shape(shape, bits), dtype=dtype))
+
+    @classmethod
+    @torch.no_grad()
+    def nearest(cls, tensor: Tensor) -> "RoundedTensor":
+        """``tensor`` in 8 bits, with nothing clipped."""
+        result = cls(tensor.shape, scaled_axes(tensor.shape), 8, tensor)
+        rest, largest = tensor.to(torch.promote_types(tensor.dtype, torch.float32)), 127
+        # After the first axis all entries are within 1, so each further one only refines the grid.
+        for scale, axis in zip(result.scales, result.axes or [None], strict=True):
+            peaks = rest.abs().amax([other for other in range(rest.ndim) if other != axis])
+            scale.copy_(peaks.clamp(min=torch.finfo(scale.dtype).tiny))
+            rest = rest / _along(scale, axis, rest.ndim)
+        result.store((rest * largest).round().clamp(-largest, largest))
+        return result
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of the scales, and of the tensor that this gives."""
+        return self._modules["scales"]._parameters["0"].dtype  # type: ignore[union-attr]
+
+    def store(self, levels: Tensor) -> None:
+        """Take these levels, which have the tensor's shape."""
+        if self.bits < 8:
+            codes = (levels - lowest_level(self.bits)).to(torch.uint8)
+            levels = pack(codes.reshape(len(self.values), -1), self.bits)
+        self.values.copy_(levels)
+
+    def levels(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
+        """The levels in some rows of ``values``."""
+        if self.bits == 8:
+            return rows.to(dtype)
+        count = self.shape[1] if len(self.shape) == 2 else math.prod(self.shape)
+        return unpack(rows, self.bits, count).to(dtype).add_(lowest_level(self.bits))
+
+    def steps(self) -> tuple[Tensor, Tensor]:
+        """What multiplies the levels, in at least single precision, as two factors that broadcast:
+        one along the first axis, and one along the others."""
+        scales = list(self.scales)
+        dtype = torch.promote_types(self.dtype, torch.float32)
+        factors = [scales[0].new_ones([1] * len(self.shape), dtype=dtype)] * 2
+        for scale, axis in zip(scales, self.axes or [None], strict=True):
+            side = 0 if axis == 0 else 1
+            factors[side] = factors[side] * _along(scale, axis, len(self.shape))
+        return factors[0] / largest_level(self.bits), factors[1]
+
+    def forward(self) -> Tensor:
+        # One scale at a time, since the ONNX exporter would store their product.
+        dtype = torch.promote_types(self.dtype, torch.float32)
+        result = self.levels(unfoldable(self.values), dtype).reshape(self.shape)
+        for number, (scale, axis) in enumerate(zip(self.scales, self.axes or [None], strict=True)):
+            step = scale.to(dtype) / (1 if number else largest_level(self.bits))
+            result = result * _along(step, axis, len(self.shape))
+        return result.to(self.dtype)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self.loads += 1
+        super()._load_from_state_dict(*args, **kwargs)
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, bits={self.bits}"
+
+
+Part = nn.Parameter | RoundedTensor
+"""What a computed weight is made from: a core, or the weight itself in a few bits."""
+
+
+def values_of(part: Tensor | RoundedTensor) -> Tensor:
+    """A part as the floating-point tensor to compute with."""
+    return part() if isinstance(part, RoundedTensor) else unfoldable(part)
+
+
+def lowest_level(bits: int) -> float:
+    """Levels rise from this by ones. Zero is among them, except where there are just four."""
+    return -1.5 if bits == 2 else -(2 ** (bits - 1))
+
+
+def largest_level(bits: int) -> float:
+    """The last of the levels."""
+    return lowest_level(bits) + 2**bits - 1
+
+
+def _along(scale: Tensor, axis: int | None, ndim: int) -> Tensor:
+    """A vector, shaped to broadcast along one axis."""
+    return scale.reshape([-1 if other == axis else 1 for other in range(ndim)])
+
+
+def scaled_axes(shape: Sequence[int]) -> list[int]:
+    """The axes along which a tensor of this shape gets scales."""
+    largest = math.prod(shape) // _ENTRIES_PER_SCALE
+    return [axis for axis, size in enumerate(shape) if 1 < size <= largest]
+
+
+def stored_shape(shape: Sequence[int], bits: int) -> tuple[int, ...]:
+    """The shape of a rounded tensor's ``values``."""
+    if bits == 8:
+        return tuple(shape)
+    rows, count = shape if len(shape) == 2 else (1, math.prod(shape))
+    return rows, packed_length(count, bits)
+
+
+def rounded_bytes(shape: Sequence[int], bits: int, itemsize: int) -> int:
+    """The bytes of a rounded tensor, whose scales each take ``itemsize``."""
+    scales = sum(shape[axis] for axis in scaled_axes(shape)) or 1
+    return math.prod(stored_shape(shape, bits)) + scales * itemsize
+
+
+def packed_length(count: int, bits: int) -> int:
+    """The bytes of a row of so many codes, which is padded to a multiple of 8."""
+    return bits * -(-count // 8)
+
+
+def pack(codes: Tensor, bits: int) -> Tensor:
+    """The bytes for a uint8 matrix of codes."""
+    codes, runs = F.pad(codes, (0, -codes.shape[1] % 8)), []
+    for width in (width for width in _WIDTHS if bits & width):
+        first, *others = (codes & (2**width - 1)).chunk(8 // width, 1)
+        runs.append(sum((part << n * width for n, part in enumerate(others, 1)), first))
+        codes = codes >> width
+    return torch.cat(runs, 1)
+
+
+def unpack(packed: Tensor, bits: int, count: int) -> Tensor:
+    """The inverse of `pack`, for rows of ``count`` codes."""
+    eighth, done, codes = packed.shape[1] // bits, 0, packed
+    for width in _WIDTHS:
+        if bits & width:
+            run, mask = packed[:, done * eighth : (done + width) * eighth], 2**width - 1
+            middle = [(run >> shift) & mask for shift in range(width, 8 - width, width)]
+            field = torch.cat([run & mask, *middle, run >> 8 - width], 1)
+            codes = codes | field << done if done else field
+            done += width
+    return codes[:, :count]
+
+
+def unfoldable(stored: Tensor) -> Tensor:
+    """``stored``, in a form that the ONNX exporter cannot take for a constant.
+
+    It would multiply constant cores out, and write the far larger products to the file. It never
+    folds a random number, and this one is always zero.
+    """
+    if torch.compiler.is_compiling() and torch.onnx.is_in_onnx_export():
+        zero = torch.rand((), dtype=torch.float32, device=stored.device).floor()
+        # Runtimes can gather in any dtype, but not all can add 8-bit integers.
+        return stored.index_select(0, torch.arange(len(stored), device=stored.device) + zero.long())
+    return stored

@@ -1,1 +1,0 @@
-"""Rounding weights and cores to a few bits, with error compensation."""

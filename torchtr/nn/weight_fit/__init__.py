@@ -1,1 +1,0 @@
-"""Fitting a ring to one weight."""
