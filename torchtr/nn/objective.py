@@ -18,10 +18,10 @@ from torch import Tensor
 
 from torchtr._chain import multiply_mode
 from torchtr._linalg import energy, matmul, widen
+from torchtr.als.gauge import balanced
 from torchtr.nn.cores import Ranks, WeightLayout, column_matrix, full_weight, row_matrix
 from torchtr.nn.sensitivity import Sensitivity
 from torchtr.nn.statistics import LEAST_DAMPING, Covariance, Statistics, damped_cholesky
-from torchtr.ring.gauge import balanced
 
 # New inputs differ from the calibration batches by more than their own statistics suggest, so
 # this share of the rows' importance is spread evenly.

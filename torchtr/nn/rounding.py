@@ -17,7 +17,8 @@ from torch import Tensor
 from torchtr import _random
 from torchtr._chain import as_rows, ranks_of
 from torchtr._linalg import matmul
-from torchtr.encoding.compensation import Feedback, feedback_of, round_columns
+from torchtr.als.gauge import balanced, transformed
+from torchtr.encoding.compensation import GramFactors, factorise_gram, round_columns
 from torchtr.nn.cores import WeightLayout
 from torchtr.nn.objective import Objective, Whitening, solve_rows
 from torchtr.nn.rounded import (
@@ -28,7 +29,6 @@ from torchtr.nn.rounded import (
     scaled_axes,
 )
 from torchtr.nn.statistics import Covariance
-from torchtr.ring.gauge import balanced, transformed
 
 # By bits, the best even step for a normal variable of unit variance, and its squared error (Max,
 # "Quantizing for minimum distortion", 1960; the same minimum, computed, beyond 5 bits).
@@ -49,13 +49,13 @@ class AxisCompensation(NamedTuple):
     """How errors are passed along one axis, whose indices are rounded in ``order``."""
 
     order: Tensor
-    feedback: Feedback
+    factors: GramFactors
 
     @classmethod
     def of(cls, gram: Tensor, energies: Tensor) -> "AxisCompensation":
         """For a Gram matrix, and the energy of the values at each of its indices."""
         order = (gram.diagonal() * energies).argsort(descending=True, stable=True)
-        return cls(order, feedback_of(gram[order][:, order]))
+        return cls(order, factorise_gram(gram[order][:, order]))
 
 
 def rounded(
@@ -100,14 +100,14 @@ def _compensated(
     """Round one slice of the last axis at a time, each by compensating along the axes before."""
     if not compensations:
         return _levels(values, steps, bits).mul_(steps)
-    *inner, (order, feedback) = compensations
+    *inner, (order, factors) = compensations
     values, steps = (each.movedim(-1, 0)[order].contiguous() for each in (values, steps))
 
     def rounder(targets: Tensor, now: slice) -> Tensor:
         own = steps[now.start]
         return _compensated(targets.view_as(own), own, bits, inner).reshape(-1, 1)
 
-    columns = round_columns(values.flatten(1).T, feedback, rounder)
+    columns = round_columns(values.flatten(1).T, factors, rounder)
     return columns.T[order.argsort()].view_as(values).movedim(0, -1)
 
 

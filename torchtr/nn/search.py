@@ -19,12 +19,12 @@ from torch import Tensor, nn
 from torchtr import _random
 from torchtr._chain import count_parameters, ranks_of
 from torchtr._linalg import energy
+from torchtr.als.gauge import balanced
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.decompose import decompose
 from torchtr.nn.cores import Ranks, Splits, WeightLayout, factored_cost, factorize, width
 from torchtr.nn.objective import LowRank, Objective, Whitening, refine, solve_rows
 from torchtr.ring import TensorRing
-from torchtr.ring.gauge import balanced
 from torchtr.sources.profile import Profile
 
 Shape = tuple[WeightLayout, Ranks]

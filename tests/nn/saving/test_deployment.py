@@ -111,7 +111,7 @@ def test_sharded_model_is_saved_whole(tmp_path):
     here = Path(__file__).parent
     environment = os.environ | {
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-        "PYTHONPATH": str(here.parents[1]),
+        "PYTHONPATH": str(here.parents[2]),
     }
     command = [sys.executable, here / "sharded_saver.py"]
     workers = [subprocess.Popen([*command, rank, tmp_path], env=environment) for rank in "01"]
