@@ -21,20 +21,6 @@ TIGHT = {
     "SalinasA": {"compression": 10, "factored": True},
 }
 
-# Each statement switches one heuristic off. They reach into private names, as only a benchmark may.
-_ALS, _STRATEGY = "torchtr.fitting.als", "torchtr.fitting.strategy"
-WITHOUT = {
-    "momentum": f"{_ALS}.extrapolation.Extrapolation.start = lambda _, cores: list(cores)",
-    "over-relaxation": f"{_ALS}.extrapolation._OVERRELAXATION = 1",
-    "ridge annealing": f"{_ALS}.annealing._WEIGHT = 0",
-    "balancing": f"{_ALS}.loop._FIRST_BALANCE = -1",
-    "Tucker compression": f"{_STRATEGY}.plan.should_compress = lambda *_: False",
-    "the polish": f"{_STRATEGY}.auto.is_whole = lambda _: True",
-    "the start from TR-SVD": "torchtr.sources.profile.Profile.can_be_copied = False",
-    "restarts": f"{_STRATEGY}.multistart._MOST_STARTS = 1",
-    "whitening": f"{_STRATEGY}.multistart.can_whiten = lambda _: False",
-}
-
 
 def real(ours: Version, theirs: Version, arguments: argparse.Namespace) -> None:
     header(
@@ -147,41 +133,13 @@ def precision(ours: Version, _: Version, arguments: argparse.Namespace) -> None:
             row(name, rank, slower, f"{median(pair[0].error for pair in pairs) / long.error:.3f}")
 
 
-def heuristics(ours: Version, _: Version, arguments: argparse.Namespace) -> None:
-    """Each is switched off in turn. The first row, which changes only the seeds, is the noise."""
-    header("without", "error ÷", "at most", "sweeps ÷", "seconds ÷", "hard rings recovered")
-    corpus, seeds = _data.corpus(arguments.data), arguments.seeds
-    cases = [
-        (tensor, rank, seed)
-        for name, tensor in corpus.items()
-        for rank in _data.CORPUS_RANKS[name]
-        for seed in range(seeds)
-    ]
-    rings = [make(seed) for make in _data.HARD_RINGS for seed in range(arguments.rings)]
-    for name, statement in {"nothing": "", **WITHOUT}.items():
-        shift, ratios = 0 if statement else seeds, []
-        with version(patch=[statement]) as changed:
-            for tensor, rank, seed in cases:
-                old = ours.decompose(tensor, rank=rank, seed=seed)
-                new = changed.decompose(tensor, rank=rank, seed=seed + shift)
-                sweeps = len(new.trace) / len(old.trace)
-                ratios.append((new.error / old.error, sweeps, new.seconds / old.seconds))
-            found = [changed.decompose(x, rank=rank, seed=0) for x, rank in rings]
-        error, *others = map(geometric_mean, zip(*ratios, strict=True))
-        recovered = f"{sum(fit.error < RECOVERED for fit in found)} of {len(found)}"
-        row(name, f"{error:.3f}", f"{max(ratios)[0]:.3f}", *others, recovered)
-
-
 def seconds_to(fit: Outcome, error: float) -> float:
     trace = [*fit.trace, (fit.seconds, fit.error)]
     return next((seconds for seconds, reached in trace if reached <= error), math.inf)
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part
-        for part in (real, survey, searches, tight, planted, precision, heuristics)
-    }
+    parts = {part.__name__: part for part in (real, survey, searches, tight, planted, precision)}
     options = parser(__doc__, tuple(parts))
     options.add_argument("--against", default="HEAD", help="the commit to compare with")
     options.add_argument("--seeds", type=int, default=5)

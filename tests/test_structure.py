@@ -33,15 +33,16 @@ def test_there_are_no_import_cycles():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
-def test_the_runtime_never_calls_back_into_the_strategy():
-    below = (path for name, path in MODULES.items() if re.search(r"fitting\.(runtime|als)", name))
-    above = r"fitting\.(strategy|ranks)"
-    assert [name for path in below for name in imports(path) if re.search(above, name)] == []
+def test_the_stages_never_call_back_into_the_planner():
+    callers = [name for name, path in MODULES.items() if "torchtr.fitting.planner" in imports(path)]
+    assert sorted(callers) == ["torchtr", "torchtr.fitting.decompose"]
 
 
-def test_no_folder_has_more_than_16_files():
-    counts = collections.Counter(path.parent for path in MODULES.values())
-    assert [folder.name for folder, count in counts.items() if count > 16] == []
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text()) for path in MODULES.values())
+    classes = (node for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    counts = collections.Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_only_sources_know_the_storage():
