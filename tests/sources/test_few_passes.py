@@ -8,7 +8,7 @@ from reference import chance, error, planted
 
 import torchtr
 from torchtr import decompose
-from torchtr.fitting.strategy.trimming import trimmed
+from torchtr.fitting.polish import trimmed
 
 
 def drawn(seed):

@@ -14,9 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchtr.encoding.coding import arrays
-from torchtr.encoding.coding.stream import Reader, Writer
-from torchtr.encoding.models.model import Chain, Dense, Index
+from torchtr.coding import arrays
+from torchtr.coding.entropy import EntropyReader as Reader
+from torchtr.coding.entropy import EntropyWriter as Writer
+from torchtr.encoding.model import Index
+from torchtr.encoding.model import RingValues as Chain
+from torchtr.encoding.model import TuckerValues as Dense
 
 DTYPES = (
     *("float32", "float64", "float16", "bfloat16", "complex64", "complex128", "bool"),

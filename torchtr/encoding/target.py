@@ -17,7 +17,7 @@ from torchtr._boxes import Box, boxes
 from torchtr.encoding.blocks import Blocks, Doubles
 from torchtr.encoding.cells import Range, block_sides
 from torchtr.encoding.file_format import Contents, to_bytes
-from torchtr.encoding.models.moments import Moments
+from torchtr.encoding.hosvd import FirstPass as Moments
 from torchtr.labels.description import Description
 from torchtr.sources.filling import fill_smoothly
 from torchtr.sources.inputs import Given
