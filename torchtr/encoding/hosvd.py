@@ -26,16 +26,11 @@ from torchtr._linalg import energy, narrow_dtype, wide_dtype
 from torchtr.encoding.blocks import Blocks
 from torchtr.encoding.model import TuckerValues, core_is_codable
 from torchtr.encoding.rounding import DEAD_ZONE, extent
-from torchtr.sources.dense import DenseSource
 from torchtr.sources.filling import fill_smoothly
+from torchtr.sources.maps import Map, draw_hashes
 from torchtr.tucker.core_sizes import sizes_within
 from torchtr.tucker.hosvd import Bases, HooiStep, Hosvd, Projection, bases_of
-from torchtr.tucker.subspaces import (
-    LEAST_COLUMNS_PER_DIRECTION,
-    ModeSketches,
-    Subspace,
-    shape_with_columns,
-)
+from torchtr.tucker.subspaces import LEAST_COLUMNS_PER_DIRECTION, ModeSketches, Subspace
 from torchtr.tucker.sums import mode_products
 
 if TYPE_CHECKING:
@@ -54,7 +49,7 @@ class FirstPass:
     """Gathers the directions of the modes from the blocks that it is given.
 
     A mode that the blocks span gets its Gram matrix, unless it is too long. The others share half
-    of the memory limit for their sketches. A long mode is left out if it can stay whole.
+    of the memory limit for TensorSketches. A long mode is left out if it can stay whole.
     """
 
     def __init__(self, data: Blocks) -> None:
@@ -75,12 +70,20 @@ class FirstPass:
             elif data.cells > data.core_room():
                 wanted[mode] = size * min(fibres, _LARGEST_GRAM)
         dtype = self.dtype if data.dtype in _WIDE_DATA else narrow_dtype(self.dtype)
-        shapes = _sketch_shapes(data, wanted, data.memory_limit // _SKETCH_SHARE // dtype.itemsize)
-        self.counts |= {mode: _directions_in(shape, mode, data) for mode, shape in shapes.items()}
-        self.is_sketched = bool(shapes)
+        columns = _columns(data, wanted, data.memory_limit // _SKETCH_SHARE // dtype.itemsize)
+        self.counts |= {mode: _directions(data, mode, count) for mode, count in columns.items()}
+        self.is_sketched = bool(columns)
         """Whether some mode's directions are only near its singular vectors."""
-        like = DenseSource(torch.empty(data.shape, dtype=dtype, device="meta"), data.memory_limit)
-        self._sketches = ModeSketches(like, shapes, _random.stream(0, self.device), folds)
+        # A sketch with a column for each fibre is the data itself.
+        unmapped: list[Map] = [None] * len(data.shape)
+        maps = {n: unmapped for n, count in columns.items() if count * data.shape[n] == data.cells}
+        hashed = {mode: count for mode, count in columns.items() if mode not in maps}
+        generator = _random.stream(0, self.device)
+        drawn = draw_hashes(data.shape, list(hashed.values()), dtype, generator)
+        hashes = dict(zip(hashed, drawn, strict=True))
+        self._sketches = ModeSketches(
+            data.shape, dtype, generator, maps=maps, hashes=hashes, folds=folds
+        )
 
     def add(self, box: Box, values: np.ndarray) -> None:
         block = torch.from_numpy(values).to(self.device)
@@ -94,32 +97,29 @@ class FirstPass:
 
     def finish(self) -> dict[int, Subspace]:
         """The directions. The sketches are freed, so this can be called only once."""
-        found = self._sketches.subspaces(self.counts, self.dtype)
+        found = self._sketches.subspaces(self.counts, dtype=self.dtype, total=self.energy)
         del self._sketches
         return found
 
 
-def _sketch_shapes(
-    data: Blocks, wanted: Mapping[int, int], room: int
-) -> dict[int, tuple[int, ...]]:
+def _columns(data: Blocks, wanted: Mapping[int, int], room: int) -> dict[int, int]:
     """Each sketch gets the entries wanted, or an equal share of what smaller ones have left."""
-    shapes = {}
+    found = {}
     for place, mode in enumerate(sorted(wanted, key=wanted.__getitem__)):
         size = data.shape[mode]
         columns = min(wanted[mode], room // (len(wanted) - place)) // size
         is_enough = columns >= min(LEAST_COLUMNS_PER_DIRECTION, data.cells // size)
         if is_enough and size <= data.core_room():
-            shapes[mode] = shape_with_columns(data.shape, mode, columns, size * columns)
-            room -= math.prod(shapes[mode])
-    return shapes
+            found[mode], room = columns, room - size * columns
+    return found
 
 
-def _directions_in(sketch: Sequence[int], mode: int, data: Blocks) -> int:
+def _directions(data: Blocks, mode: int, columns: int) -> int:
     """All of a mode's, if its sketch is wide; else those that the sketch can tell apart."""
-    size, columns = sketch[mode], math.prod(sketch) // sketch[mode]
+    size = data.shape[mode]
     if columns >= size:
         return size
-    count = columns if tuple(sketch) == data.shape else columns // LEAST_COLUMNS_PER_DIRECTION
+    count = columns if size * columns == data.cells else columns // LEAST_COLUMNS_PER_DIRECTION
     return max(1, min(count, data.core_room() // size))
 
 
@@ -133,8 +133,7 @@ def hosvd_of(target: Target, room: int, allowed: float) -> tuple[Hosvd, Tensor]:
     """The HOSVD of the filled data with a core of at most `room` cells, on the host; and the core
     with 0 in the missing cells. `allowed` is the squared error that the file may have."""
     first = target.moments
-    subspaces = first.finish()
-    subspaces = _kept(target.shape, subspaces, room)
+    subspaces = _kept(target.shape, first.finish(), room)
     bases: Bases = bases_of(subspaces, len(target.shape))
     if _is_worth_improving(subspaces.values(), first.energy, allowed):
         step = HooiStep(target.shape, subspaces, room, core_is_codable)

@@ -39,19 +39,22 @@ def sizes_within(
     def fits(sizes: Sequence[int]) -> bool:
         return math.prod(sizes) <= entries and (is_allowed is None or is_allowed(sizes))
 
-    low, high = 1e-30, 2.0
+    low, high = 1e-30, 2 * max([1.0, *(gain[0] for gain in gains.values())])
     for _ in range(_BISECTIONS):
         middle = math.sqrt(low * high)
         low, high = (low, middle) if fits(sizes_at(middle)) else (middle, high)
-    # The modes share any room that is left, in proportion to their sizes.
+    # Room that is left goes first to the directions just at the level, which are many where a
+    # spectrum is flat. Then all modes share the rest, in proportion to their sizes.
     least = sizes_at(high)
-    sizes, growing = list(least), sorted(gains)
-    while growing:
-        mode = min(growing, key=lambda n: (sizes[n] + 1) / least[n])
-        sizes[mode] += 1
-        if sizes[mode] > len(gains[mode]) or not fits(sizes):
-            sizes[mode] -= 1
-            growing.remove(mode)
+    sizes = list(least)
+    for most in (sizes_at(low), sizes_at(-math.inf)):
+        growing = sorted(gains)
+        while growing:
+            mode = min(growing, key=lambda n: (sizes[n] + 1) / least[n])
+            sizes[mode] += 1
+            if sizes[mode] > most[mode] or not fits(sizes):
+                sizes[mode] -= 1
+                growing.remove(mode)
     return sizes
 
 

@@ -35,6 +35,7 @@ from torchtr.tucker.subspaces import (
     LEAST_COLUMNS_PER_DIRECTION,
     ModeSketches,
     Subspace,
+    maps_for,
     sketch_shape,
 )
 from torchtr.tucker.sums import BlockSums, mode_products, unfolding
@@ -177,7 +178,7 @@ class HooiStep(BlockSums):
         """After the pass, as many directions of each mode as there were."""
         bases = bases_of(self._subspaces, len(self.shape))
         for mode, total in zip(self.modes, self.projections, strict=True):
-            basis, shares, _ = self._subspaces[mode]
+            basis, shares = self._subspaces[mode].basis, self._subspaces[mode].shares
             weights = _OLD_WEIGHT * (basis.real.new_tensor(shares) * energy(total)).sqrt()
             both = torch.cat([unfolding(total, mode), basis * weights], 1)
             bases[mode] = _lapack.svd(both, full_matrices=False).U[:, : len(shares)].contiguous()
@@ -239,7 +240,14 @@ def _first_pass(
     most = max(1, columns // LEAST_COLUMNS_PER_DIRECTION)
     counts = {**counts, **{mode: min(counts[mode], most) for mode in rest}}
     shapes = {mode: sketch_shape(shape, mode, counts[mode], columns * shape[mode]) for mode in rest}
-    sketches = ModeSketches(source, shapes, generator, exact, [maps] if maps else [])
+    sketches = ModeSketches(
+        shape,
+        source.dtype,
+        generator,
+        maps=maps_for(source, shapes, generator),
+        folds=exact,
+        requests=[maps] if maps else [],
+    )
     sketches.read(source)
     return sketches.subspaces(counts), sketches.projections[-1] if maps else None
 

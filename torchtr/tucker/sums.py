@@ -1,8 +1,9 @@
-"""The sums that a pass makes: the data under maps along its modes, and the modes' Gram matrices.
+"""The sums that a pass makes: products with maps, TensorSketches and Gram matrices.
 
-A map along each mode is linear in the data, so its result is the sum of the results for any blocks
-that tile the data. So is the Gram matrix of a mode that every block spans. The sums can `read` a
-source, or be given one block at a time by a caller that has its own work to do in the same pass.
+A map along each mode is linear in the data, and so is a hash of one mode's fibres into fewer. Their
+results are therefore sums over any blocks that tile the data. So is the Gram matrix of a mode that
+every block spans. The sums can `read` a source, or be given one block at a time by a caller that
+has its own work to do in the same pass.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from torchtr._boxes import Box
 from torchtr._linalg import matmul, wide_dtype, widen
 from torchtr.sources.base import Source
 from torchtr.sources.dense import DenseSource
-from torchtr.sources.maps import Map, mapped_shape
+from torchtr.sources.maps import Fibres, Hash, Map, mapped_shape, sum_of
 from torchtr.sources.streamed import PiecewiseSource, add_shares, projection
 
 _NO_LIMIT = 2**62  # bytes for the work on a block, which its reader has already sized
@@ -37,10 +38,19 @@ def mode_products(tensor: Tensor, matrices: Mapping[int, Tensor]) -> Tensor:
 
 
 class BlockSums:
-    """The data under each request's maps, in `dtype`; and Gram matrices in double precision.
+    """The sums of one pass.
 
-    `folds` names the modes whose Gram matrices are wanted. For each it says how many fibres may be
-    folded into one, which saves time and keeps the matrix right on average; 1 is exact.
+    Parameters
+    ----------
+    shape, dtype, device
+        The data's shape, and the dtype and the device of the sums.
+    requests
+        Each has a map for every mode, and gives one of the `projections`.
+    folds
+        The modes whose `grams` are wanted, which are summed in double precision. For each, how many
+        fibres may be folded into one. That saves time, and is right on average; 1 is exact.
+    hashes
+        The modes whose `tensor_sketches` are wanted. For each, a hash of every mode.
     """
 
     def __init__(
@@ -48,14 +58,18 @@ class BlockSums:
         shape: Sequence[int],
         dtype: torch.dtype,
         device: torch.device,
-        requests: Sequence[Sequence[Map]],
+        requests: Sequence[Sequence[Map]] = (),
         folds: Mapping[int, int] | None = None,
+        hashes: Mapping[int, Sequence[Hash]] | None = None,
     ) -> None:
         self.shape, self.dtype, self.device = tuple(shape), dtype, device
-        self._requests, self._folds = requests, folds or {}
+        self._requests, self._folds, self._hashes = requests, folds or {}, hashes or {}
         self._request_places, self._request_shares = projection(requests)
         self._signs = _random.stream(0, device, "folding")
+        # A source allocates its own sums, so these are filled only when they are needed.
         self._totals: list[Tensor] = []
+        self._hashed: dict[int, Tensor] = {}
+        self._scattered: dict[int, Fibres] = {}
 
     @property
     def grams(self) -> dict[int, Tensor]:
@@ -66,9 +80,17 @@ class BlockSums:
         """One for each request."""
         return self._sums()[len(self._folds) :]
 
+    @property
+    def tensor_sketches(self) -> Mapping[int, Fibres]:
+        return self._scattered or self._hashed
+
     def read(self, source: Source) -> None:
-        """Take the sums in one pass. Gram matrices need a source that is read in blocks."""
-        if self._folds:
+        """Take the sums in one pass. A source gives TensorSketches only of all its modes and with
+        no other sum, and Gram matrices only if it is read in blocks."""
+        if self._hashes:
+            assert len(self._hashes) == source.order and not (self._requests or self._folds)
+            self._scattered = dict(enumerate(source.scatter(list(self._hashes.values()))))
+        elif self._folds:
             assert isinstance(source, PiecewiseSource)
             self._totals = source._accumulate(self._sums(), self._places, self._shares)
         else:
@@ -78,12 +100,18 @@ class BlockSums:
     def add(self, box: Box, block: Tensor) -> None:
         """Add the block that lies in a box of the data."""
         add_shares(self._sums(), self._places, self._shares, box, DenseSource(block, _NO_LIMIT))
+        for mode, hashes in self._hashes.items():
+            own = _hash_of_fibres(hashes, box, mode)
+            if mode not in self._hashed:
+                self._hashed[mode] = block.new_zeros(self.shape[mode], own.rows, dtype=self.dtype)
+            fibres = unfolding(block.to(self.dtype), mode) * own.signs
+            self._hashed[mode][box[mode]].index_add_(1, own.buckets, fibres)
 
     def rescale(self, factor: float) -> None:
-        """Make the sums as if the blocks so far had been multiplied by a factor."""
+        """Make the sums as if the blocks added so far had been multiplied by a factor."""
         for gram in self.grams.values():
             gram.mul_(factor**2)
-        for total in self.projections:
+        for total in [*self.projections, *self._hashed.values()]:
             total.mul_(factor)
 
     def _sums(self) -> list[Tensor]:
@@ -119,3 +147,14 @@ class BlockSums:
         for part, sign in zip(parts, signs.chunk(count), strict=True):
             total[:, : len(sign)].addcmul_(part, sign)
         return total
+
+
+def _hash_of_fibres(hashes: Sequence[Hash], box: Box, mode: int) -> Hash:
+    """The bucket and the sign of each fibre of a box, in the order of `unfolding`."""
+    others = [hashes[n].columns(part) for n, part in enumerate(box) if n != mode]
+    grid = []
+    for axis, own in enumerate(others):
+        view = (-1, *[1] * (len(others) - axis - 1))
+        grid.append(Hash(own.buckets.view(view), own.signs.view(view), own.rows))
+    total = sum_of(grid)
+    return Hash(total.buckets.flatten(), total.signs.flatten(), total.rows)
