@@ -17,11 +17,8 @@ from torchtr.nn.layers.conv import TRConv1d, TRConv2d, TRConv3d
 from torchtr.nn.layers.embedding import TREmbedding
 from torchtr.nn.layers.linear import TRLinear
 from torchtr.nn.layers.parametrization import parametrize
-from torchtr.nn.old_pickles import register_old_paths
 from torchtr.nn.saving.hugging_face import from_pretrained
 from torchtr.nn.saving.model_file import load, save
-
-register_old_paths()
 
 __all__ = [
     "CompressionReport",
