@@ -16,6 +16,7 @@ from torchtr.nn.batches import as_batches
 from torchtr.nn.compression import distillation
 from torchtr.nn.compression.allocation import Curve, allocate
 from torchtr.nn.compression.driver import Driver
+from torchtr.nn.cores import WeightLayout
 from torchtr.nn.sensitivity import trace
 from torchtr.nn.uses import HookedWeights
 
@@ -260,6 +261,8 @@ def test_share_is_revised_when_a_ring_falls_short_of_its_estimate(monkeypatch):
     def misleading(self, budget, label, statistics):
         statistics = survey(self, budget, label, statistics)
         if label == "0":
+            # An advantage counts only at the sizes that some ring can take.
+            self._trials[label].layouts = [WeightLayout((23, 23), (23,), (2, 12))]
             self._trials[label].advantage = 20.0
         return statistics
 
