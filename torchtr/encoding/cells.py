@@ -15,11 +15,8 @@ import numpy as np
 import torch
 
 from torchtr.coding import arrays
-from torchtr.coding.entropy import EntropyReader as Reader
-from torchtr.coding.entropy import EntropyWriter as Writer
-from torchtr.encoding.model import Index
-from torchtr.encoding.model import RingValues as Chain
-from torchtr.encoding.model import TuckerValues as Dense
+from torchtr.coding.entropy import EntropyReader, EntropyWriter
+from torchtr.encoding.model import Index, RingValues, TuckerValues
 
 DTYPES = (
     *("float32", "float64", "float16", "bfloat16", "complex64", "complex128", "bool"),
@@ -118,7 +115,7 @@ class Range(NamedTuple):
         return self.rounded(values).astype(self.array_dtype, copy=False)
 
 
-def predicted(model: Dense | Chain | None, bounds: Range, index: Index) -> np.ndarray:
+def predicted(model: TuckerValues | RingValues | None, bounds: Range, index: Index) -> np.ndarray:
     """The model's values, brought within the data's range. With no model they start as 0."""
     if model:
         return bounds.clipped(np.ascontiguousarray(model.values(index).numpy()))
@@ -147,7 +144,7 @@ def rounded(residual: np.ndarray, step: float, missing: np.ndarray | None) -> np
 def write_block(multiples: np.ndarray, missing: np.ndarray | None) -> bytes:
     if not multiples.any():
         return b""
-    writer = Writer()
+    writer = EntropyWriter()
     missing = missing if missing is not None and missing.any() else None
     parts = (multiples.real, multiples.imag) if np.iscomplexobj(multiples) else (multiples,)
     for part in parts:
@@ -158,7 +155,10 @@ def write_block(multiples: np.ndarray, missing: np.ndarray | None) -> bytes:
 def read_block(
     stream: bytes, shape: tuple[int, ...], missing: np.ndarray | None, is_complex: bool
 ) -> np.ndarray:
-    reader, is_coded = Reader(stream), ~missing if missing is not None and missing.any() else None
+    reader, is_coded = (
+        EntropyReader(stream),
+        ~missing if missing is not None and missing.any() else None,
+    )
     multiples = arrays.read_values(reader, shape, is_coded)
     if is_complex:
         multiples = multiples + 1j * arrays.read_values(reader, shape, is_coded)

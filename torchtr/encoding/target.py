@@ -17,7 +17,7 @@ from torchtr._boxes import Box, boxes
 from torchtr.encoding.blocks import Blocks, Doubles
 from torchtr.encoding.cells import Range, block_sides
 from torchtr.encoding.file_format import Contents, to_bytes
-from torchtr.encoding.hosvd import FirstPass as Moments
+from torchtr.encoding.hosvd import FirstPass
 from torchtr.labels.description import Description
 from torchtr.sources.filling import fill_smoothly
 from torchtr.sources.inputs import Given
@@ -35,7 +35,7 @@ class Target(Blocks):
 
     def __init__(self, given: Given, placement: Placement) -> None:
         super().__init__(given, placement)
-        self.moments = Moments(self)
+        self.moments = FirstPass(self)
         self.sample = _Sample(self)
         self.range, self.count, self.energy = Range(self.dtype, 0, 0), 0, 0.0
         self._total: complex = 0.0
