@@ -24,9 +24,17 @@ from typing import Any
 
 # The path that a release wrote, and the path today. Both are below `torchtr`.
 OLD_PATHS = {
-    "completion.draws.Draws": "completion.sampling.draws.Draws",
-    "completion.kriging.Kriging": "completion.sampling.kriging.Kriging",
-    "completion.noise.Noise": "completion.sampling.noise.Noise",
+    "completion.draws.Draws": "completion.old_results.CalibratedDraws",
+    "completion.neighbours.baselines.Baselines": "completion.fibres.Baselines",
+    "completion.neighbours.fibres.Fibres": "completion.fibres.Fibres",
+    "completion.noise.Noise": "completion.gibbs.Noise",
+    "completion.sampling.draws.Draws": "completion.averaging.Draws",
+    "completion.sampling.kriging.Kriging": "completion.kriging.Kriging",
+    "completion.sampling.noise.Noise": "completion.gibbs.Noise",
+    "completion.scores.Scores": "completion.holdout.Scores",
+    "completion.uncertainty.Uncertainty": "completion.blend.Uncertainty",
+    "completion.wanted.Kind": "completion.holdout.GapKind",
+    "completion.wanted.Wanted": "completion.holdout.WantedCells",
     "fitting.planner.Step": "fitting.strategy.plan.Step",
     "nn._cache.MatrixCache": "nn.layers.cache.MatrixCache",
     "nn._contract.Cost": "nn.ring_weight.contraction.Cost",

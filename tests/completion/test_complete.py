@@ -9,11 +9,6 @@ from torch.testing import assert_close
 import torchtr
 from torchtr import SparseTensor, complete
 from torchtr.cli import main
-from torchtr.completion.sampling.chain import Chain
-from torchtr.completion.sampling.kriging import Kriging, _factors
-from torchtr.completion.sampling.posterior import Model
-from torchtr.completion.sampling.priors import SlicePrior
-from torchtr.sources.storages.masked import ObservedCells
 
 SHAPE = (24, 30, 20)
 CLEAN = planted(SHAPE, (2, 3, 2), torch.float32)
@@ -109,31 +104,10 @@ def test_an_unpredictable_slice_gets_the_mean_and_a_wide_interval():
     assert is_inside[[3, 9, 15, 20]].double().mean() > 0.8
 
 
-@pytest.mark.parametrize("mode", [0, 1, 2])
-def test_kriging_follows_a_map_of_any_mode(mode):
-    kriging, matrix = Kriging(1, (4, 5, 6), randn(5, 2), randn(24, 2)), randn(7, 4 + mode)
-    expected = torch.tensordot(matrix, kriging.everywhere(), ([1], [mode])).movedim(0, mode)
-    assert_close(kriging.mapped(mode, matrix.matmul).everywhere(), expected)
-
-
 def test_a_large_mean_costs_nothing():
     data, seen = CLEAN.double() + 1e6, chance(SHAPE, 0.5)
     result = complete(data + 0.01 * randn(*SHAPE), seen, smooth_modes=(), draws=6, seed=0)
     assert (result.filled() - data)[~seen].square().mean().sqrt() < 0.01
-
-
-def test_a_draw_that_rounding_spoils_is_made_again_in_double_precision(monkeypatch):
-    cores, seen = random_cores(SHAPE, 3, torch.float32), chance(SHAPE, 0.5)
-    data = (dense(cores) + 0.1 * randn(*SHAPE)).float()
-    observed = ObservedCells(seen.nonzero().T, data[seen], SHAPE, 2**26)
-    chain, sound = Chain(observed, cores, Model(), 0, lambda: None), torch.linalg.solve_triangular
-
-    def unsound(factor, sides, **options):
-        return sound(factor, sides, **options) * (3 if factor.dtype == torch.float32 else 1)
-
-    monkeypatch.setattr(torch.linalg, "solve_triangular", unsound)
-    first = chain.error
-    assert all(chain.draw() and chain.error < 1.5 * first for _ in range(3))
 
 
 def test_large_integers_keep_their_values():
@@ -190,22 +164,6 @@ def test_bad_input_is_named(options, message):
         complete(**{"data": CLEAN, **options})
 
 
-@pytest.mark.parametrize("is_ordered", [False, True])
-def test_a_slices_prior_is_the_conditional_of_the_joint_density(is_ordered):
-    rows = randn(6, 3, dtype=torch.complex128).cumsum(0)
-    prior = SlicePrior.draw(rows, 1.0, is_ordered, torch.Generator().manual_seed(0))
-    rows.requires_grad_()
-    surprises = rows - prior.mean
-    if is_ordered:
-        surprises = torch.cat(
-            [0.1**0.5 * surprises[:1], surprises[1:] - surprises[:-1] @ prior.lag]
-        )
-    ((surprises @ prior.root).abs().square().sum() / 2).backward()
-    part = slice(0, 6)
-    held = (prior.precisions(part, 6) @ rows[..., None])[..., 0]
-    assert_close(held - prior.pulls(rows, part), rows.grad)
-
-
 def test_the_command_line(tmp_path, capsys):
     seen = chance(SHAPE, 0.4)
     np.save(tmp_path / "in.npy", CLEAN.where(seen, torch.nan).numpy())
@@ -220,35 +178,6 @@ def test_the_command_line(tmp_path, capsys):
     assert error_on(~seen, torch.from_numpy(np.load(paths[1])), CLEAN) < 1e-3
     assert (np.load(paths[2]) > 0).tolist() == (~seen).tolist()
     assert main(["complete", paths[0], "-o", paths[1]]) == 1  # it would be overwritten
-
-
-@pytest.mark.parametrize("mode", [0, 1, 2])
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-def test_kriging_gives_each_fibres_conditional_mean(dtype, mode):
-    residuals, seen = randn(*SHAPE, dtype=dtype).cumsum(mode), chance(SHAPE, 0.6)
-    data = ObservedCells(seen.nonzero().T, residuals[seen], SHAPE, 2**20)
-    kriging = Kriging.fit(data, data.values, mode, steps=0)
-    fibres, known = (part.movedim(mode, -1).flatten(0, 1) for part in (residuals * seen, seen))
-    loadings, variances = _factors(fibres.T @ fibres.conj() / (known.T.double() @ known.double()))
-    shared, found = loadings @ loadings.mH, kriging.everywhere().movedim(mode, -1).flatten(0, 1)
-    for fibre, own, guess in zip(fibres[::37], known[::37], found[::37], strict=True):
-        covariance = (shared + variances.diag())[own][:, own]
-        assert_close(guess, shared[:, own] @ torch.linalg.solve(covariance, fibre[own]))
-    assert_close(kriging.at((~seen).nonzero().T), kriging.everywhere()[~seen])
-    assert error_on(~seen, kriging.everywhere(), residuals) < 0.5
-
-
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-def test_em_brings_kriging_near_the_noise(dtype):
-    signal = randn(40, 50, 3, dtype=dtype) @ randn(3, 30, dtype=dtype, seed=1)
-    residuals = signal + 0.1 * randn(*signal.shape, dtype=dtype, seed=2)
-    seen = chance(signal.shape, 0.3)
-    data = ObservedCells(seen.nonzero().T, residuals[seen], signal.shape, 2**20)
-    rough, refined = (
-        error_on(~seen, Kriging.fit(data, data.values, 2, steps).everywhere(), signal)
-        for steps in (0, 5)
-    )
-    assert refined < min(0.6 * rough, 0.2)
 
 
 def test_what_a_ring_leaves_along_fibres_is_predicted():

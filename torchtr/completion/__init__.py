@@ -1,1 +1,4 @@
-"""Filling in missing data with a Bayesian tensor ring."""
+"""Filling in missing data, by blending a Bayesian tensor ring with kriging and simple baselines.
+
+Start at `complete.py`, which lists the steps and the module of each.
+"""

@@ -1,26 +1,30 @@
-"""Predictions: a blend of the ring, the field and the baselines, for each variable in each kind of
-gap. Such a pair is a *group*."""
+"""The fills: a weighted mean of the ring, the field and the baselines, and how far off it may be.
+
+Each variable in each kind of gap is a *group*, and has its own weights. They come from stacking
+(Breiman, "Stacked regressions", 1996): of all that are nonnegative and add up to 1, they miss the
+held-back cells least.
+
+A fill's variance is a nonnegative combination of squared *clues*, such as the spread of the draws
+and the width of the gap, fitted to the held-back cells. Those cells also give the quantiles of the
+miss over its scale, as in conformal prediction.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtr._linalg import widen
-from torchtr.completion.holdout import FOLDS, Held
-from torchtr.completion.neighbours.baselines import Baselines, Guess
-from torchtr.completion.stacking import shrunk, stacked
-from torchtr.completion.uncertainty import Uncertainty, skewed_interval
+from torchtr.completion.fibres import Baselines, Guess
+from torchtr.completion.holdout import FOLDS, HeldBack, on_host
 from torchtr.completion.values import Values
 
 _FEWEST_CELLS = 40  # that give a variable weights of its own
-
-Members = tuple[np.ndarray, np.ndarray]
-"""The held-back cells of a group, and those of all variables in its kind of gap."""
 
 
 class Predictors(NamedTuple):
@@ -29,32 +33,37 @@ class Predictors(NamedTuple):
     field: Tensor | None
     baselines: Baselines
 
-    @property
-    def guesses(self) -> list[Guess]:
-        field = self.field
-        kriged = [] if field is None else [lambda cells: field[tuple(cells)]]
-        return [*kriged, *self.baselines.guesses.values()]
-
     def at(self, cells: Tensor, used: Sequence[bool] | None = None) -> Tensor:
-        """A column for each, or NaN in place of those that are not `used`."""
+        """A column for each, with the field first; or NaN in place of those that are not `used`."""
+        guesses: list[Guess] = list(self.baselines.guesses.values())
+        if (field := self.field) is not None:
+            guesses.insert(0, lambda cells: field[tuple(cells)])
         unused = cells.new_full(cells.shape[1:], torch.nan, dtype=torch.float32)
         columns = [
             guess(cells) if used is None or used[place] else unused
-            for place, guess in enumerate(self.guesses)
+            for place, guess in enumerate(guesses)
         ]
         return torch.stack(columns, 1)
 
+    def of_baselines(self, columns: Tensor) -> dict[str, Tensor]:
+        """The baselines' columns of what `at` gave, by name."""
+        first = 0 if self.field is None else 1
+        return dict(zip(self.baselines.guesses, columns.unbind(1)[first:], strict=True))
+
 
 class Forecast(NamedTuple):
-    """For some cells."""
+    """The fills of some cells."""
 
     mean: Tensor
     scale: Tensor
+    """Of each one's miss. `Uncertainty` says which multiple of it holds what share."""
     groups: Tensor
     variables: Tensor
 
 
 class Blend(NamedTuple):
+    """Turns the ring's guesses into fills. `ring` is always its mean and its deviation."""
+
     values: Values
     predictors: Predictors
     weights: Tensor
@@ -69,65 +78,53 @@ class Blend(NamedTuple):
         values: Values,
         predictors: Predictors,
         kinds: int,
-        held: Held,
-        cells: Tensor,
-        truth: Tensor,
+        held: HeldBack,
         ring: tuple[Tensor, Tensor],
+        others: Tensor,
     ) -> tuple[Blend, Tensor]:
-        """From the standardised `truth` in the held-back cells, and the ring's mean and deviation
-        there. Also gives their predictions, each by weights that were fitted to the other folds."""
-        guesses, variables = with_ring(ring[0], predictors.at(cells)), values.variables(cells)
-        misses, folds = on_host(guesses - truth[:, None]), on_host(held.folds)
-        count = len(values.scales)
-        members = _members(on_host(held.kinds), on_host(variables), kinds, count)
-        weights = _weights(misses, members, np.ones(len(truth), bool))
+        """From the guesses of the ring and of the `others` in the held-back cells.
+
+        Also gives those cells' fills, each by weights that were fitted to the other folds.
+        """
+        guesses, variables = with_ring(ring[0], others), values.variables(held.cells)
+        groups = on_host(_groups(values, held.kinds, variables))
+        members = _members(groups, kinds, len(values.scales))
+        misses, folds = on_host(guesses - held.truth[:, None]), on_host(held.folds)
+        weights = _weights(misses, members, np.ones(len(misses), bool))
+
         crossed = np.empty(misses.shape)
-        groups = on_host(held.kinds * count + variables)
-        for is_out in (folds == fold for fold in range(FOLDS)):
+        for fold in range(FOLDS):
+            is_out = folds == fold
             crossed[is_out] = _weights(misses, members, ~is_out)[groups[is_out]]
-        blend = cls(
-            values, predictors, _like(weights, ring[1]), [], torch.zeros_like(values.scales)
-        )
         blended = _weighted(guesses, _like(crossed, ring[1]))
         fills = values.restored(blended, variables)
         fills = values.clipped(fills - values.shifts(fills, variables)[variables], variables)
-        clues = on_host(blend._clues(cells, guesses, blended, ring[1]))
-        missed = on_host((fills - values.restored(truth, variables)) / values.scales[variables])
-        spreads = on_host(values.deviations / values.scales)
-        is_often_zero = values.is_often_zero.tolist()
-        for group, (own, whole) in enumerate(members):
-            pool = own if len(own) >= _FEWEST_CELLS else whole
-            # In a kind of gap that was not validated, a value may be as far off as any other.
-            unknown = Uncertainty(
-                np.eye(clues.shape[1])[0] * spreads[group % count] ** 2, spreads[:0]
-            )
-            blend.uncertainties.append(
-                Uncertainty.fit(missed[pool], clues[pool], is_often_zero[group % count])
-                if len(pool)
-                else unknown
-            )
-        return blend, fills
+
+        clues = _clues(values, predictors.baselines, held.cells, guesses, blended, ring[1])
+        missed = (fills - values.restored(held.truth, variables)) / values.scales[variables]
+        uncertainties = _uncertainties(values, members, on_host(missed), on_host(clues))
+        no_shifts = torch.zeros_like(values.scales)
+        return cls(values, predictors, _like(weights, ring[1]), uncertainties, no_shifts), fills
 
     def at(self, cells: Tensor, kinds: Tensor, ring: tuple[Tensor, Tensor | None]) -> Forecast:
         """At missing cells. Without the ring's deviations, the scales are not found either."""
         values, variables = self.values, self.values.variables(cells)
-        groups, (guesses, blended) = (
-            self._groups(kinds, variables),
-            self._blended(cells, kinds, ring[0]),
-        )
-        mean = values.clipped(
-            values.restored(blended, variables) - self.shifts[variables], variables
-        )
+        groups = _groups(values, kinds, variables)
+        guesses, blended = self._blended(cells, groups, ring[0])
+        fills = values.restored(blended, variables) - self.shifts[variables]
+        fills = values.clipped(fills, variables)
         if ring[1] is None:
-            return Forecast(mean, torch.zeros_like(mean.real), groups, variables)
-        scale = self._scale(self._clues(cells, guesses, blended, ring[1]), groups, variables)
-        return Forecast(mean, scale, groups, variables)
+            return Forecast(fills, torch.zeros_like(fills.real), groups, variables)
+        clues = _clues(values, self.predictors.baselines, cells, guesses, blended, ring[1])
+        weights = _like(np.stack([each.weights for each in self.uncertainties]), clues)
+        scale = (clues.square() * weights[groups]).sum(1).sqrt() * values.scales[variables]
+        return Forecast(fills, scale, groups, variables)
 
-    def keeping_totals(self, cells: Tensor, kinds: Tensor, ring: Tensor) -> Blend:
-        """From a sample of the wanted cells."""
-        variables = self.values.variables(cells)
-        fills = self.values.restored(self._blended(cells, kinds, ring)[1], variables)
-        return self._replace(shifts=self.values.shifts(fills, variables))
+    def keeping_totals(self, cells: Tensor, kinds: Tensor, mean: Tensor) -> Blend:
+        """With the `shifts` that a sample of the wanted cells, and the ring's mean there, need."""
+        values, variables = self.values, self.values.variables(cells)
+        _, blended = self._blended(cells, _groups(values, kinds, variables), mean)
+        return self._replace(shifts=values.shifts(values.restored(blended, variables), variables))
 
     def deviation(self, forecast: Forecast) -> Tensor:
         factors = [each.deviation(forecast.mean.is_complex()) for each in self.uncertainties]
@@ -143,29 +140,34 @@ class Blend(NamedTuple):
             ends.append(self.values.clipped(end, variables))
         return [ends[0].minimum(mean), ends[1].maximum(mean)]
 
-    def _scale(self, clues: Tensor, groups: Tensor, variables: Tensor) -> Tensor:
-        weights = _like(np.stack([each.weights for each in self.uncertainties]), clues)
-        return (clues.square() * weights[groups]).sum(1).sqrt() * self.values.scales[variables]
+    def _blended(self, cells: Tensor, groups: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """Each predictor's guesses, and their weighted mean."""
+        used = self.weights[:, 1:].any(0).tolist()
+        used[0] = True  # even with no weight, its disagreement with the blend is a clue
+        guesses = with_ring(mean, self.predictors.at(cells, used))
+        return guesses, _weighted(guesses, self.weights[groups])
 
-    def _groups(self, kinds: Tensor, variables: Tensor) -> Tensor:
-        return kinds * len(self.values.scales) + variables
 
-    def _blended(self, cells: Tensor, kinds: Tensor, ring: Tensor) -> tuple[Tensor, Tensor]:
-        used = self.weights.any(0).tolist()
-        guesses = with_ring(ring, self.predictors.at(cells, [True, *used[2:]]))
-        weights = self.weights[self._groups(kinds, self.values.variables(cells))]
-        return guesses, _weighted(guesses, weights)
+def _groups(values: Values, kinds: Tensor, variables: Tensor) -> Tensor:
+    return kinds * len(values.scales) + variables
 
-    def _clues(self, cells: Tensor, guesses: Tensor, blended: Tensor, deviation: Tensor) -> Tensor:
-        """A column for each thing that a miss may grow with. The first is constant."""
-        values, variables = self.values, self.values.variables(cells)
-        level = values.restored(blended, variables).real.clamp(min=0) / values.scales[variables]
-        level = level * values.is_amount[variables]
-        disagreements = (guesses[:, :2] - blended[:, None]).abs().unbind(1)
-        clues = [deviation, level.sqrt(), level, *disagreements]
-        return torch.stack(
-            [torch.ones_like(level), *clues, *self.predictors.baselines.clues(cells)], 1
-        )
+
+class _Members(NamedTuple):
+    """Places among the held-back cells."""
+
+    own: np.ndarray
+    """Those of a group."""
+    of_kind: np.ndarray
+    """Those of all variables in its kind of gap."""
+
+
+def _members(groups: np.ndarray, kinds: int, variables: int) -> list[_Members]:
+    members = []
+    for kind in range(kinds):
+        of_kind = np.flatnonzero(groups // variables == kind)
+        own_variables = groups[of_kind] % variables
+        members += [_Members(of_kind[own_variables == n], of_kind) for n in range(variables)]
+    return members
 
 
 def with_ring(ring: Tensor, others: Tensor) -> Tensor:
@@ -173,12 +175,6 @@ def with_ring(ring: Tensor, others: Tensor) -> Tensor:
     return torch.cat(
         [ring[:, None], others.to(ring.dtype).where(~others.isnan(), ring[:, None])], 1
     )
-
-
-def on_host(tensor: Tensor) -> np.ndarray:
-    tensor = tensor.cpu()
-    is_whole = not (tensor.is_floating_point() or tensor.is_complex())
-    return (tensor if is_whole else widen(tensor)).numpy(force=True)
 
 
 def _like(array: np.ndarray, like: Tensor) -> Tensor:
@@ -190,22 +186,161 @@ def _weighted(guesses: Tensor, weights: Tensor) -> Tensor:
     return guesses[:, 0] + ((guesses - guesses[:, :1]) * weights).sum(1)
 
 
-def _weights(misses: np.ndarray, members: list[Members], is_used: np.ndarray) -> np.ndarray:
+def _weights(misses: np.ndarray, members: list[_Members], is_used: np.ndarray) -> np.ndarray:
     """A row for each group. With no cell to go by, the ring has all the weight."""
-    weights, common = np.eye(misses.shape[1])[np.zeros(len(members), int)], {}
-    for group, (own, whole) in enumerate(members):
-        if not is_used[whole].any():
+    weights = np.zeros((len(members), misses.shape[1]))
+    weights[:, 0] = 1
+    common = {}  # the weights for each kind of gap, by its first cell
+    for group, (own, of_kind) in enumerate(members):
+        own, of_kind = own[is_used[own]], of_kind[is_used[of_kind]]
+        if not len(of_kind):
             continue
-        if whole[0] not in common:
-            common[whole[0]] = stacked(misses[whole[is_used[whole]]])
-        weights[group] = common[whole[0]]
-        if _FEWEST_CELLS <= is_used[own].sum() < is_used[whole].sum():
-            weights[group] = shrunk(misses[own[is_used[own]]], weights[group])
+        if of_kind[0] not in common:
+            common[of_kind[0]] = stacked(misses[of_kind])
+        weights[group] = common[of_kind[0]]
+        if _FEWEST_CELLS <= len(own) < len(of_kind):
+            weights[group] = _shrunk(misses[own], weights[group])
     return weights
 
 
-def _members(
-    kinds: np.ndarray, variables: np.ndarray, kind_count: int, variable_count: int
-) -> list[Members]:
-    wholes = (np.flatnonzero(kinds == kind) for kind in range(kind_count))
-    return [(it[variables[it] == n], it) for it in wholes for n in range(variable_count)]
+_RIDGE = 1e-9  # of each prediction's error, as some are alike
+_PRIOR_CELLS = 50  # the weight of the guess that a variable needs the same blend as the rest
+_LEAST_GAIN = 1e-3  # of the squared error; less is not worth computing a prediction
+
+
+def stacked(misses: np.ndarray) -> np.ndarray:
+    """The weights, from a column of misses for each prediction.
+
+    Predictions join one at a time, each only if it gains more than chance would, by the BIC.
+    """
+    products = (misses.conj().T @ misses).real
+    products += np.diag(_RIDGE * products.diagonal())
+    count = len(misses)
+    factor = 1 - max(_LEAST_GAIN, math.log(count + 1) / count)
+    weights = np.eye(len(products))[products.diagonal().argmin()]
+
+    def loss(weights: np.ndarray) -> float:
+        return float(weights @ products @ weights)
+
+    while loss(weights) > 0 and not weights.all():
+        used = np.flatnonzero(weights).tolist()
+        unused = np.flatnonzero(weights == 0).tolist()
+        best = min((_best_weights(products, [*used, new]) for new in unused), key=loss)
+        if not loss(best) < factor * loss(weights):
+            break
+        weights = best
+    return weights
+
+
+def _shrunk(misses: np.ndarray, common: np.ndarray) -> np.ndarray:
+    """The weights for one variable, drawn towards those `common` to all. If a few large misses
+    make up its error, as with rain, they count as few cells (Kish's effective sample size)."""
+    own = stacked(misses)
+    squares = abs(misses @ own) ** 2
+    if not squares.any():
+        return own
+    count = 1 / ((squares / squares.sum()) ** 2).sum()
+    # Weights that do far worse are wrong for this variable, however few the cells.
+    trust = _PRIOR_CELLS * min(1, squares.sum() / ((abs(misses @ common) ** 2).sum() or 1)) ** 2
+    weights: np.ndarray = (count * own + trust * common) / (count + trust)
+    return weights
+
+
+def _best_weights(products: np.ndarray, used: list[int]) -> np.ndarray:
+    """The best weights on some predictions, less any whose weight would be negative."""
+    while (own := np.linalg.solve(products[np.ix_(used, used)], np.ones(len(used)))).min() < 0:
+        used.pop(int(own.argmin()))
+    weights = np.zeros(len(products))
+    weights[used] = own / own.sum()
+    return weights
+
+
+_STEPS = 150  # of multiplicative updates
+_CELLS_PER_CLUE = 15  # with fewer, the clues are weighted equally
+_LEVEL = 0.9  # at which standard deviations are calibrated
+
+
+class Uncertainty(NamedTuple):
+    """How far off the fills of one group may be."""
+
+    weights: np.ndarray
+    """Of the squared clues."""
+    scores: np.ndarray
+    """The misses over their scales, in order; none if the scale is a true standard deviation."""
+
+    @classmethod
+    def fit(cls, misses: np.ndarray, clues: np.ndarray, is_often_zero: bool) -> Uncertainty:
+        """Of a value that is often zero, the rare large misses are the variance. Of any other,
+        they are outliers, and the fit is to the misses' size and not to their squares."""
+        squares, misses, tiny = clues**2, abs(misses), np.finfo(float).tiny ** 0.5
+        typical = squares.mean(0)
+        weights = (typical > 0) * (misses**2).mean() / (len(typical) * typical + tiny)
+        for _ in range(_STEPS if len(misses) >= _CELLS_PER_CLUE * len(weights) else 0):
+            variances = squares @ weights + tiny
+            surprises = (misses**2 / variances) ** (1 if is_often_zero else 0.5)
+            weights *= (surprises / variances) @ squares / ((1 / variances) @ squares + tiny)
+        scores = np.sort(misses / np.sqrt(squares @ weights + tiny))
+        return cls(weights, scores[:0] if is_often_zero else scores)
+
+    def reach(self, level: float) -> float:
+        """The multiple of the scale within which this share of the misses lies."""
+        if not (count := len(self.scores)):
+            return _normal_reach(level)
+        # Beyond the last score, the tail is taken to be normal.
+        top = count / (count + 1)
+        beyond = max(1, _normal_reach(level) / _normal_reach(max(top, 0.5)))
+        return float(self.scores[min(count, math.ceil(level * (count + 1))) - 1] * beyond)
+
+    def deviation(self, is_complex: bool) -> float:
+        """The multiple of the scale that is given as the standard deviation."""
+        normal = math.sqrt(-math.log(1 - _LEVEL)) if is_complex else _normal_reach(_LEVEL)
+        return self.reach(_LEVEL) / normal if len(self.scores) else 1.0
+
+
+def _clues(
+    values: Values,
+    baselines: Baselines,
+    cells: Tensor,
+    guesses: Tensor,
+    blended: Tensor,
+    deviation: Tensor,
+) -> Tensor:
+    """A column for each thing that a miss may grow with: a constant, the ring's `deviation`, an
+    amount's level, how far the first two predictors are from the blend, and the gap's width."""
+    variables = values.variables(cells)
+    level = values.restored(blended, variables).real.clamp(min=0) / values.scales[variables]
+    level = level.where(values.is_amount[variables], 0)
+    disagreements = (guesses[:, :2] - blended[:, None]).abs().unbind(1)
+    clues = [torch.ones_like(level), deviation, level.sqrt(), level, *disagreements]
+    return torch.stack([*clues, *baselines.clues(cells)], 1)
+
+
+def _uncertainties(
+    values: Values, members: list[_Members], misses: np.ndarray, clues: np.ndarray
+) -> list[Uncertainty]:
+    """One for each group, from the standardised misses in the held-back cells."""
+    spreads = on_host(values.deviations / values.scales)
+    is_often_zero, found = values.is_often_zero.tolist(), []
+    for group, (own, of_kind) in enumerate(members):
+        variable = group % len(spreads)
+        pool = own if len(own) >= _FEWEST_CELLS else of_kind
+        if len(pool):
+            found.append(Uncertainty.fit(misses[pool], clues[pool], is_often_zero[variable]))
+        else:
+            # In a kind of gap that was not validated, a value may be as far off as any other.
+            constant = np.eye(clues.shape[1])[0] * spreads[variable] ** 2
+            found.append(Uncertainty(constant, scores=np.empty(0)))
+    return found
+
+
+def skewed_interval(mean: Tensor, deviation: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+    """For a Poisson or compound Poisson value, whose square root is close to normal."""
+    root = mean.clamp(min=0).sqrt() + torch.finfo(mean.dtype).eps * deviation
+    scale = (deviation / (2 * root)).nan_to_num()
+    centre = root - (scale.square() / (2 * root)).nan_to_num()
+    low, high = ((centre + sign * reach * scale).clamp(min=0).square() for sign in (-1, 1))
+    return low, high
+
+
+def _normal_reach(level: float) -> float:
+    return NormalDist().inv_cdf((1 + level) / 2)

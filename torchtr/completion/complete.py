@@ -1,27 +1,44 @@
-"""The entry point."""
+"""The entry point, and the steps of a completion:
+
+standardise the variables                                      values.py
+find the smooth and the periodic modes                         fibres.py
+hold observed cells back, in the pattern of the wanted gaps    holdout.py
+on the remaining cells:
+    fit a Gaussian field, and the baselines                    field.py, fibres.py
+    choose the ranks and the model of a Bayesian ring          selection.py, gibbs.py
+weight those predictors by their held-back misses              blend.py
+refit them to all observed cells                               averaging.py, kriging.py
+"""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
-from torchtr import _memory, _random
+from torchtr import _chain, _memory, _random
+from torchtr._chain import Cores
 from torchtr._checks import Rank, check_int, check_mode, check_ranks, plain, warn
 from torchtr._linalg import full_precision
 from torchtr._progress import is_interactive, progress_bar
-from torchtr.completion.pipeline import Request, fit
-from torchtr.completion.result import Completion
+from torchtr.completion.blend import Blend, Predictors
+from torchtr.completion.fibres import Baselines, Fibres, Smoothness, smoothness
+from torchtr.completion.field import GaussianField
+from torchtr.completion.holdout import Scores, WantedCells, held_back
+from torchtr.completion.result import Completion, Fitted
+from torchtr.completion.selection import TrialRunner, select_trials
 from torchtr.completion.values import Values, check_bounds, check_likelihood
-from torchtr.completion.wanted import Wanted
 from torchtr.fitting.costs import Costs
-from torchtr.sources.adoption import Given, arranged_mask, preparing
-from torchtr.sources.gaps.mask import unrepeated
-from torchtr.sources.missing import as_mask
+from torchtr.fitting.factoring import ring_from
+from torchtr.ring import TensorRing
+from torchtr.sources.distance import rescaled
+from torchtr.sources.inputs import Given, arranged_mask, preparing
+from torchtr.sources.masked import ObservedCells
+from torchtr.sources.masks import as_mask, unrepeated
 from torchtr.sources.opening import Placement, open_observed
-from torchtr.sources.storages.masked import ObservedCells
 
 _BAR_DELAY = 2  # seconds, so that quick calls print nothing
 
@@ -103,13 +120,13 @@ def complete(
         # Offsets would add to a rank that the user has given.
         values = Values.of(observed, description, likelihood, limits, centred=ranks is None)
         names = description.dims or [f"mode {mode}" for mode in range(observed.order)]
-        request = Request(ranks, ordered, draws, wanted, names, seed)
+        request = _Request(ranks, ordered, draws, wanted, names, seed)
         shown = is_interactive() if progress is None else progress
         delay = 0 if progress else _BAR_DELAY
         with progress_bar(
             unit=" sweeps", delay=delay, leave=bool(progress), disable=not shown
         ) as bar:
-            fitted = fit(observed, values, request, bar.update)
+            fitted = _fit(observed, values, request, bar.update)
         result = Completion(observed, fitted, description)
     if where is None:
         _warn_of_empty_fibres(fitted.wanted, names)
@@ -118,7 +135,83 @@ def complete(
     return result
 
 
+class _Request(NamedTuple):
+    """The user's arguments, once checked. What is None is chosen."""
+
+    ranks: tuple[int, ...] | None
+    smooth_modes: tuple[int, ...] | None
+    draws: int | None
+    where: Tensor | None
+    names: Sequence[Any]
+    seed: int
+
+
+def _fit(
+    given: ObservedCells, values: Values, request: _Request, on_sweep: Callable[[], object]
+) -> Fitted:
+    data, generator = values.standardised(given), _random.stream(request.seed, given.device, "gaps")
+    fibres = [Fibres(data, mode) for mode in range(data.order)]
+    smooth = _smooth_modes(fibres, request.smooth_modes, values.mode)
+    wanted = WantedCells(data, fibres, request.where, smooth, generator)
+    is_kept, held = held_back(data, wanted, generator)
+    training = data.subset(is_kept)
+
+    # Fit the field and the baselines to the training cells.
+    commonest = wanted.shares.index(max(wanted.shares))
+    field = GaussianField.of(training, smooth, wanted.extents(commonest), values.mode, generator)
+    training_fibres = [Fibres(training, mode) for mode in range(data.order)]
+    baselines = Baselines(training, training_fibres, smooth, values.mode, request.names)
+    predictors = Predictors(field.values if field else None, baselines)
+    others = predictors.at(held.cells)
+
+    # Choose the rings, and blend all three kinds of predictor.
+    runner = TrialRunner(
+        training, values, held, wanted.kinds, others, request.smooth_modes, request.seed, on_sweep
+    )
+    chosen = select_trials(runner, request.ranks)
+    ring = runner.prediction(chosen)
+    blend, fills = Blend.fit(values, predictors, len(wanted.kinds), held, ring, others)
+    scores = Scores.of(given, values, held, fills, predictors.of_baselines(others))
+
+    # Refit the predictors to all observed cells. The blend keeps its weights.
+    draws, mean, ordered = runner.refitted(chosen, data, request.draws)
+    if field:
+        field.refill(data)
+    baselines = Baselines(data, fibres, smooth, values.mode, request.names)
+    blend = blend._replace(predictors=Predictors(field.values if field else None, baselines))
+    if bool(values.is_amount.any()) and wanted.count:
+        sample = wanted.sample
+        blend = blend.keeping_totals(sample, wanted.kind_of(sample), draws.at(sample)[0])
+    smooth = dict(sorted((dict.fromkeys(ordered, Smoothness()) | smooth).items()))
+    return Fitted(_restored(mean, values, given.scale), draws, blend, wanted, scores, smooth)
+
+
+def _smooth_modes(
+    fibres: Sequence[Fibres], given: tuple[int, ...] | None, variables: int | None
+) -> dict[int, Smoothness]:
+    """Those that the user has `given`, or else those whose variogram says so."""
+    if given is not None:
+        return {mode: smoothness(fibres[mode]) for mode in given if fibres[mode].length > 1}
+    found = {mode: smoothness(each) for mode, each in enumerate(fibres) if mode != variables}
+    return {mode: each for mode, each in found.items() if each.is_smooth}
+
+
+def _restored(cores: Cores, values: Values, scale: float) -> TensorRing:
+    """A ring of standardised values, in the data's units. Offsets add 1 to each rank."""
+    if values.mode is None:
+        return ring_from(rescaled(cores, scale), None)
+    cores = list(cores)
+    cores[values.mode] = cores[values.mode] * values.scales[:, None]
+    ring = ring_from(rescaled(cores, scale), None)
+    if not bool((values.offsets != 0).any()):
+        return ring
+    offsets = [torch.ones_like(core[:1, :, :1]) for core in cores]
+    offsets[values.mode] = values.offsets.view(1, _chain.shape_of(cores)[values.mode], 1)
+    return ring + ring_from(rescaled(offsets, scale), None)
+
+
 def _as_where(where: Any, given: Given, data: ObservedCells) -> torch.Tensor | None:
+    """`where` is read as a mask is, but its errors name the right argument."""
     if where is None:
         return None
     try:
@@ -130,7 +223,7 @@ def _as_where(where: Any, given: Given, data: ObservedCells) -> torch.Tensor | N
     return unrepeated(flags).to(data.device, copy=True)
 
 
-def _warn_of_empty_fibres(wanted: Wanted, names: Sequence[Any]) -> None:
+def _warn_of_empty_fibres(wanted: WantedCells, names: Sequence[Any]) -> None:
     kinds = zip(wanted.kinds, wanted.shares, strict=True)
     if shares := {names[kind.mode]: share for kind, share in kinds if kind.unit == "fibre"}:
         warn(
@@ -144,6 +237,7 @@ def _warn_of_empty_fibres(wanted: Wanted, names: Sequence[Any]) -> None:
 def _checked(
     data: ObservedCells, rank: Rank | None, smooth_modes: Any
 ) -> tuple[tuple[int, ...] | None, tuple[int, ...] | None]:
+    """The ranks and the smooth modes, if they were given."""
     if data.entries < 2:
         raise ValueError("data has just one observed cell, so none can be held back")
     ranks = None if rank is None else check_ranks(rank, data.order)

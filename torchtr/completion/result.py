@@ -1,36 +1,52 @@
-"""What `complete` gives."""
+"""What `complete` gives.
+
+A `Completion` holds no filled tensor. It keeps the draws and the blend, and predicts whichever
+cells are asked for: some by their indices, or all of a box, as when a file is written.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchtr import _memory
+from torchtr._boxes import Box, whole
 from torchtr._checks import check_real, printable, warn
 from torchtr._linalg import full_precision
-from torchtr.completion.blend import Forecast
-from torchtr.completion.pipeline import Fitted
-from torchtr.completion.scores import Line
-from torchtr.completion.wanted import unravelled
+from torchtr.completion import old_results
+from torchtr.completion.averaging import Draws
+from torchtr.completion.blend import Blend, Forecast
+from torchtr.completion.fibres import Smoothness
+from torchtr.completion.holdout import Scores, VariableScore, WantedCells, unravelled
+from torchtr.labels import interop
+from torchtr.labels.description import Description, Labels
+from torchtr.labels.interop import Exportable
+from torchtr.labels.missing import MissingCells
+from torchtr.ring import TensorRing
 from torchtr.ring.indexing import as_cells
-from torchtr.sources.gaps.mask import unrepeated, within
-from torchtr.sources.kernels.boxes import Box, whole
-from torchtr.sources.labelled import frames, xarray_out
-from torchtr.sources.labelled.carriers import Exportable
-from torchtr.sources.labelled.description import Description, Labels
-from torchtr.sources.labelled.missing_cells import MissingCells
-from torchtr.sources.missing import missing_cells
-from torchtr.sources.storages.masked import ObservedCells
+from torchtr.sources.masked import ObservedCells
+from torchtr.sources.masks import missing_cells, unrepeated, within
 
 _COPIES = 6  # of the dense tensor, while the moments are found
 _PER_CELL = 16  # numbers, while the predictions are blended
 _MOST_LINES = 20  # of variables that are printed
+
+
+class Fitted(NamedTuple):
+    """What the steps of `complete` have made."""
+
+    ring: TensorRing
+    draws: Draws
+    blend: Blend
+    wanted: WantedCells
+    scores: Scores
+    smooth: Mapping[int, Smoothness]
 
 
 class Completion(Exportable):
@@ -73,6 +89,9 @@ class Completion(Exportable):
         if (where := self._wanted.where) is not None and not bool(where.all()):
             description = replace(description, missing=self._left_out(where))
         self.description = description
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "_blend" in state else old_results.upgraded(state))
 
     @property
     def shape(self) -> torch.Size:
@@ -210,10 +229,10 @@ class Completion(Exportable):
         mean, deviation = (each.numpy(force=True) for each in self.filled(return_std=True))
         if not fill:
             mean = np.where(self._is_observed(), mean, np.float32("nan"))
-        values = xarray_out.labelled(mean, self.description)
+        values = interop.labelled(mean, self.description)
         if not return_std:
             return values
-        return values, xarray_out.labelled(deviation, Deviations(self).description)
+        return values, interop.labelled(deviation, Deviations(self).description)
 
     def to_frame(self) -> Any:
         """A pandas table with a row for each cell.
@@ -234,9 +253,9 @@ class Completion(Exportable):
         size = 8 * (len(self.shape) + _COPIES) * math.prod(self.shape)
         _memory.require(size, torch.device("cpu"), "a row for each cell", "use predict()")
         mean, deviation = (each.numpy(force=True) for each in self.filled(return_std=True))
-        columns = [(frames.value_name(self.description), mean), ("std", deviation)]
+        columns = [(interop.value_name(self.description), mean), ("std", deviation)]
         columns.append(("observed", self._is_observed()))
-        return frames.long_table(frames.mode_columns(self.description), columns)
+        return interop.long_table(interop.mode_columns(self.description), columns)
 
     def __repr__(self) -> str:
         text = [
@@ -247,25 +266,26 @@ class Completion(Exportable):
         text += [f"  instead, {name}: {error:.4g}" for name, error in ranked]
         if self.variable_mode is not None:
             text += [
-                f"  {line.variable}: RMSE {line.error:.3g}; "
-                f"{line.baseline}: {line.baseline_error:.3g}"
-                for line in self._lines()[:_MOST_LINES]
+                f"  {score.variable}: RMSE {score.error:.3g}; "
+                f"{score.baseline}: {score.baseline_error:.3g}"
+                for score in self._variable_scores()[:_MOST_LINES]
             ]
         return "\n".join(map(printable, text))
 
-    def _lines(self) -> list[Line]:
+    def _variable_scores(self) -> list[VariableScore]:
         mode, names = self.variable_mode, ["the data"]
         if mode is not None:
             labels = list((self.labels or {}).values())
             plain = [f"slice {place} of mode {mode}" for place in range(self.shape[mode])]
             names = list(map(str, labels[mode])) if labels else plain
-        return list(self._scores.lines(mode, names))
+        return list(self._scores.by_variable(mode, names))
 
     def _warn_if_beaten(self) -> None:
-        for line in [line for line in self._lines() if line.is_beaten][:_MOST_LINES]:
+        beaten = [score for score in self._variable_scores() if score.is_beaten]
+        for score in beaten[:_MOST_LINES]:
             warn(
-                f"for {line.variable}, a simple baseline ({line.baseline}) did better on the "
-                f"held-back cells: RMSE {line.baseline_error:.3g} against {line.error:.3g}"
+                f"for {score.variable}, a simple baseline ({score.baseline}) did better on the "
+                f"held-back cells: RMSE {score.baseline_error:.3g} against {score.error:.3g}"
             )
 
     def _require_dense(self) -> None:
@@ -280,32 +300,32 @@ class Completion(Exportable):
     def _within(self, box: Box, with_deviations: bool) -> list[Tensor]:
         """`filled` in a box."""
         if not with_deviations:
-            return self._dense(box, lambda forecast: [forecast.mean], [1], has_scales=False)
-        return self._dense(box, lambda it: [it.mean, self._blend.deviation(it)], [1, 0])
+            return self._dense(box, lambda forecast: [forecast.mean], [True], has_scales=False)
+        return self._dense(box, lambda it: [it.mean, self._blend.deviation(it)], [True, False])
 
     def _interval(self, box: Box, level: float) -> list[Tensor]:
         if self.ring.dtype.is_complex:
             raise ValueError("complex values have no intervals; use their standard deviations")
-        return self._dense(box, lambda forecast: self._blend.interval(forecast, level), [1, 1])
+        return self._dense(box, lambda it: self._blend.interval(it, level), [True, True])
 
     def _dense(
         self,
         box: Box,
         parts: Callable[[Forecast], list[Tensor]],
-        keeps_observed: list[int],
+        keeps_observed: list[bool],
         has_scales: bool = True,
     ) -> list[Tensor]:
-        """A tensor for each of a forecast's `parts`, with the observed values or zeros."""
-        starts, stops = (
-            self._cells.new_tensor([[getattr(side, end)] for side in box])
-            for end in ("start", "stop")
-        )
+        """A box's tensor for each of a forecast's `parts`. In the observed cells, each has their
+        values if it `keeps_observed`, and otherwise zeros."""
+        starts = self._cells.new_tensor([[side.start] for side in box])
+        stops = self._cells.new_tensor([[side.stop] for side in box])
         inside = ((starts <= self._cells) & (self._cells < stops)).all(0)
         observed, where = tuple(self._cells[:, inside] - starts), self._wanted.where
         with full_precision():
             mean, deviation = (each.contiguous() for each in self._draws.within(box))
             is_wanted = torch.ones_like(mean, dtype=torch.bool)
-            is_wanted &= True if where is None else within(where, box)
+            if where is not None:
+                is_wanted &= within(where, box)
             is_wanted[observed] = is_wanted.new_zeros(())
             dense = [
                 torch.full_like(mean if keeps else deviation, torch.nan) for keeps in keeps_observed

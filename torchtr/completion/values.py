@@ -1,4 +1,9 @@
-"""What the values are: in which units, of which kind, and within which bounds."""
+"""What the values are: in which units, of which kind, and within which bounds.
+
+If the slices of one mode have their own units, each is a *variable*, and is standardised before
+anything is fitted. Each variable is also classed as real, nonnegative or a count, which decides how
+its fills are clipped and how its intervals are shaped.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +15,8 @@ from torch import Tensor
 
 from torchtr._checks import plain
 from torchtr._linalg import epsilon, widen
-from torchtr.sources.labelled.description import VARIABLE, Description
-from torchtr.sources.storages.masked import ObservedCells
+from torchtr.labels.description import VARIABLE, Description
+from torchtr.sources.masked import ObservedCells
 
 LIKELIHOODS = "auto", "gaussian", "nonnegative", "count"
 # The mean Jeffreys divergence between neighbouring slices, from which they have their own units.
@@ -67,19 +72,32 @@ class Values(NamedTuple):
         offsets, scales = torch.zeros_like(means), torch.ones_like(deviations)
         if mode is not None:
             is_varying = deviations > epsilon(data.dtype) * means.abs()
-            offsets, scales = means * centred, deviations.where(is_varying, means.abs())
+            scales = deviations.where(is_varying, means.abs())
+            if centred:
+                offsets = means
         return cls(
-            mode, offsets, scales.where(scales > 0, 1), means, deviations, is_nonnegative,
-            is_count & (likelihood != "nonnegative"), is_amount,
-            is_amount & (share(real == 0) > _MANY_ZEROS), bounds,
-        )  # fmt: skip
+            mode=mode,
+            offsets=offsets,
+            scales=scales.where(scales > 0, 1),
+            means=means,
+            deviations=deviations,
+            is_nonnegative=is_nonnegative,
+            is_count=is_count & (likelihood != "nonnegative"),
+            is_amount=is_amount,
+            is_often_zero=is_amount & (share(real == 0) > _MANY_ZEROS),
+            bounds=bounds,
+        )
 
     @property
     def likelihoods(self) -> list[str]:
-        flags = (self.is_nonnegative.long() + self.is_count.long()).tolist()
-        return [LIKELIHOODS[1 + flag] for flag in flags]
+        flags = zip(self.is_count.tolist(), self.is_nonnegative.tolist(), strict=True)
+        return [
+            "count" if is_count else "nonnegative" if is_nonnegative else "gaussian"
+            for is_count, is_nonnegative in flags
+        ]
 
     def variables(self, cells: Tensor) -> Tensor:
+        """The variable of each of N × count cells."""
         return torch.zeros_like(cells[0]) if self.mode is None else cells[self.mode]
 
     def standardised(self, data: ObservedCells) -> ObservedCells:
@@ -141,7 +159,7 @@ def check_bounds(bounds: Any) -> tuple[float, float]:
 
 
 def _check_within(data: ObservedCells, likelihood: str, bounds: tuple[float, float]) -> None:
-    is_bounded = likelihood in LIKELIHOODS[2:]
+    is_bounded = likelihood in ("nonnegative", "count")
     if not is_bounded and bounds == (-math.inf, math.inf):
         return
     if data.dtype.is_complex:

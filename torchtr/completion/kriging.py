@@ -22,9 +22,9 @@ from torch import Tensor
 
 from torchtr import _chain, _lapack
 from torchtr._linalg import matmul
-from torchtr.completion.neighbours.fibres import fibre_numbers
-from torchtr.sources.kernels.contraction import tile
-from torchtr.sources.storages.masked import ObservedCells
+from torchtr._memory import tile
+from torchtr.completion.fibres import fibre_numbers
+from torchtr.sources.masked import ObservedCells
 
 _FACTORS = 24  # hyperspectral residuals need over 8, and the work grows with the square
 # Shares of each variance that are added to D, to cover the noise in W: at the start, and after EM.
@@ -36,6 +36,8 @@ _LONGEST = 2048  # mode whose covariance matrix is formed
 
 
 class Kriging(NamedTuple):
+    """The residuals to expect in all fibres along one mode."""
+
     mode: int
     shape: tuple[int, ...]
     loadings: Tensor
@@ -68,9 +70,8 @@ class Kriging(NamedTuple):
             mapped = self._replace(loadings=rows)
         else:
             place = (mode - self.mode - 1) % len(self.shape)
-            scores = self.scores.unflatten(0, _chain.others(self.shape, self.mode)).movedim(
-                place, 0
-            )
+            fibres = _chain.others(self.shape, self.mode)
+            scores = self.scores.unflatten(0, fibres).movedim(place, 0)
             rows = function(scores.flatten(1))
             scores = rows.unflatten(1, scores.shape[1:]).movedim(0, place)
             mapped = self._replace(scores=scores.flatten(0, -2))

@@ -1,0 +1,28 @@
+"""Stacking and intervals, against SciPy."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+import torch
+
+from torchtr.completion.blend import skewed_interval, stacked
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_stacking_is_least_squares_on_the_simplex(seed):
+    rng = np.random.default_rng(seed)
+    misses = rng.normal(size=(20_000, 6)) @ (np.eye(6) + 0.5 * rng.normal(size=(6, 6)))
+    best = scipy.optimize.nnls(np.vstack([misses, np.ones(6)]), np.r_[np.zeros(20_000), 1])[0]
+    weights = stacked(misses)
+    assert weights.min() >= 0 and weights.sum() == pytest.approx(1)
+    assert np.linalg.norm(misses @ weights) < 1.005 * np.linalg.norm(misses @ best / best.sum())
+
+
+def test_skewed_intervals_hold_their_share_of_a_poisson_distribution():
+    rates = torch.logspace(-3, 3, 200).double()
+    lower, upper = (
+        end.round() for end in skewed_interval(rates, rates.sqrt(), torch.tensor(1.645))
+    )
+    held = scipy.stats.poisson.cdf(upper, rates) - scipy.stats.poisson.cdf(lower - 1, rates)
+    assert held.min() > 0.88 and held[rates > 10].max() < 0.95

@@ -1,0 +1,31 @@
+"""Neighbours in a fibre, and the variogram."""
+
+import numpy as np
+import pytest
+from completion.parts import observed
+from numpy.testing import assert_allclose
+from reference import chance, randn
+
+from torchtr.completion.fibres import Fibres, smoothness
+
+
+@pytest.mark.parametrize("period", [1, 5])
+def test_lines_and_means_of_fibres(period):
+    values, seen = randn(4, 23, 3), chance((4, 23, 3), 0.5)
+    seen[0, :, 0] = False
+    fibres, cells = Fibres(observed(values, seen), 1, period), (~seen).nonzero()
+    for (i, j, k), line, mean in zip(
+        cells, fibres.line(cells.T), fibres.means(cells.T), strict=True
+    ):
+        places = [n for n in range(j % period, 23, period) if seen[i, n, k]]
+        own = values[i, places, k]
+        expected = (np.interp(j, places, own), own.mean()) if places else (np.nan, np.nan)
+        assert_allclose([line, mean], expected, atol=1e-6)
+
+
+def test_shuffled_slices_are_neither_smooth_nor_periodic():
+    found = [
+        smoothness(Fibres(observed(values, chance(values.shape, 0.8)), 0))
+        for values in (randn(40 + seed, 3, seed=seed) @ randn(3, 50) for seed in range(40))
+    ]
+    assert sum(each.is_smooth for each in found) <= 4

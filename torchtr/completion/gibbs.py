@@ -1,0 +1,379 @@
+"""The Bayesian ring, and its Gibbs sampler. A draw is one sweep of ALS:
+
+    refit the noise to the residuals, and draw each observed cell's precision
+    for each mode n:
+        draw the prior of core n's slices, given those slices
+        draw each slice, given that prior and the other cores
+
+Given everything else, a slice is Gaussian with precision G + Λ, where G is the Gram matrix of its
+observed cells weighted by their precisions, and Λ is the prior's. One Cholesky factor of that gives
+both its mean and its noise. `Posterior` supplies G, and `GibbsDraw` takes the place of the solve.
+
+The prior (`SlicePrior`) is learnt. Slices are Gaussian with a mean and a full covariance
+(Salakhutdinov and Mnih, "Bayesian probabilistic matrix factorization using Markov chain Monte
+Carlo", 2008). Along an ordered mode each slice's mean also depends on the slice before, as a vector
+autoregression (Chen and Sun, "Bayesian temporal factorization for multidimensional time series
+prediction", 2021). Both are linear regressions with a conjugate normal-inverse-Wishart prior.
+
+The `Noise` is Student's t, with a scale that is a product of one factor for each slice. Heavy tails
+keep outliers from bending the ring. The factors let busy stations or bright bands be noisier than
+the rest, which both weights the fit and widens their intervals. The variance of a count or an
+amount may also grow with its mean, as in a quasi-Poisson model (Wedderburn, 1974).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtr import _chain, _lapack, _random
+from torchtr._chain import Cores
+from torchtr._linalg import energy, widen
+from torchtr.als import gauge
+from torchtr.als.acceleration import Annealing
+from torchtr.als.algorithm import Iterate, State, als
+from torchtr.als.problem import ExactProblem, Problem
+from torchtr.als.stopping import Stopping
+from torchtr.als.updates import Cholesky, Move, Stride, Update, damping_of, factorised
+from torchtr.fitting import starts
+from torchtr.sources.equations import Equations, Sweep, formed, times
+from torchtr.sources.masked import ObservedCells
+
+_START_SWEEPS = 8  # of annealed ALS; a chain from a random ring takes long to find weak structure
+# Burn-in goes on while its last few sweeps have left less than this share of the error.
+_STILL_FALLING = 0.9
+_FALLING_SWEEPS, _MOST_BURN_IN = 3, 150
+# Times the last error: only rounding makes such a draw, and the chain would not recover.
+_SPOILT = 3
+_MEAN_SWEEPS = 2  # of conditional means, which take the noise out of the last draw
+
+
+def least_squares_start(
+    data: ObservedCells, ranks: tuple[int, ...], seed: int, on_sweep: Callable[[], object]
+) -> Cores:
+    """A ring for a chain to start from."""
+    cores = starts.random_cores(data, ranks, _random.stream(seed, data.device, "start"))
+    if not data.energy:
+        return [0 * core for core in cores]
+    state = als(
+        ExactProblem(data),
+        [Cholesky()] * data.order,
+        State.at(Iterate(cores), Annealing(1.0)),
+        Stopping(0, max_sweeps=_START_SWEEPS),
+        seed=seed,
+        is_random=True,
+        after_sweep=lambda _: on_sweep(),
+    )
+    return [core.to(data.dtype) for core in gauge.balanced(state.best.cores)]
+
+
+class MarkovChain:
+    """One chain of the sampler. It may go on with the `noise` of another."""
+
+    def __init__(
+        self,
+        data: ObservedCells,
+        start: Cores,
+        model: Model,
+        seed: int,
+        on_sweep: Callable[[], object],
+        noise: Noise | None = None,
+    ) -> None:
+        self.posterior = Posterior(data, start, model, noise)
+        self._updates = self.posterior.updates(is_drawing=True)
+        self._seed, self._on_sweep = seed, on_sweep
+        error = math.sqrt(float(data.residual_energy(start)) / (data.energy or 1))
+        self._state = State.at(Iterate(start, error))
+
+    @property
+    def cores(self) -> Cores:
+        return self._state.current.cores
+
+    @property
+    def error(self) -> float:
+        """Of the last draw, on the observed cells."""
+        return self._state.current.error
+
+    def draw(self) -> Cores:
+        if not self.posterior.data.energy:
+            return self.cores
+        state, precision = self._swept(self._state), self._state.precision
+        if not (state.current.error < _SPOILT * self.error or precision.widens):
+            # Go back to the last draw's residuals, and draw again in double precision.
+            self.posterior.residual_energy(self.cores)
+            state = self._swept(replace(self._state, precision=replace(precision, widens=True)))
+        self._state = state
+        self._on_sweep()
+        return self.cores
+
+    def burn_in(self, sweeps: int) -> None:
+        """At least so many sweeps, and more while the error falls fast, as on noiseless data."""
+        errors: list[float] = []
+        while len(errors) < max(sweeps, 2) or (
+            len(errors) < _MOST_BURN_IN
+            and errors[-1] < _STILL_FALLING * max(errors[-1 - _FALLING_SWEEPS :])
+        ):
+            self.draw()
+            errors.append(self.error)
+
+    def mean(self) -> Cores:
+        """One ring near the mean of the draws. This ends the chain."""
+        self._updates = self.posterior.updates(is_drawing=False)
+        for _ in range(_MEAN_SWEEPS):
+            self.draw()
+        return self.cores
+
+    def _swept(self, state: State) -> State:
+        one_sweep = Stopping(0, max_sweeps=state.sweeps + 1)
+        return als(self.posterior, self._updates, state, one_sweep, seed=self._seed)
+
+
+_RELAXATION = 1.8  # overshooting the conditional mean (Adler, 1981) makes the chain mix faster
+_NEIGHBOUR_ROUNDS = 3  # of drawing even slices given odd and odd given even, to cross a gap
+_FLOOR = 0.1  # of the data's mean: added to a cell's, which a ring may put at zero or below
+_MEMORY = 0.7  # of the running mean of the draws, from which the variances follow
+
+
+class Model(NamedTuple):
+    """What a chain assumes of the data, besides the ranks. Its `repr` goes into seeds."""
+
+    ordered: tuple[int, ...] = ()
+    """The modes whose slices depend on their neighbours."""
+    is_robust: bool = True
+    """Whether cells are weighted by the noise model. If the residual is mostly structure that the
+    ring lacks the rank for, equal weights give the lower squared error."""
+    is_poisson: bool = False
+    """Whether the variance grows with the mean. If so, cells are weighted in any case, and
+    `is_robust` only gives them heavy tails."""
+
+
+class Posterior(Problem):
+    """The normal equations, with each cell weighted by its precision under the noise."""
+
+    def __init__(
+        self, data: ObservedCells, start: Cores, model: Model, noise: Noise | None
+    ) -> None:
+        super().__init__(data)
+        self._observed, self.model = data, model
+        self._residuals = data.residuals(start)
+        floor = _FLOOR * float(data.values.mean()) if model.is_poisson else None
+        self.noise = (noise or Noise.even(self._residuals, data.shape))._replace(floor=floor)
+        self._mean = data.values - self._residuals
+        self._precisions = torch.ones_like(data.values.real)
+
+    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterator[Equations]:
+        if mode == 0:
+            self._draw_precisions(sweep.generator)
+        return self._observed.equations(cores, mode, sweep, self._precisions)
+
+    def _draw_precisions(self, generator: torch.Generator) -> None:
+        data, model = self._observed, self.model
+        if model.is_poisson:
+            self._mean = torch.lerp(data.values - self._residuals, self._mean, _MEMORY)
+        level = self.noise.level(self._mean)
+        squares = self._residuals.abs().square() / level
+        self.noise, precisions = self.noise.after(squares, data, model.is_robust, generator)
+        if model.is_robust or model.is_poisson:
+            self._precisions = precisions / level
+        else:
+            common = Noise.even(self._residuals, data.shape).at(data.cells[:, :1])
+            self._precisions = common.reciprocal().expand(data.entries)
+
+    def residual_energy(self, cores: Cores) -> Tensor:
+        """ALS calls this after each sweep, so the residuals are kept for the next."""
+        self._residuals = self._observed.residuals(cores)
+        return energy(self._residuals)
+
+    def updates(self, *, is_drawing: bool) -> list[GibbsDraw]:
+        data = self._observed
+        magnitude = (data.energy / data.entries) ** (1 / data.order)
+        return [
+            GibbsDraw(magnitude, n in self.model.ordered, is_drawing) for n in range(data.order)
+        ]
+
+
+@dataclass(frozen=True)
+class GibbsDraw(Update):
+    """Draws a core from its conditional distribution, where ALS would solve for it."""
+
+    magnitude: float
+    """A core's even share of a typical cell's square."""
+    is_ordered: bool
+    is_drawing: bool = True
+    """If not, each slice gets its conditional mean."""
+
+    descends = False
+    allows_balancing = False  # the priors belong to the present bases
+
+    def move(self, core: Tensor, parts: Iterable[Equations], sweep: Sweep, stride: Stride) -> Move:
+        rows, failures, start = _chain.as_rows(core).clone(), [], 0
+        variance = self.magnitude / math.sqrt(rows.shape[1])
+        prior = SlicePrior.draw(rows, variance, self.is_ordered, sweep.generator)
+        # Slices of an ordered mode depend on their neighbours, so even and odd ones take turns.
+        turns = [slice(0, None, 2), slice(1, None, 2)] * _NEIGHBOUR_ROUNDS
+        for likelihood, rhs, _ in parts:
+            part, start = slice(start, start + len(rhs)), start + len(rhs)
+            gram = formed(likelihood).add_(prior.precisions(part, len(rows)).to(rhs.dtype))
+            factor, failed = factorised(gram, damping_of(gram, stride)[0])
+            for which in [slice(None)] if prior.lag is None else turns:
+                old = rows[part][which].to(rhs.dtype)
+                pull = rhs[which] + prior.pulls(rows, part)[which].to(rhs.dtype)
+                change = self._change(factor[which], pull - times(gram[which], old), sweep)
+                rows[part][which] = torch.where(failed[which, None], old, old + change)
+            failures.append(failed.sum())
+        return Move(_chain.from_rows(rows, len(core)), torch.stack(failures).sum())
+
+    def _change(self, factor: Tensor, gradient: Tensor, sweep: Sweep) -> Tensor:
+        half = _lapack.solve_triangular(factor, gradient[..., None], upper=False)
+        if self.is_drawing:
+            normal = _random.normal(half.shape, half.dtype, sweep.generator)
+            half = _RELAXATION * half + math.sqrt(_RELAXATION * (2 - _RELAXATION)) * normal
+        return _lapack.solve_triangular(factor.mH, half, upper=True)[..., 0]
+
+
+# The prior's guess at a covariance, in units of one slice's, and its weight in slices.
+_SPREAD = 1.0
+_LAG_WEIGHT = 10.0  # in slices, of the guess that one number says how slices follow each other
+_FIRST_WEIGHT = 0.1  # on the precision of an ordered mode's first slice
+
+
+class SlicePrior(NamedTuple):
+    """Row i is N(mean + (row i−1 − mean) @ lag, Σ), where `root` @ its adjoint is Σ's inverse."""
+
+    mean: Tensor
+    root: Tensor
+    lag: Tensor | None
+
+    @classmethod
+    def draw(
+        cls, rows: Tensor, variance: float, is_ordered: bool, generator: torch.Generator
+    ) -> SlicePrior:
+        """A draw given the slices, a row each. `variance` is that of a typical entry of a core."""
+        rows, (count, width) = widen(rows), rows.shape
+        identity = torch.eye(width, dtype=rows.dtype, device=rows.device)
+        mean = rows.sum(0) / (count + 1)
+        centred = rows - mean
+        scatter = _SPREAD * variance * identity + torch.outer(mean.conj(), mean)
+        if not is_ordered or count < 2:
+            root = _precision_root(scatter + centred.mH @ centred, count + width, generator)
+            return cls(mean + _noise(root, 1, generator)[0] / (count + 1) ** 0.5, root, None)
+        before, after = centred[:-1], centred[1:]
+        energy = before.abs().square().sum() + variance
+        guess = ((before.conj() * after).sum().real / energy).clamp(0, 1) * identity
+        weight = _LAG_WEIGHT * energy / before.numel()
+        factor = _lapack.cholesky_ex(before.mH @ before + weight * identity).L
+        half = _lapack.solve_triangular(factor, before.mH @ after + weight * guess, upper=False)
+        lag = _lapack.solve_triangular(factor.mH, half, upper=True)
+        surprise = torch.cat([after - before @ lag, weight.sqrt() * (lag - guess)])
+        root = _precision_root(scatter + surprise.mH @ surprise, count + width, generator)
+        noise = _noise(root, width, generator)
+        return cls(mean, root, lag + _lapack.solve_triangular(factor.mH, noise, upper=True))
+
+    def precisions(self, part: slice, count: int) -> Tensor:
+        """For each of a run of the `count` slices, its precision given all the others."""
+        own = self.root @ self.root.mH
+        if self.lag is None:
+            return own.T
+        places = torch.arange(part.start, part.stop, device=own.device)[:, None, None]
+        from_next = (self.lag @ own @ self.lag.mH).where(places < count - 1, 0)
+        return (own * self._own_weights(places) + from_next).mT
+
+    def pulls(self, rows: Tensor, part: slice) -> Tensor:
+        """For a run of slices, each one's precision times its mean given all the others."""
+        own = self.root @ self.root.mH
+        if self.lag is None:
+            return (self.mean @ own).expand(part.stop - part.start, -1)
+        places = torch.arange(part.start, part.stop, device=own.device)
+        before, after = (widen(rows[(places + step) % len(rows)]) - self.mean for step in (-1, 1))
+        places = places[:, None]
+        before = before.where(places > 0, 0)
+        forward = (self.mean + before @ self.lag) @ own * self._own_weights(places)
+        backward = (after + self.mean @ self.lag) @ own @ self.lag.mH
+        return forward + backward.where(places < len(rows) - 1, 0)
+
+    def _own_weights(self, places: Tensor) -> Tensor:
+        """The first slice follows none, so little is known of it."""
+        return torch.where(places == 0, _FIRST_WEIGHT, 1.0).to(self.root.dtype)
+
+
+def _precision_root(scatter: Tensor, freedom: int, generator: torch.Generator) -> Tensor:
+    """A triangular root of a draw from the Wishart distribution with scale scatter⁻¹."""
+    normal = _random.normal((freedom, len(scatter)), scatter.dtype, generator)
+    factor = _lapack.cholesky_ex(scatter).L
+    root = _lapack.solve_triangular(factor.mH, normal.mH, upper=True)
+    return _lapack.cholesky_ex(root @ root.mH).L
+
+
+def _noise(root: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Rows whose precision has this triangular root."""
+    normal = _random.normal((count, len(root)), root.dtype, generator)
+    return _lapack.solve_triangular(root, normal, upper=False, left=False)
+
+
+_FREEDOM = 4  # of the t distribution
+_PRIOR_CELLS = 20.0  # the weight of the guess that a slice is as noisy as the rest
+
+Cells = Tensor | Sequence[Tensor]
+"""A tensor of indices for each mode."""
+
+
+class Noise(NamedTuple):
+    """A cell's squared scale is `variance` times its slices' `factors`, one from each mode."""
+
+    variance: Tensor
+    factors: list[Tensor]
+    floor: float | None = None
+    """If there is one, the variance is also in proportion to the mean plus this."""
+
+    @classmethod
+    def even(cls, residuals: Tensor, shape: Sequence[int]) -> Noise:
+        """The same in every cell."""
+        variance = residuals.abs().square().mean()
+        return cls(variance, [variance.new_ones(size) for size in shape])
+
+    def at(self, cells: Cells) -> Tensor:
+        """The squared scale at the cells, but for their `level`."""
+        total = self.variance
+        for factor, index in zip(self.factors, cells, strict=True):
+            total = total * _gathered(factor, index)
+        return total.clamp(min=torch.finfo(total.dtype).tiny ** 0.5)
+
+    def level(self, mean: Tensor) -> Tensor | float:
+        return 1.0 if self.floor is None else mean.clamp(min=0) + self.floor
+
+    def after(
+        self,
+        squares: Tensor,
+        data: ObservedCells,
+        has_tails: bool,
+        generator: torch.Generator,
+    ) -> tuple[Noise, Tensor]:
+        """The noise refitted to squared residuals, and a draw of each cell's precision.
+
+        A t variable is a Gaussian whose precision is drawn from a χ² distribution.
+        """
+        cells, counts, parts = data.cells, data.counts, 2 if data.dtype.is_complex else 1
+        squares, weights = squares / self.at(cells), squares.new_ones(())
+        if has_tails:
+            normal = _random.normal((_FREEDOM + parts, len(squares)), squares.dtype, generator)
+            weights = normal.square_().sum(0) / (_FREEDOM + parts * squares)
+            squares = squares * weights
+        level = squares.mean().clamp(min=torch.finfo(squares.dtype).eps)
+        squares, factors = squares / level, []
+        for old, index, count in zip(self.factors, cells, counts, strict=True):
+            sums = torch.zeros_like(old).index_add_(0, index, squares) * old
+            new = (sums + _PRIOR_CELLS) / (count + _PRIOR_CELLS)
+            squares = squares * _gathered(old / new, index)
+            factors.append(new)
+        noise = Noise(self.variance * level, factors, self.floor)
+        return noise, weights / noise.at(cells)
+
+
+def _gathered(vector: Tensor, index: Tensor) -> Tensor:
+    """`vector[index]`, by a faster way where there is one."""
+    return vector.index_select(0, index) if index.ndim == 1 else vector[index]

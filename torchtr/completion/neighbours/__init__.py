@@ -1,1 +1,0 @@
-"""Predictions from the cells around a gap, which need no ring."""

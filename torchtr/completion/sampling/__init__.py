@@ -1,1 +1,0 @@
-"""The Bayesian ring: its Gibbs sampler, and predictions from its draws."""
