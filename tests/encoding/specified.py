@@ -97,16 +97,16 @@ class Stream:
             level = bisect.bisect(M, 16 * min(np.dot(weights, [*terms, 64]) // 64, 65535) + 8) - 1
             return min(max(int(bases[cell]) - drop + level - 40, 0), 207), variant_of(cell)
 
-        lesson = []
+        batch = []
         for _, front in itertools.groupby(cells, sum):
-            lesson.append(list(front))
-            count = sum(map(len, lesson))
+            batch.append(list(front))
+            count = sum(map(len, batch))
             if count < max(128, len(r) // 2) and len(r) + count < len(cells):
                 continue
             own, counts = self.bits(7) if count > 2048 else size, self.counts.copy()
             table_of = functools.cache(functools.partial(table, size=own, counts=counts))
-            while lesson:
-                contexts = list(map(context, front := lesson.pop(0)))
+            while batch:
+                contexts = list(map(context, front := batch.pop(0)))
                 integers, tokens = self.group(map(table_of, contexts))
                 self.counts.update(zip(contexts, tokens, strict=True))
                 for cell, k in zip(front, integers, strict=True):

@@ -56,7 +56,7 @@ def to_bytes(contents: Contents) -> bytes:
     pieces += [_numbers(len(labels)), labels, _numbers(kind, bool(residual))]
     if model:
         layout = model.layout
-        modes = (2 * rank + it for rank, it in zip(layout.ranks, layout.cosines, strict=True))
+        modes = (2 * rank + int(it) for rank, it in zip(layout.ranks, layout.cosines, strict=True))
         stream = model.stream.ljust(_least_bytes(layout), b"\0")
         pieces += [struct.pack("<d", model.unit), _numbers(*modes, len(stream)), stream]
     if residual:

@@ -45,7 +45,9 @@ class Part:
 
     def values(self, shape: Sequence[int]) -> Tensor:
         """In double precision, with zeros up to `shape`."""
-        points = unfolded(self.points, (*self.sizes, 1 + self.is_complex)).astype(float, order="C")
+        points = unfolded(self.points, (*self.sizes, reals_in(self.is_complex))).astype(
+            float, order="C"
+        )
         corner = points.view(complex if self.is_complex else float)[..., 0]
         if self.exponents:
             corner *= steps_of(self.exponents)
@@ -66,8 +68,15 @@ def read_part(reader: EntropyReader, shape: Sequence[int], is_complex: bool) -> 
     exponents = [reader.walk(size) for size in sizes[1:]] if reader.bits(1) else []
     if any(np.abs(each).max() > 2**10 for each in exponents):
         raise ValueError("a step is out of range")
-    points, profile, floor = arrays.read_points(reader, folded_shape((*sizes, 1 + is_complex)))
+    points, profile, floor = arrays.read_points(
+        reader, folded_shape((*sizes, reals_in(is_complex)))
+    )
     return Part(points, profile, floor, sizes, exponents, is_complex)
+
+
+def reals_in(is_complex: bool) -> int:
+    """The real numbers in one value."""
+    return 2 if is_complex else 1
 
 
 def steps_of(exponents: Sequence[np.ndarray]) -> np.ndarray:
@@ -118,7 +127,7 @@ def cosine(tensor: Tensor, axis: int, *, inverse: bool = False) -> Tensor:
 @functools.lru_cache(maxsize=16)
 def _plan(size: int) -> tuple[Tensor, Tensor]:
     index = np.arange(size)
-    twiddles = np.exp(-0.5j * np.pi * index / size) * np.sqrt((1 + (index > 0)) / size)
+    twiddles = np.exp(-0.5j * np.pi * index / size) * np.sqrt(np.where(index > 0, 2, 1) / size)
     return torch.from_numpy(np.r_[index[::2], index[1::2][::-1]]), torch.from_numpy(twiddles)
 
 

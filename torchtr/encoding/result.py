@@ -117,11 +117,9 @@ class Encoded(Exportable):
         the residual alone was smallest it is constant."""
         bounds, model = self._contents.range, self._model
         if model is None:
-            cores = [torch.ones(1, n, 1, dtype=torch.float64, device="cpu") for n in self.shape]
-            value = cells.predicted(None, bounds, [slice(0, 1)])
-            model = RingValues(
-                [core * as_tensor(value) ** (n == 0) for n, core in enumerate(cores)]
-            )
+            value = as_tensor(cells.predicted(None, bounds, [slice(0, 1)]))
+            cores = [value.new_ones(1, size, 1) for size in self.shape]
+            model = RingValues([cores[0] * value, *cores[1:]])
         ring = model.ring()
         small = ring.core if isinstance(ring, FactoredRing) else ring
         # Each core takes a share of the scale, so that none leaves the range of its dtype.

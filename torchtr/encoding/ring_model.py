@@ -17,7 +17,7 @@ from torch import Tensor
 from torchtr import _chain, _lapack
 from torchtr._chain import Cores, as_rows, from_rows
 from torchtr.encoding import rounding
-from torchtr.encoding.model import CodedModel, ModelLayout, cosine
+from torchtr.encoding.model import CodedModel, ModelLayout, cosine, reals_in
 from torchtr.encoding.rounding import Rounded
 
 _GAUGE_ROUNDS = 4
@@ -36,7 +36,7 @@ def layout_of(cores: Cores, cosines: tuple[bool, ...] = ()) -> ModelLayout:
 
 def can_round(cores: Cores, memory_limit: int) -> bool:
     layout = layout_of(cores)
-    unknowns = max(_chain.unknowns(layout.ranks)) * (1 + layout.is_complex)
+    unknowns = max(_chain.unknowns(layout.ranks)) * reals_in(layout.is_complex)
     size = _GRAM_BYTES * max(unknowns**2, layout.numbers)
     return layout.is_codable and size <= memory_limit
 

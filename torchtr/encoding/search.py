@@ -225,7 +225,7 @@ class FileSearch:
     def _rings(self, error: float, size: Callable[[], float]) -> Iterator[RingFamily]:
         """Ever closer rings, while they have so few parameters that they could beat `size`."""
         bits = min(max(1 - math.log2(error or 1), _RING_BITS[0]), _RING_BITS[1])
-        most = 8 * size() / bits / (2 if self._target.is_complex else 1)
+        most = 8 * size() / bits / self._target.parts
         reached = math.inf
         for share in _RING_SHARES:
             if reached > share * error:

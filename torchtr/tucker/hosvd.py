@@ -262,8 +262,8 @@ def _solved(source: Source, sketch: Tensor, maps: Sequence[Tensor | None], bases
     # This core is no projection, so what it lacks is estimated on the source's probe.
     probe, seen = source.probed()
     model = core
-    for mode, (item, basis) in enumerate(zip(probe, bases, strict=True)):
+    for mode, (own, basis) in enumerate(zip(probe, bases, strict=True)):
         assert basis is not None
-        model = _chain.multiply_mode(model, map_core(basis[None], item)[0], mode)
+        model = _chain.multiply_mode(model, map_core(basis[None], own)[0], mode)
     lost, kept = (float(source.peers.agree(energy(it))) for it in (seen - model, core))
     return Hosvd(bases, core, kept + lost, lost)

@@ -117,6 +117,7 @@ class BlockSums:
     def _sums(self) -> list[Tensor]:
         if not self._totals:
             wide = wide_dtype(self.dtype, self.device)
+            layouts: list[tuple[Sequence[int], torch.dtype]]
             layouts = [((self.shape[mode],) * 2, wide) for mode in self._folds]
             layouts += [(mapped_shape(self.shape, maps), self.dtype) for maps in self._requests]
             self._totals = [

@@ -1,1 +1,0 @@
-from torchtr.coding import arrays  # noqa  # forwarded

@@ -1,1 +1,0 @@
-from torchtr.encoding.hosvd import FirstPass as Moments  # noqa  # forwarded
