@@ -26,7 +26,7 @@ from torchtr.encoding.ring_model import RingFamily
 from torchtr.encoding.target import Target
 from torchtr.encoding.tucker_model import StepGuess, TuckerFamily
 from torchtr.fitting.decompose import decompose
-from torchtr.fitting.ranks.bounds import BLIND
+from torchtr.fitting.ranks.survey import BLIND
 from torchtr.sources.base import OutOfPasses
 from torchtr.sources.maps import map_core
 from torchtr.sources.masks import is_stored

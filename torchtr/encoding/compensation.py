@@ -72,7 +72,3 @@ def round_columns(matrix: Tensor, factors: GramFactors, rounder: Rounder) -> Ten
             rounded[:, now] = rounder(targets[:, start - first : now.stop - first] + recent, now)
             errors[:, now] = matrix[:, now] - rounded[:, now]
     return rounded
-
-
-from torchtr.encoding.compensation import GramFactors as Feedback  # noqa  # forwarded
-from torchtr.encoding.compensation import factorise_gram as feedback_of  # noqa  # forwarded

@@ -20,7 +20,7 @@ from torchtr.encoding import cells, file_format
 from torchtr.encoding.file_format import Contents, Residual
 from torchtr.encoding.rounding import DRIFT, Rounded
 from torchtr.encoding.target import Target
-from torchtr.fitting.strategy.plan import FEW_PASSES
+from torchtr.fitting.few_passes import FEW_PASSES
 
 TOLERANCE = 0.003  # how far below its limit a trial may stay
 FINEST_ESTIMATE = 1e-6  # below this error, a difference of two energies is mostly rounding

@@ -17,7 +17,8 @@ from torch import Tensor
 
 from torchtr._linalg import widen
 from torchtr.fitting import spectra
-from torchtr.fitting.ranks.dimensions import Dimensions, Target
+from torchtr.fitting.ranks.prediction import Dimensions
+from torchtr.fitting.ranks.prediction import SearchGoal as Target
 from torchtr.sources.base import Source
 from torchtr.sources.contraction import Arc
 from torchtr.tucker.hosvd import project

@@ -1,1 +1,0 @@
-from torchtr.streaming.state import KIND  # noqa  # forwarded
