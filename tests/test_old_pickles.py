@@ -21,8 +21,13 @@ from torchtr import _old_paths
 FOLDER = Path(cases.__file__).parent
 RELEASES = sorted(path.stem for path in FOLDER.glob("*.zip"))
 AS_GOOD = 1.1  # times the error of the release's fit, which drew other random numbers
-# These print more columns or fields than the first two releases gave them.
-PRINT_MORE = {"plan.pickle", "plan_compressed.pickle", "layer_report.pickle"}
+# What no longer prints as it did: a plan's table and a layer's report have more in them, and a
+# parametrization shows a private class that has been renamed.
+PRINT_OTHERWISE = {
+    "56a3f27": ("plan", "layer_report"),
+    "4b38c90": ("plan", "layer_report", "parametrization_8_bits"),
+    "86c97e3": ("plan",),
+}
 
 
 @functools.cache
@@ -77,9 +82,18 @@ def is_numbers(value):
 )
 def test_a_pickle_gives_what_it_gave(release, name):
     stored = json.loads(files(release)[f"{Path(name).stem}.json"])
-    if release in ("56a3f27", "4b38c90") and name in PRINT_MORE:
+    if name.startswith(PRINT_OTHERWISE.get(release, ())):
         del stored["repr"]
     assert_same(cases.answers(opened(release, name)), stored, name)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_plan_prints_its_steps(release):
+    plan = opened(release, "plan_compressed.pickle")
+    summary, _, *rows = repr(plan).splitlines()
+    assert summary == plan.summary
+    for row, step in zip(rows, plan.steps, strict=True):
+        assert row.startswith(step.name) and row.endswith(step.detail)
 
 
 @pytest.mark.parametrize("release", RELEASES)
