@@ -29,6 +29,7 @@ class Outcome(NamedTuple):
     parameters: int
     trace: list[tuple[float, float]]
     """The time and the error after each sweep."""
+    cpu_seconds: float
 
 
 class Filled(NamedTuple):
@@ -80,15 +81,15 @@ def _serve() -> None:
     while sys.stdin.buffer.peek(1):
         name, array, options = pickle.load(sys.stdin.buffer)
         tensor = torch.from_numpy(array).to(options.pop("device", "cpu"))
-        began = time.perf_counter()
+        began, cpu_began = time.perf_counter(), time.process_time()
         fit = getattr(torchtr, name)(tensor, progress=False, **options)
-        seconds = time.perf_counter() - began
+        seconds, cpu = time.perf_counter() - began, time.process_time() - cpu_began
         if name == "complete":
             parts = (part.cpu().numpy() for part in fit.filled(return_std=True))
             answer = (*parts, fit.validation_error, seconds)
         else:
             trace = [(record.elapsed, record.error) for record in fit.history]
-            answer = fit.error, seconds, fit.method, fit.ring.num_parameters, trace
+            answer = fit.error, seconds, fit.method, fit.ring.num_parameters, trace, cpu
         pickle.dump(answer, sys.stdout.buffer)
         sys.stdout.flush()
 

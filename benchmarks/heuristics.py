@@ -140,7 +140,7 @@ def _compare(name: str, cases: list[Case], news: list[Outcome], olds: list[Outco
         for (_, options), new, old in zip(cases, news, olds, strict=True)
     ]
     changed = sum(not math.isclose(loss, 1, rel_tol=1e-4) for loss in losses)
-    times = [new.seconds / old.seconds for new, old in zip(news, olds, strict=True)]
+    times = [new.cpu_seconds / old.cpu_seconds for new, old in zip(news, olds, strict=True)]
     mean, worst = f"{geometric_mean(losses):.3f}", f"{max(losses):.4g}"
     row(name, f"{changed} of {len(cases)}", mean, worst, geometric_mean(times), max(times))
 
@@ -157,7 +157,7 @@ def main() -> None:
     corpus = _data.corpus(arguments.data)
     for part in arguments.only:
         cases = list(parts[part](corpus, arguments))
-        header(f"{part}, without", "changed", "error or size ÷", "at most", "seconds ÷", "at most")
+        header(f"{part}, without", "changed", "error or size ÷", "at most", "CPU time ÷", "at most")
         usual = _outcomes(cases)
         _compare("nothing, at another seed", cases, _outcomes(cases, seed=1), usual)
         for name, statement in WITHOUT[part].items():

@@ -165,7 +165,7 @@ def _measured(
     """
     data, explained = problem.data, moves[-1].explained
     failed = widen(torch.stack([move.failures for move in moves]).sum().float())
-    penalty = sum((update.penalty(cores[mode]) for mode, update in free), torch.zeros_like(failed))
+    penalty = torch.zeros_like(failed) + sum(update.penalty(cores[mode]) for mode, update in free)
     report, measures = torch.stack([penalty, failed]), explained is None
     if explained is not None:
         numbers = data.peers.agree(torch.cat([report, explained])).tolist()

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torchtr.labels.description import Labels
 from torchtr.ring import TensorRing
@@ -108,12 +109,17 @@ class Interrupted(KeyboardInterrupt):
         The sweeps that were finished.
     """
 
-    def __init__(self, ring: TensorRing | None, history: list[SweepRecord]) -> None:
+    def __init__(self, ring: TensorRing | None, history: Sequence[SweepRecord] = ()) -> None:
         super().__init__(
             f"interrupted after {len(history)} sweeps; the best ring so far is this exception's "
             "`ring` (at a prompt: sys.last_value.ring)"
         )
-        self.ring, self.history = ring, history
+        self.ring, self.history = ring, list(history)
 
     def __reduce__(self) -> tuple[type[Interrupted], tuple[TensorRing | None, list[SweepRecord]]]:
         return type(self), (self.ring, self.history)
+
+    def __setstate__(self, state: dict[str, Any] | None) -> None:
+        # The first release pickled the message as the argument, and the rest as the state.
+        if state:
+            Interrupted.__init__(self, state["ring"], state["history"])

@@ -157,10 +157,12 @@ class RoundedParametrization(nn.Module):
     It ``is_kept`` between calls unless its module can do without it.
     """
 
+    is_kept = False  # as in pickles that do not say
+
     def __init__(self, layout: WeightLayout | None, parts: Sequence[RoundedTensor]) -> None:
         super().__init__()
         self.layout, self.parts = layout, nn.ModuleList(parts)
-        self._is_registered = self.is_kept = False
+        self._is_registered = False
 
     def forward(self) -> Tensor:
         parts: list[Any] = list(self.parts)
