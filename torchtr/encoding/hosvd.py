@@ -20,14 +20,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtr import _random
+from torchtr import _lapack, _random
 from torchtr._boxes import Box, box_shape, boxes
 from torchtr._linalg import energy, narrow_dtype, wide_dtype
 from torchtr.encoding.blocks import Blocks
 from torchtr.encoding.model import TuckerValues, core_is_codable
 from torchtr.encoding.rounding import DEAD_ZONE, extent
 from torchtr.sources.filling import fill_smoothly
-from torchtr.sources.maps import Map, draw_hashes
+from torchtr.sources.maps import Hash, Map
 from torchtr.tucker.core_sizes import sizes_within
 from torchtr.tucker.hosvd import Bases, HooiStep, Hosvd, Projection, bases_of
 from torchtr.tucker.subspaces import LEAST_COLUMNS_PER_DIRECTION, ModeSketches, Subspace
@@ -77,10 +77,12 @@ class FirstPass:
         # A sketch with a column for each fibre is the data itself.
         unmapped: list[Map] = [None] * len(data.shape)
         maps = {n: unmapped for n, count in columns.items() if count * data.shape[n] == data.cells}
-        hashed = {mode: count for mode, count in columns.items() if mode not in maps}
+        hashes = {
+            mode: _hashes(data.shape, mode, count, dtype, self.device)
+            for mode, count in columns.items()
+            if mode not in maps
+        }
         generator = _random.stream(0, self.device)
-        drawn = draw_hashes(data.shape, list(hashed.values()), dtype, generator)
-        hashes = dict(zip(hashed, drawn, strict=True))
         self._sketches = ModeSketches(
             data.shape, dtype, generator, maps=maps, hashes=hashes, folds=folds
         )
@@ -97,7 +99,9 @@ class FirstPass:
 
     def finish(self) -> dict[int, Subspace]:
         """The directions. The sketches are freed, so this can be called only once."""
-        found = self._sketches.subspaces(self.counts, dtype=self.dtype, total=self.energy)
+        found = self._sketches.subspaces(
+            self.counts, dtype=self.dtype, total=self.energy, eigenpairs=_eigenpairs
+        )
         del self._sketches
         return found
 
@@ -112,6 +116,27 @@ def _columns(data: Blocks, wanted: Mapping[int, int], room: int) -> dict[int, in
         if is_enough and size <= data.core_room():
             found[mode], room = columns, room - size * columns
     return found
+
+
+def _hashes(
+    shape: Sequence[int], mode: int, columns: int, dtype: torch.dtype, device: torch.device
+) -> list[Hash]:
+    """Those of one mode's TensorSketch. They are drawn on the host, so that a file does not depend
+    on the device's random numbers. The mode's own hash is never used, and is empty."""
+    generator, hashes = np.random.default_rng(mode), []
+    for other, size in enumerate(shape):
+        size = 0 if other == mode else size
+        buckets = torch.from_numpy(generator.integers(columns, size=size))
+        signs = torch.from_numpy(generator.choice([-1.0, 1.0], size))
+        hashes.append(Hash(buckets.to(device), signs.to(device, dtype.to_real()), columns))
+    return hashes
+
+
+def _eigenpairs(gram: Tensor, basis: Tensor | None, count: int) -> tuple[Tensor, Tensor]:
+    """In double precision, the plain eigendecomposition is accurate even under a large mean."""
+    values, vectors = _lapack.eigh(gram)
+    values, vectors = values.flip(0)[:count], vectors.flip(1)[:, :count]
+    return vectors if basis is None else basis @ vectors, values
 
 
 def _directions(data: Blocks, mode: int, columns: int) -> int:
