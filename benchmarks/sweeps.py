@@ -21,7 +21,7 @@ from benchmarks._harness import (
 )
 from torchtr import _chain
 from torchtr._linalg import matmul
-from torchtr.sources.kernels import contraction
+from torchtr.sources import contraction
 
 PAPER_SIZES = {
     "Indian Pines": {"als": None, "sampled": 12800, "ksrft": 6100, "tensorsketch": 8100},

@@ -1,6 +1,6 @@
 """An array as if on disk, which counts its passes by the cells that are read."""
 
-from torchtr.sources.disk_array import DiskArray
+from torchtr.sources.blocks import DiskArray
 
 
 class Counted(DiskArray):

@@ -11,10 +11,9 @@ import torch.distributed as dist
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchtr import _memory
-from torchtr.sources import opening
+from torchtr.sources import opening, upload
+from torchtr.sources.masked import entries_of
 from torchtr.sources.peers import GroupPeers
-from torchtr.sources.storages import upload
-from torchtr.sources.storages.masked import entries_of
 
 GPU = torch.device("cuda", 3)
 

@@ -17,7 +17,7 @@ from torchtr.fitting.result import Decomposition, Interrupted, SweepRecord, Swee
 from torchtr.io import read_tensor, write_tensor
 from torchtr.io.results import load
 from torchtr.ring import FactoredRing, TensorRing
-from torchtr.sources.shard import Shard
+from torchtr.sources.peers import Shard
 from torchtr.sources.sparse_tensor import SparseTensor
 from torchtr.streaming.stream import Stream
 

@@ -133,7 +133,7 @@ def test_folded_fibres_give_a_basis_that_loses_little_more():
     data = smooth((400, 300, 300), np.random.default_rng(0))
     rows = data.reshape(-1, 300)
     gram = (rows.T @ rows).astype(float)
-    basis = Target(recognise(data, None), Placement()).moments.finish()[2].basis.numpy()[:, :20]
+    basis = Target(recognise(data, None), Placement()).first_pass.finish()[2].basis.numpy()[:, :20]
     least = np.linalg.eigvalsh(gram)[:-20].sum()
     assert least < gram.trace() - (basis.T @ gram @ basis).trace() < 1.01 * least
 

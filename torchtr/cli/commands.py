@@ -248,7 +248,7 @@ def _complete(args: argparse.Namespace, console: Console) -> Status:
     if result.variable_mode is not None:
         facts["variables"] = {
             line.variable: {"RMSE": line.error, line.baseline: line.baseline_error}
-            for line in result._lines()
+            for line in result._variable_scores()
         }
     errors = [result.slice_errors(mode).tolist() for mode in range(len(result.shape))]
     console.result(facts | {"seconds": result.seconds}, {"slice_errors": errors})

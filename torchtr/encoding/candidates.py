@@ -58,7 +58,7 @@ class Candidates:
     ) -> TuckerFamily | None:
         """`allowed` is the squared error that the file may have, if that is known."""
         target, room = self._target, self._target.core_room()
-        if not hosvd.has_room(target.shape, target.moments.counts, room):
+        if not hosvd.has_room(target.shape, target.first_pass.counts, room):
             self.is_cramped = target.is_cramped
             return None
 
@@ -75,7 +75,7 @@ class Candidates:
             if target.is_streamed:
                 self._keep_gaps(found.bases, observed)
             found = hosvd.imputed(target, found, observed, step_for)
-        elif target.moments.is_sketched:
+        elif target.first_pass.is_sketched:
             found = found.rotated(found.principal_axes())
         del observed
         self._stand_in = self._stand_in or (found if target.is_streamed else None)

@@ -157,7 +157,7 @@ def has_room(shape: Sequence[int], factored: Collection[int], room: int) -> bool
 def hosvd_of(target: Target, room: int, allowed: float) -> tuple[Hosvd, Tensor]:
     """The HOSVD of the filled data with a core of at most `room` cells, on the host; and the core
     with 0 in the missing cells. `allowed` is the squared error that the file may have."""
-    first = target.moments
+    first = target.first_pass
     subspaces = _kept(target.shape, first.finish(), room)
     bases: Bases = bases_of(subspaces, len(target.shape))
     if _is_worth_improving(subspaces.values(), first.energy, allowed):
@@ -214,7 +214,7 @@ def _read(
     add_observed: Callable[[Box, Tensor], None] | None = None,
 ) -> None:
     """One pass, which gives each block with its missing cells filled, and with 0 in them."""
-    device = target.moments.device
+    device = target.first_pass.device
     for box in target.boxes():
         values, missing = target.scaled(box)
         block = torch.from_numpy(values).to(device)

@@ -35,7 +35,7 @@ class Target(Blocks):
 
     def __init__(self, given: Given, placement: Placement) -> None:
         super().__init__(given, placement)
-        self.moments = FirstPass(self)
+        self.first_pass = FirstPass(self)
         self.sample = _Sample(self)
         self.range, self.count, self.energy = Range(self.dtype, 0, 0), 0, 0.0
         self._total: complex = 0.0
@@ -75,7 +75,7 @@ class Target(Blocks):
         self.energy += float(np.vdot(values, values).real)
         if missing is not None:
             fill_smoothly(values, missing, self.mean)
-        self.moments.add(box, values)
+        self.first_pass.add(box, values)
 
     def _widen_range(self, low: float, high: float) -> None:
         if math.isinf(low) or math.isinf(high):
@@ -92,7 +92,7 @@ class Target(Blocks):
         # The unit shrinks only while all values so far are zero.
         if (share := 2.0 ** min(0, old.exponent - self.range.exponent)) < 1:
             self._total, self.energy = self._total * share, self.energy * share**2
-            self.moments.scale(share)
+            self.first_pass.scale(share)
 
     def warn_of_fills(self) -> None:
         self._fills.report()

@@ -20,9 +20,9 @@ from torchtr.als.updates import steps_across
 from torchtr.fitting.compression import SLACK
 from torchtr.sketches.tucker import useful_sizes
 from torchtr.sources.equations import gram_work
-from torchtr.sources.kernels.mode_sketches import sketch_shape
 from torchtr.sources.probe import PROBE_ENTRIES, shrink_evenly
 from torchtr.sources.profile import Profile
+from torchtr.tucker.subspaces import sketch_shape
 
 
 class _Device(NamedTuple):

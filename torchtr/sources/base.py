@@ -246,14 +246,8 @@ class Source(Data):
 
     @property
     def spanned_modes(self) -> tuple[int, ...]:
-        """Those whose Gram matrices `project_with_grams` can give."""
+        """Those whose Gram matrices a pass can sum."""
         return ()
-
-    def project_with_grams(
-        self, requests: Sequence[Sequence[Map]], modes: Sequence[int]
-    ) -> tuple[list[Source], list[Tensor]]:
-        """`project`, and in the same pass the Gram matrices of some modes' slices."""
-        return self.project(requests), []
 
     def probed(self) -> tuple[Sequence[Map], Tensor]:
         """Maps that keep norms on average, and the data under them; see `expect_estimates`."""
@@ -309,7 +303,3 @@ def fibres_rhs(fibres: Fibres, adjoint: Tensor, slices: Tensor | None) -> tuple[
     if slices is not None:
         fibres = fibres - slices @ adjoint.conj()
     return matmul(adjoint, fibres.T).T, slices is not None
-
-
-from torchtr.sources.maps import mapped_shape  # noqa  # forwarded
-from torchtr.sources.maps import map_core  # noqa  # forwarded

@@ -22,7 +22,7 @@ from torch import Tensor
 from torchtr import _chain, _memory
 from torchtr._boxes import Box, crop_all
 from torchtr._chain import Cores
-from torchtr._linalg import energy, matmul, wide_dtype, widen
+from torchtr._linalg import energy, wide_dtype, widen
 from torchtr.sources import base, contraction, screening
 from torchtr.sources.base import Source
 from torchtr.sources.blocks import Block, BlockReader
@@ -129,28 +129,9 @@ class PiecewiseSource(ProbedSource):
         return [*self._accumulate(totals, lambda box: [(part,) for part in box], visit)]
 
     def project(self, requests: Sequence[Sequence[Map]]) -> list[Source]:
-        return self.project_with_grams(requests, ())[0]
-
-    def project_with_grams(
-        self, requests: Sequence[Sequence[Map]], modes: Sequence[int]
-    ) -> tuple[list[Source], list[Tensor]]:
-        places, project = projection(requests)
-
-        def visit(box: Box, piece: Source) -> Iterable[Tensor]:
-            for mode in modes:
-                # A mean would swamp the rest in single precision, so it is split off.
-                rows = piece.dense("a block").movedim(mode, 0).flatten(1)
-                mean = rows.mean(1, keepdim=True)
-                centred, mean = rows - mean, widen(mean)
-                yield widen(matmul(centred, centred.mH)) + rows.shape[1] * mean @ mean.mH
-            yield from project(box, piece)
-
-        wide = wide_dtype(self.dtype, self.device)
-        totals = [self._zeros((self.shape[mode],) * 2, wide) for mode in modes]
-        totals += [self._zeros(mapped_shape(self.shape, maps)) for maps in requests]
-        totals = self._accumulate(totals, lambda box: [*[()] * len(modes), *places(box)], visit)
-        sketches: list[Source] = [DenseSource.derived(self, it) for it in totals[len(modes) :]]
-        return sketches, totals[: len(modes)]
+        totals = [self._zeros(mapped_shape(self.shape, maps)) for maps in requests]
+        totals = self._accumulate(totals, *projection(requests))
+        return [DenseSource.derived(self, total) for total in totals]
 
     def _sum_like_core(self, cores: Cores, mode: int, visit: Visit) -> Tensor:
         total = self._zeros(cores[mode].shape, cores[mode].dtype)

@@ -11,7 +11,6 @@ from torchtr import _chain, _memory, _random
 from torchtr._checks import Rank, check_int, check_ints, check_ranks
 from torchtr._files import PathLike
 from torchtr._linalg import full_precision, widen
-from torchtr.labels import interop as xarray_in
 from torchtr.ring import TensorRing
 from torchtr.sources.inputs import Given, recognise
 from torchtr.sources.masks import missing_cells
@@ -144,12 +143,7 @@ class Stream:
 
     def _recognised(self, batch: Any, mask: Any) -> Given:
         like = self._labels.template if self._labels else None
-        if xarray_in.is_xarray(batch):
-            name = like.names[int(self._mode)] if like else self._mode
-            if name in batch.coords and not batch[name].ndim:  # one slice, taken by its label
-                batch = batch.expand_dims(name)
-            batch = xarray_in.arranged(batch, like, "batch") if like else batch
-        given = recognise(batch, mask)
+        given = recognise(batch, mask, like=like, grows_along=self._mode)
         given.whole("appended to a stream")
         if self._labels:
             self._labels.check(given.description)

@@ -17,8 +17,7 @@ from torch import Tensor
 
 from torchtr._linalg import widen
 from torchtr.fitting import spectra
-from torchtr.fitting.ranks.prediction import Dimensions
-from torchtr.fitting.ranks.prediction import SearchGoal as Target
+from torchtr.fitting.ranks.prediction import Dimensions, SearchGoal
 from torchtr.sources.base import Source
 from torchtr.sources.contraction import Arc
 from torchtr.tucker.hosvd import project
@@ -42,7 +41,7 @@ def kept_shares(source: Source, total: float, generator: torch.Generator) -> Ten
 
 
 def best_truncation(
-    kept: Tensor, shape: tuple[int, ...], goal: Target, *, is_factored: bool
+    kept: Tensor, shape: tuple[int, ...], goal: SearchGoal, *, is_factored: bool
 ) -> Truncation | None:
     order, length, found = len(shape), max(kept.shape), []
     long = kept.shape.index(length)

@@ -1,1 +1,0 @@
-from torchtr.sources.filling import fill_smoothly  # noqa  # forwarded

@@ -1,1 +1,0 @@
-from torchtr.als.acceleration import Annealing  # noqa  # forwarded

@@ -1,2 +1,0 @@
-from torchtr.als.updates import Cholesky  # noqa  # forwarded
-from torchtr.als.updates import factorised  # noqa  # forwarded

@@ -1,1 +1,0 @@
-from torchtr.als.precision import Precision  # noqa  # forwarded

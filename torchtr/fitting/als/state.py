@@ -1,1 +1,0 @@
-from torchtr.als.algorithm import Iterate  # noqa  # forwarded

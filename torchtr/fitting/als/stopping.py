@@ -1,1 +1,0 @@
-from torchtr.als.stopping import Stopping  # noqa  # forwarded

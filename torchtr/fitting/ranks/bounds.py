@@ -1,1 +1,0 @@
-from torchtr.fitting.ranks.survey import BLIND  # noqa  # forwarded

@@ -1,2 +1,0 @@
-from torchtr.fitting.ranks.prediction import SearchGoal as Target  # noqa  # forwarded
-from torchtr.fitting.ranks.prediction import Dimensions  # noqa  # forwarded

@@ -1,1 +1,0 @@
-from torchtr.fitting.few_passes import FEW_PASSES  # noqa  # forwarded

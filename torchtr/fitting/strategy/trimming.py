@@ -1,1 +1,0 @@
-from torchtr.fitting.polish import trimmed  # noqa  # forwarded

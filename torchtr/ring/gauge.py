@@ -1,2 +1,0 @@
-from torchtr.als.gauge import balanced  # noqa  # forwarded
-from torchtr.als.gauge import transformed  # noqa  # forwarded

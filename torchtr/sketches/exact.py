@@ -1,1 +1,0 @@
-from torchtr.als.problem import ExactProblem  # noqa  # forwarded

@@ -1,1 +1,0 @@
-from torchtr.tucker.subspaces import leading_subspaces  # noqa  # forwarded

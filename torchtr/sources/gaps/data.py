@@ -1,1 +1,0 @@
-from torchtr.sources.masked import GappedData  # noqa  # forwarded

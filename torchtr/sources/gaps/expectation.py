@@ -1,1 +1,0 @@
-from torchtr.sources.opening import expected_profile  # noqa  # forwarded

@@ -1,1 +1,0 @@
-from torchtr.sources.filling import plainly_filled  # noqa  # forwarded

@@ -1,1 +1,0 @@
-from torchtr.sources import contraction  # noqa  # forwarded

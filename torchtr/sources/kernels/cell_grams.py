@@ -1,1 +1,0 @@
-from torchtr.sources.masked_grams import CellGrams  # noqa  # forwarded

@@ -1,2 +1,0 @@
-from torchtr.sources.sparse import Node  # noqa  # forwarded
-from torchtr.sources.sparse import IndexTree  # noqa  # forwarded

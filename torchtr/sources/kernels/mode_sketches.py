@@ -1,1 +1,0 @@
-from torchtr.tucker.subspaces import sketch_shape  # noqa  # forwarded

@@ -1,1 +1,0 @@
-from torchtr.sources.equations import RingProducts  # noqa  # forwarded

@@ -1,1 +1,0 @@
-from torchtr.labels.missing import MissingCells  # noqa  # forwarded

@@ -1,2 +1,0 @@
-from torchtr.labels.interop import is_xarray  # noqa  # forwarded
-from torchtr.labels.interop import arranged  # noqa  # forwarded

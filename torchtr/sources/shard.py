@@ -1,1 +1,0 @@
-from torchtr.sources.peers import Shard  # noqa  # forwarded
