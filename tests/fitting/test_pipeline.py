@@ -79,3 +79,17 @@ def test_few_calls_lead_from_the_door_to_a_solve(monkeypatch):
     monkeypatch.setattr(Cholesky, "solve", counted)
     torchtr.decompose(planted((12, 13, 14), 2, torch.float32, 0.1), 5, max_sweeps=2)
     assert 0 < max(depths) <= 9
+
+
+@pytest.mark.parametrize("most", [6, 7])
+def test_double_precision_gets_the_last_few_sweeps_that_single_precision_leaves(most):
+    fit = torchtr.decompose(planted((100, 110, 90), 3), 3, max_sweeps=most, seed=0)
+    assert len(fit.history) == most and fit.error < 1e-4
+
+
+def test_a_plan_for_data_on_disk_gives_a_core_that_fits_and_the_passes_that_it_needs():
+    data = Counted(np.ones((40, 50, 30), "f4"))
+    compress = torchtr.plan(data, 12, memory_limit=2e5, max_passes=4).steps[0]
+    assert compress.name == "compress" and 4 * np.prod(compress.sizes) < 2e5 / 4
+    masked = torchtr.plan(data, 2, mask=chance((50, 30), 0.7), memory_limit=2e5, max_passes=1)
+    assert masked.passes == 3

@@ -15,7 +15,7 @@ from torchtr import _chain
 from torchtr.als.problem import ExactProblem
 from torchtr.fitting.compression import Compression
 from torchtr.fitting.monitor import Candidate
-from torchtr.fitting.pipeline import Fit, Stage, run
+from torchtr.fitting.pipeline import Fit, Planner, Stage, run
 from torchtr.fitting.polish import needs_no_polish, polished
 from torchtr.fitting.session import AllZero, Session
 from torchtr.sources.base import Data
@@ -26,14 +26,18 @@ _LEAST_LEFT = 0.12  # of the squared error allowed: a polish wins back about so 
 _HOPELESS = 1.5  # times the squared error allowed: a loss that no polish has been seen to win back
 
 
+@dataclass(frozen=True, kw_only=True)
 class Summarise(Stage):
     """Make the core. It is dropped if it has lost far too much, and passes are not limited."""
+
+    most: tuple[int, ...]
+    """The directions to look for in each mode. The spectra then share out the room for a core."""
 
     def run(self, fit: Fit) -> Fit:
         data, allowed = fit.session.data, fit.session.settings.max_error
         in_one_pass = min(self.passes, data.passes_left) < 2
         generator = fit.session.generator("compression")
-        summary = Compression(data, self.sizes, generator, in_one_pass=in_one_pass)
+        summary = Compression(data, self.most, generator, in_one_pass=in_one_pass)
         if not data.energy:
             raise AllZero
         if allowed and data.passes_left == math.inf:
@@ -91,7 +95,7 @@ class OnCore(Stage):
     def fitted(self, fit: Fit, session: Session) -> Candidate:
         """Every process has the core, so they need to agree only on the result; unless a callback
         or a checkpoint has to see each sweep."""
-        session = replace(session, compression=fit.compression)
+        session = replace(session, summary=fit.compression)
         inner, peers = Fit.of(session, fit.ranks, fit.start), session.data.peers
         if peers.count == 1 or session.monitor.anyone_listens or session.checkpoint:
             return run(self.stages, inner).result
@@ -148,16 +152,17 @@ class PolishInPasses(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class OnAllData(Stage):
-    """Run stages that read the data freely, unless the core gave a ring that will do."""
+    """Fit the data itself, in any number of passes, unless the core gave a ring that will do."""
 
-    stages: tuple[Stage, ...]
+    planner: Planner
 
     def run(self, fit: Fit) -> Fit:
         session, best, allowed = fit.session, fit.best, fit.session.settings.max_error
         if best and not (allowed and best.error > allowed):
             return fit
         start = best.cores_for(session.data) if best else fit.start
-        return run(self.stages, Fit.of(session, fit.ranks, start))
+        afresh = Fit.of(session, fit.ranks, start)
+        return run(self.planner(afresh), afresh)
 
 
 def _aiming_at(session: Session, aim: float, attempt: int) -> Session:

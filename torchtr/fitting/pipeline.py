@@ -10,7 +10,7 @@ stage that finds it has nothing to gain hands the fit on as it is.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -31,13 +31,13 @@ class Fit:
     ranks: tuple[int, ...]
     """Empty while they are to be searched for."""
     start: Cores | None = None
-    """A ring to go on from."""
+    """A ring to go on from: the user's, a checkpoint's or a sample's."""
     compression: Compression | None = None
     """The leading directions of each mode."""
     reduced: Method | None = None
     """A smaller problem for ALS to run on: a Tucker core, a sample or a sketch."""
     guess: Guess | None = None
-    """Where ALS begins."""
+    """Where ALS begins, in the coordinates of the problem that it runs on."""
     stopping: Stopping | None = None
     """Where ALS ends, if that is not by the default method's rule."""
     best: Candidate | None = None
@@ -54,13 +54,13 @@ class Fit:
         start: Cores | None = None,
         compression: Compression | None = None,
     ) -> Fit:
-        compression = session.compression or compression
+        compression = session.summary or compression
         return cls(session, ranks, start, compression, began=session.allowance.seconds)
 
     @property
     def whole(self) -> Method:
         """Exact ALS on all the data, or on the Tucker core that stands in for it."""
-        if summary := self.session.compression:
+        if summary := self.session.summary:
             return Method.exact("tucker", summary.largest, self.ranks)
         return Method.exact("als", ExactProblem(self.session.data), self.ranks)
 
@@ -102,6 +102,10 @@ class Stage(Step, ABC):
     @abstractmethod
     def run(self, fit: Fit) -> Fit:
         """The fit after this stage."""
+
+
+Planner = Callable[[Fit], Sequence[Stage]]
+"""Gives the stages for a fit that is known only once others have run."""
 
 
 def run(stages: Iterable[Stage], fit: Fit) -> Fit:

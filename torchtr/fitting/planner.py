@@ -48,6 +48,7 @@ from torchtr.sources.opening import Placement, expected_profile, outline
 from torchtr.sources.profile import Profile
 
 _FEWEST_SWEEPS = 3  # with fewer, no detour can pay
+_FEWEST_PASSES_WITH_GAPS = 2  # one would give a sketched core, whose error could not be told
 _CHECKING_SWEEPS = 3  # exact ones, after sweeps on a sample
 _NARROW_TARGET = 10 * HANDOVER  # a search for a smaller error is made in the data's precision
 
@@ -73,7 +74,7 @@ class Outlook:
 
     @classmethod
     def of(cls, fit: Fit) -> Outlook:
-        session, data, summary = fit.session, fit.session.data, fit.session.compression
+        session, data, summary = fit.session, fit.session.data, fit.session.summary
         return cls(
             session.settings,
             summary.largest.data.profile if summary else data.profile,
@@ -107,21 +108,24 @@ def stages_for(outlook: Outlook) -> list[Stage]:
     return [opening, *fitting, Measure("measure", "the error on all the data")]
 
 
-def trial_stages(fit: Fit) -> list[Stage]:
-    """The stages of one of the fits that a search for ranks makes."""
+def fitting_stages(fit: Fit) -> list[Stage]:
+    """From compression to the polish: for a trial of a search, or for another precision."""
     return _fitting(Outlook.of(fit))
+
+
+def stages_on_all_data(fit: Fit) -> list[Stage]:
+    return _on_all_data(Outlook.of(fit))
 
 
 def _on_all_data(outlook: Outlook) -> list[Stage]:
     if not _should_narrow(outlook):
         return [*_with_passes(_fitting(outlook), outlook), *_factoring(outlook)]
     narrow = replace(outlook, profile=outlook.costs.narrowed().profile)
-    single = f"in {narrow.profile.dtype}, while the error is above {HANDOVER:.0e}"
+    single = f"in {narrow.profile.dtype} while the error is above {HANDOVER:.0e}"
     double = f"the same in {outlook.profile.dtype}, if it falls below that"
-    again = _fitting(replace(outlook, has_start=True))
     return [
-        InSinglePrecision("narrow", single, stages=tuple(_fitting(narrow))),
-        InDoublePrecision("widen", double, stages=tuple(again)),
+        InSinglePrecision("narrow", single, stages=tuple(_fitting(narrow)), planner=fitting_stages),
+        InDoublePrecision("widen", double, planner=fitting_stages),
         *_factoring(outlook),
     ]
 
@@ -230,7 +234,7 @@ def _named(outlook: Outlook) -> list[Stage]:
 
 def _search(outlook: Outlook) -> list[Stage]:
     detail = "predict them from the spectra; then start, ALS and polish for a few choices"
-    search = ChooseRanks("choose ranks", detail, trial_stages=trial_stages)
+    search = ChooseRanks("choose ranks", detail, planner=fitting_stages)
     if outlook.has_bases or not needs_compression(outlook.profile, outlook.settings):
         return [search]
     return [_compress(outlook.costs, _all_directions(outlook)), search]
@@ -268,8 +272,7 @@ def _can_take_few_passes(outlook: Outlook) -> bool:
     ):
         return False
     if outlook.passes < math.inf:
-        # One pass gives a sketched core. With gaps, its error could not be told.
-        return outlook.passes >= (2 if profile.has_gaps else 1)
+        return outlook.passes >= (_FEWEST_PASSES_WITH_GAPS if profile.has_gaps else 1)
     if settings.ridge or settings.tol == 0 or outlook.sweeps < _FEWEST_SWEEPS:
         return False
     if outlook.ranks:
@@ -292,7 +295,9 @@ def _in_few_passes(outlook: Outlook) -> list[Stage]:
         polishing_passes=polishing,
     )
     stages = [
-        Summarise("compress", f"to about {likely}", work, memory, most, min(passes, 2)),
+        Summarise(
+            "compress", f"to about {likely}", work, memory, likely, min(passes, 2), most=most
+        ),
         on_core,
     ]
     if polishing:
@@ -303,7 +308,7 @@ def _in_few_passes(outlook: Outlook) -> list[Stage]:
         )
     if outlook.passes == math.inf:
         detail = "in more passes, only if the core proves too small"
-        stages.append(OnAllData("start again", detail, stages=tuple(_on_all_data(outlook))))
+        stages.append(OnAllData("start again", detail, planner=stages_on_all_data))
     return stages
 
 
@@ -410,6 +415,8 @@ def plan(
     profile, looks_for_mask = expected_profile(found, given.mask)
     opening = 1 if looks_for_mask else 0
     left = most - opening if profile.is_streamed else math.inf
+    if profile.has_gaps and profile.mixable_modes:  # with fewer, `decompose` would refuse
+        left = max(left, _FEWEST_PASSES_WITH_GAPS)
     stages = stages_for(Outlook(settings, profile, ranks, math.inf, left, opening))
 
     search = f"max_error {max_error}" if max_error else f"compression {compression}"
@@ -417,5 +424,6 @@ def plan(
     summary = f"{found.storage} {found.shape}, {goal}, {found.dtype} on {found.device}"
     if profile.has_gaps:
         summary += ", with gaps"
+    summary += "".join(f"; {it.detail}" for it in stages if isinstance(it, InSinglePrecision))
     steps = tuple(step for _, step in _walk(stages) if step.work or step.passes)
     return Plan(summary, steps, tuple(stages))

@@ -104,14 +104,14 @@ class Session:
     left_to_gain: float = LEFT_TO_GAIN
     sizes: tuple[int, ...] = ()
     """For a factored ring, the directions that each mode may span."""
-    compression: Compression | None = None
+    summary: Compression | None = None
     """If there is one, its largest core stands in for the data, which is not read."""
 
     def measured(self, found: Candidate) -> Candidate:
-        """With its error on all the data, or as far as a `compression` tells that."""
-        if self.compression is None:
+        """With its error on all the data, or as far as a `summary` tells that."""
+        if self.summary is None:
             return found.on(self.data)
-        core = self.compression.largest
+        core = self.summary.largest
         measured = Candidate.measured(core, core.enter(found.cores), found.sizes)
         return measured._replace(reason=found.reason)
 

@@ -20,7 +20,7 @@ from torchtr.fitting import factoring, starts
 from torchtr.fitting.compression import Compression
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.monitor import Candidate
-from torchtr.fitting.pipeline import Fit, Stage, run
+from torchtr.fitting.pipeline import Fit, Planner, Stage, run
 from torchtr.fitting.restarts import Race
 from torchtr.fitting.session import Method
 from torchtr.fitting.settings import ERROR_MARGIN
@@ -38,7 +38,10 @@ _RESOLVED = 300  # times ε: a share of the energy that a difference gives to wi
 
 
 class Open(Stage):
-    """Refuse or warn of what can be known before any work is done, and take the user's start."""
+    """Check the request against the data, and take the user's start.
+
+    The data itself is opened just before, since its storage and its mask decide the plan.
+    """
 
     def run(self, fit: Fit) -> Fit:
         session, data, settings = fit.session, fit.session.data, fit.session.settings
@@ -224,6 +227,8 @@ class InSinglePrecision(Stage):
     """Run stages on a single-precision copy of the data, until the error falls to `HANDOVER`."""
 
     stages: tuple[Stage, ...]
+    planner: Planner
+    """For the data itself, if memory has no room for the copy."""
 
     @property
     def parts(self) -> tuple[Stage, ...]:
@@ -231,16 +236,17 @@ class InSinglePrecision(Stage):
 
     def run(self, fit: Fit) -> Fit:
         session, copy = fit.session, fit.session.data.narrowed()
-        if all(session.data.peers.gather(copy is not None)) and copy is not None:
-            session = replace(session, data=copy, good_enough=HANDOVER)
-        return replace(fit, best=run(self.stages, Fit.of(session, fit.ranks)).best)
+        if not all(session.data.peers.gather(copy is not None)) or copy is None:
+            return run(self.planner(fit), fit)
+        narrow = Fit.of(replace(session, data=copy, good_enough=HANDOVER), fit.ranks)
+        return replace(fit, best=run(self.stages, narrow).best)
 
 
 @dataclass(frozen=True, kw_only=True)
 class InDoublePrecision(Stage):
-    """Run stages on from a fit that has gone as far as single precision can."""
+    """Go on from a fit that has gone as far as single precision can."""
 
-    stages: tuple[Stage, ...]
+    planner: Planner
 
     def run(self, fit: Fit) -> Fit:
         session, best = fit.session, fit.result
@@ -248,4 +254,4 @@ class InDoublePrecision(Stage):
         if not (is_narrow and best.error <= HANDOVER and session.allowance.sweeps_left):
             return fit
         further = Fit.of(session.fork("wide"), fit.ranks, best.cores_for(session.data))
-        return replace(fit, best=run(self.stages, further).best)
+        return replace(fit, best=run(self.planner(further), further).best)

@@ -1,5 +1,11 @@
 """TR-SVD: a ring from one truncated SVD for each mode.
 
+    unfold the data along the first mode, and truncate its SVD to the product of that core's ranks
+    the left vectors are the first core; the rest carries one of its bonds round to the end
+    for each further mode:
+        unfold the rest along its open bond and that mode, and truncate the SVD to the next rank
+        the left vectors are the core, and what remains is the new rest
+
 References
 ----------
 Q. Zhao, G. Zhou, S. Xie, L. Zhang and A. Cichocki, "Tensor ring decomposition".

@@ -1,5 +1,10 @@
 """rTR-ALS: compress to a Tucker core, fit the ring there, and lift it.
 
+    for each mode: find an orthonormal basis of its leading directions
+    project the data on those bases
+    fit a ring to that core by exact ALS
+    multiply each of the ring's cores by its mode's basis
+
 The method is Yuan et al.'s, "Randomized tensor ring decomposition and its application to
 large-scale data reconstruction"; the remark after the paper's Algorithm 5 derives it as a sketch.
 """

@@ -14,11 +14,11 @@ from dataclasses import dataclass, replace
 from torchtr._chain import Cores, ranks_of
 from torchtr.fitting import factoring, spectra
 from torchtr.fitting.monitor import Candidate
-from torchtr.fitting.pipeline import Fit, Stage
+from torchtr.fitting.pipeline import Fit, Planner, Stage
 from torchtr.fitting.ranks import trains
 from torchtr.fitting.ranks.prediction import Dimensions, Family, SearchGoal, Tails
 from torchtr.fitting.ranks.survey import likely_ranks, noise_floor, spectra_of_ring, survey
-from torchtr.fitting.ranks.trials import Trials, TrialStages, close_in
+from torchtr.fitting.ranks.trials import Trials, close_in
 from torchtr.fitting.session import AllZero, Session
 from torchtr.fitting.settings import ERROR_MARGIN
 from torchtr.sources.contraction import Arc
@@ -44,12 +44,12 @@ _HOPELESS = 1.2  # ...unless its error is still this many times the plain ring's
 class ChooseRanks(Stage):
     """Search for ranks. Each choice is fitted by the stages that the planner gives for it."""
 
-    trial_stages: TrialStages
+    planner: Planner
 
     def run(self, fit: Fit) -> Fit:
         session = replace(fit.session, left_to_gain=fit.session.left_to_gain / _THOROUGHNESS)
         goal = _goal(session)
-        trials = Trials(session, goal, survey(session, goal, fit.compression), self.trial_stages)
+        trials = Trials(session, goal, survey(session, goal, fit.compression), self.planner)
         if not session.data.energy:
             raise AllZero
         return replace(fit, best=_search(trials, fit.start))
@@ -154,7 +154,7 @@ def _search_plain(trials: Trials, tails: Tails, last: Candidate | None, limit: f
         last = close_in(trials, family, trials.refit, last, most)
     # On a Tucker core the largest ring is cheap, and a train or more passes would be the price.
     is_open = not goal.is_met(last.error) and trials.size_of(last) < _SIZE_STEP * most < limit
-    if trials.session.compression and is_open:
+    if trials.session.summary and is_open:
         largest, proportions = family.within(most)
         if goal.is_met((last := trials.fit(largest)).error):
             close_in(trials, family, trials.refit, last, most, proportions=proportions)

@@ -73,7 +73,7 @@ def survey(session: Session, goal: SearchGoal, compression: Compression | None) 
         return Survey(shares, ExactProblem(data), None, is_wide)
     tail = tail if goal.error else compression.tail_for(lambda _: _SLACK * goal.size)
     problem = compression.problem(compression.sizes_for(tail))
-    if problem.discarded > (goal.error or 1) ** 2 * data.energy and not session.compression:
+    if problem.discarded > (goal.error or 1) ** 2 * data.energy and not session.summary:
         return None
     known = {spectra.mode_cut(n, data.order): s for n, s in enumerate(compression.shares)}
     return Survey(_spectra(problem.data, known, wide=False), problem, compression)

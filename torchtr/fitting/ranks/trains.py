@@ -39,7 +39,7 @@ def size_to_beat(trials: Trials, tails: Tails) -> float:
         plain_svd(trials)
     elif goal.error:
         # Where a Tucker core stands in for the data, what it lacks comes on top of the bound.
-        core, energy = trials.session.compression, trials.session.data.energy
+        core, energy = trials.session.summary, trials.session.data.energy
         lacking = core.largest.discarded / energy if core else 0
         if error := math.sqrt(max(0, goal.error**2 - lacking)):
             family, layout = _promising(tails, replace(goal, error=error), is_factored=False)[0]

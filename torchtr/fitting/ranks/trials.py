@@ -15,7 +15,7 @@ from torchtr.als.problem import ExactProblem
 from torchtr.fitting import factoring, starts
 from torchtr.fitting.costs import Costs, core_suffices
 from torchtr.fitting.monitor import Candidate
-from torchtr.fitting.pipeline import Fit, Stage, run
+from torchtr.fitting.pipeline import Fit, Planner, run
 from torchtr.fitting.ranks.prediction import Dimensions, Family, SearchGoal
 from torchtr.fitting.ranks.survey import Survey
 from torchtr.fitting.session import Session
@@ -28,13 +28,9 @@ _MOST_GROWTH = 5  # of the size in one step, since the scale drifts
 _DRIFT = 0.05  # it may fall as this power of the growth in size
 
 
-TrialStages = Callable[[Fit], Sequence[Stage]]
-"""The planner's stages for a fit of given ranks."""
-
-
 class Trials:
     def __init__(
-        self, session: Session, goal: SearchGoal, survey: Survey | None, stages: TrialStages
+        self, session: Session, goal: SearchGoal, survey: Survey | None, stages: Planner
     ) -> None:
         self._stages = stages
         self.session, self.goal, self.survey = session, goal, survey
@@ -60,7 +56,7 @@ class Trials:
     def can_fit(self, layout: Dimensions) -> bool:
         """Whether memory, patience and any sketch of a given size allow these ranks."""
         data, sketch = self.session.data, self.session.settings.sketch
-        core = self.session.compression
+        core = self.session.summary
         costs, ranks = Costs((core.largest.data if core else data).profile), layout.ranks
         if core and layout.sizes == layout.shape and not core_suffices(data.profile, ranks):
             return False
