@@ -37,7 +37,6 @@ WITHOUT = {
         "TR-SVD from each mode": "torchtr.ring.svd._UNEQUAL = 10**9",
         "Tucker compression": f"{_FIT}.costs.Costs.should_compress = lambda *_: False",
         "the test that a core pays": f"{_FIT}.costs.Costs.core_pays = lambda *_: True",
-        "the sampled start": f"{_FIT}.costs.Costs.sample_sizes = lambda *_: ()",
         "conjugate gradients": f"{_FIT}.costs.Costs.iterates = lambda *_: ()",
         "early double precision": f"{_FIT}.costs.Costs.is_widening_free = lambda *_: False",
         "restarts": f"{_FIT}.restarts._MOST_STARTS = 1",
@@ -61,15 +60,11 @@ WITHOUT = {
         "trains": f"{_RANKS}.trains.search_trains = lambda *_, **__: None",
         "a train's neighbours": f"{_RANKS}.trains._REFINING_SECONDS = 0",
         "bisecting a train's size": f"{_RANKS}.trains._LEAST_EXCESS = 9",
-        "sweeps on a train": f"{_RANKS}.trains._TRAIN_SWEEPS = 0",
         "Tucker models": f"{_RANKS}.trains.try_tucker_models = lambda *_: None",
     },
     "masks": {
         "the start from slices": f"{_FIT}.sampling.ThinnedStart.run = {_SKIP}",
         "Tucker compression": f"{_FIT}.costs.Costs.should_compress = lambda *_: False",
-        "the polish in one step": (
-            f"{_FIT}.polish.Polish.in_one_step = property(lambda _: False, lambda *_: None)"
-        ),
     },
     "disk": {
         "the polish in passes": f"{_FIT}.planner.FEW_PASSES = 2",

@@ -56,9 +56,9 @@ def method(name, factor):
 def default_call():
     """With the steps that on an accelerator pay only for far larger data."""
     choices = dict.fromkeys(("should_compress", "core_pays"), lambda *_: True)
-    with mock.patch.multiple(Costs, sample_sizes=lambda *_: (99,) * 3, **choices):
+    with mock.patch.multiple(Costs, **choices):
         fit = fitted(DATA, init="auto", rank=RANKS, max_sweeps=None)
-    assert fit.method.startswith("sampled+tucker")
+    assert fit.method.startswith("tucker")
 
 
 def stuck_start():

@@ -53,17 +53,6 @@ def test_coherent_data_does_not_fool_it():
     assert decompose(coherent(), 3, seed=0).error < 0.0105
 
 
-@pytest.mark.parametrize("data", [coherent(), planted((90, 80, 70), 3, torch.float32, 0.01)])
-@pytest.mark.parametrize("compress", [False, True])
-def test_a_sampled_stage_is_checked_by_exact_sweeps(monkeypatch, data, compress):
-    monkeypatch.setattr(Costs, "should_compress", lambda *_: compress)
-    monkeypatch.setattr(Costs, "sample_sizes", lambda *_: (200,) * 3)
-    fit = decompose(data, 3, seed=0)
-    assert fit.method.startswith("sampled+")
-    sampled = min(record.error for record in fit.history if record.stage == "sampled")
-    assert error(fit.ring, data) < min(1.02 * sampled, 0.015)
-
-
 def test_plan_reads_no_data_and_follows_the_costs():
     def steps(shape, rank):
         plan = torchtr.plan(torch.full((), torch.nan).expand(shape), rank, memory_limit=10**11)
@@ -74,7 +63,6 @@ def test_plan_reads_no_data_and_follows_the_costs():
 
     assert steps((10, 10, 10), 3) == ["als"]
     assert steps((500, 500, 500), 10) == ["compress", "tucker", "als"]
-    assert "sampled" in steps((1000, 1000, 1000), 25)
     sparse = torchtr.SparseTensor([[0], [0], [0]], [1.0], (10**6,) * 3)
     assert [step.name for step in torchtr.plan(sparse, 3).steps] == ["als"]
 

@@ -52,8 +52,6 @@ _CORE_COPIES = 5  # current, previous, best, extrapolated and new
 _LEAST_SLACK = 2  # entries of the core for each parameter; see `SLACK`
 _WORTHWHILE = 0.8  # a detour must bring the modelled work below this share, as the model is rough
 _CORE_WORK = 0.5  # of a sweep's arithmetic; a core that saves less is not worth what it discards
-_SAMPLING_GAIN = 5  # how much cheaper a sampled sweep must be, since it also gains less
-_ROWS_PER_UNKNOWN, _MORE_ROWS = 12, 100  # sampled sweeps then come within about 10% of exact ones
 _FEWEST_SLICES, _SLICES_PER_UNKNOWN = 48, 1.25  # in a sample of a mode; fewer gave poor starts
 _CELLS_PER_UNKNOWN = 8  # that a slice of the sample has, at least
 _THINNING_GAIN = 1.8  # how much cheaper a sweep on such a sample must be
@@ -168,12 +166,6 @@ class Costs:
     def should_narrow(self, ranks: Sequence[int]) -> bool:
         """Whether to begin in single precision."""
         return self.narrowed().exact_sweep(ranks) < (1 + _WORTHWHILE) / 2 * self.exact_sweep(ranks)
-
-    def sample_sizes(self, ranks: Sequence[int]) -> tuple[int, ...]:
-        """The rows of a sampled stage, if its sweeps would be far cheaper than exact ones."""
-        rows = tuple(_ROWS_PER_UNKNOWN * count + _MORE_ROWS for count in _chain.unknowns(ranks))
-        is_cheaper = _SAMPLING_GAIN * self.sampled_sweep(ranks, rows) < self.exact_sweep(ranks)
-        return rows if self.profile.is_resident and is_cheaper else ()
 
     def thinned_sizes(self, ranks: Sequence[int]) -> tuple[int, ...]:
         """The slices of each mode in a sample of data with gaps, if that would be cheaper."""

@@ -24,7 +24,7 @@ from torchtr.fitting.pipeline import Fit, Stage, Step
 from torchtr.fitting.polish import Polish
 from torchtr.fitting.ranks.search import ChooseRanks
 from torchtr.fitting.ranks.survey import needs_compression
-from torchtr.fitting.sampling import SampledStart, ThinnedStart
+from torchtr.fitting.sampling import ThinnedStart
 from torchtr.fitting.settings import Settings
 from torchtr.fitting.sketching import GrowSketch, PrepareSketch
 from torchtr.fitting.stages import (
@@ -41,7 +41,6 @@ from torchtr.fitting.stages import (
     Truncate,
 )
 from torchtr.ring import TensorRing
-from torchtr.sketches.base import sketch_bytes
 from torchtr.sketches.tucker import useful_sizes
 from torchtr.sources.inputs import recognise
 from torchtr.sources.opening import Placement, expected_profile, outline
@@ -171,13 +170,8 @@ def _compress(costs: Costs, sizes: tuple[int, ...]) -> Compress:
 
 
 def _sampling(outlook: Outlook, costs: Costs) -> list[Stage]:
-    """Sweeps on a sample of the fibres or, with gaps, of the slices, if those are far cheaper."""
+    """Sweeps on a sample of the slices of data with gaps, if those are far cheaper."""
     settings, ranks = outlook.settings, outlook.ranks
-    if outlook.sweeps >= 2 * _FEWEST_SWEEPS and (rows := costs.sample_sizes(ranks)):
-        detail = f"about {TYPICAL_SWEEPS} sweeps on {max(rows)} fibres"
-        work = TYPICAL_SWEEPS * costs.sampled_sweep(ranks, rows)
-        memory = sketch_bytes(costs.profile, ranks, max(rows))
-        return [SampledStart("sampled", detail, work, memory, rows)]
     # A ridge would weigh more on a sample, and with no pass left its error could not be checked.
     may_thin = not settings.ridge and outlook.passes == math.inf
     if may_thin and outlook.sweeps >= 2 * TYPICAL_SWEEPS and (sizes := costs.thinned_sizes(ranks)):
@@ -207,16 +201,9 @@ def _restarts(settings: Settings) -> int | str:
 def _polish(outlook: Outlook) -> Polish:
     if outlook.is_on_core:
         return Polish("tucker", "an exact sweep on the largest core, if it can gain")
-    profile, costs, ranks = outlook.profile, outlook.costs, outlook.ranks
-    # With gaps, often one mode alone is compressed, and then only its core has lost anything.
-    has_one_mode = profile.has_gaps and len(profile.mixable_modes) == 1
-    return Polish(
-        "als",
-        "an exact sweep on all the data, if it can gain",
-        costs.exact_sweep(ranks),
-        costs.sweep_bytes(ranks),
-        in_one_step=has_one_mode and not outlook.settings.ridge,
-    )
+    costs, ranks = outlook.costs, outlook.ranks
+    detail = "an exact sweep on all the data, if it can gain"
+    return Polish("als", detail, costs.exact_sweep(ranks), costs.sweep_bytes(ranks))
 
 
 def _named(outlook: Outlook) -> list[Stage]:

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -47,12 +47,8 @@ _BOLDNESS = 0.5  # of the cuts that the spare error would pay for at the last pr
 _MOST_CUTS = 8  # between two refinements
 
 
-@dataclass(frozen=True)
 class Polish(Stage):
     """Sweep on all the data from a ring that was fitted on a Tucker core, if that can gain."""
-
-    in_one_step: bool = False
-    """Whether one core alone has lost anything, so that one step of it will do."""
 
     role = "polish"
 
@@ -67,8 +63,6 @@ class Polish(Stage):
         whole, loss = fit.whole, math.inf
         stopping = replace(default_stopping(fit, whole, tol), window=2, patience=1)
         if tol is None and is_resolved:
-            if self.in_one_step:
-                return replace(fit, best=polished(session, best, (), 1))
             stopping = replace(stopping, window=1, first_gain=_POLISH_GAIN)
             loss = best.loss * (1 + _NEGLIGIBLE)  # what was discarded is known only so well
         guess = Guess(whole.problem.enter(best.cores), loss=loss)

@@ -1,6 +1,4 @@
-"""Starts from a sample of the data, on which the many first sweeps are cheap.
-
-Complete data is sampled by fibres, as in the paper's Algorithm 3.
+"""A start from a sample of data with gaps, on which the many first sweeps are cheap.
 
 Where a mask varies, each slice of a core has a Gram matrix of its own, and a mode cannot be
 compressed. But a few slices of each mode fix the other cores, so such data is sampled by slices.
@@ -25,33 +23,10 @@ from torchtr.fitting.costs import Costs
 from torchtr.fitting.pipeline import Fit, Stage, run
 from torchtr.fitting.session import Method
 from torchtr.fitting.stages import WINDOW
-from torchtr.fitting.starts import Guess
-from torchtr.sketches.leverage import SampledProblem
 from torchtr.sources.base import Data
 from torchtr.sources.equations import Sweep
 
-_SAMPLED_TOL = 0.03  # sampled errors wander by about this much
-_SOFTNESS = 1e-4  # see `SampledProblem`
 _RIDGE = 1e-3  # times the squared error: it tames slices that the sample has few cells of
-
-
-class SampledStart(Stage):
-    """Sweep on fibres that are drawn by leverage score. Exact sweeps then measure what these could
-    only estimate, and mend it."""
-
-    role = "start"
-
-    def run(self, fit: Fit) -> Fit:
-        session, problem, ranks = fit.session.fork("sampled"), fit.method.problem, fit.ranks
-        costs = Costs(problem.data.profile)
-        if fit.start or not (rows := costs.sample_sizes(ranks)):  # the core may be small enough
-            return fit
-        seconds = costs.seconds(costs.sampled_sweep(ranks, rows))
-        method = Method(self.name, _FibreSample(problem, rows, session.seed), seconds)
-        guess = Guess.random(session.data, problem, ranks, session.generator("start"), anneals=True)
-        most = min(TYPICAL_SWEEPS, session.allowance.sweeps_left / 2)
-        found = session.run(method, guess, Stopping(_SAMPLED_TOL, max_sweeps=int(most)))
-        return replace(fit, start=found.cores) if found.error < PLATEAU else fit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,24 +49,6 @@ class ThinnedStart(Stage):
         # Those sweeps were cheap, but count as a whole fit's and not by their time.
         fit = replace(fit, began=session.allowance.seconds)
         return replace(fit, start=found.cores, is_warm=True) if found.error < PLATEAU else fit
-
-
-class _FibreSample(SampledProblem):
-    """Sampling from the tensor of another problem, in that problem's coordinates."""
-
-    def __init__(self, parent: Problem, rows: tuple[int, ...], seed: int) -> None:
-        super().__init__(parent.data.as_source("sampling"), rows, softness=_SOFTNESS)
-        self._parent, self.discarded = parent, parent.discarded
-        self.source.expect_estimates(seed)
-
-    def bases(self) -> list[Tensor]:
-        return self._parent.bases()
-
-    def leave(self, cores: Cores) -> list[Tensor]:
-        return self._parent.leave(cores)
-
-    def residual_energy(self, cores: Cores) -> Tensor:
-        return self.source.estimate_residual_energy(cores)
 
 
 class _SliceSample(ExactProblem):

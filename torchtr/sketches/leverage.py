@@ -77,20 +77,15 @@ def leverage_scores(core: Tensor) -> Tensor:
 
 
 class SampledProblem(ResizableProblem):
-    """With `softness`, directions of less than that share of a core's energy count for little,
-    so that slices of mere noise do not crowd out the few that hold coherent data."""
-
     def __init__(
         self,
         source: Source,
         sizes: Sequence[int],
         *,
-        softness: float = 0.0,
         energies: list[Tensor] | None = None,
     ) -> None:
         super().__init__(source)
         self._sizes, self._energies = sizes, energies
-        self._softness = max(softness, 10 * epsilon(source.dtype) ** 2)
         self._chances: _chain.PerCore[Tensor] = _chain.PerCore()
 
     def sketch(self, cores: Cores, mode: int, generator: torch.Generator) -> tuple[Tensor, Fibres]:
@@ -105,7 +100,7 @@ class SampledProblem(ResizableProblem):
         return design, self.source.gather(mode, indices).mul_(weights)
 
     def _chances_of(self, mode: int, core: Tensor) -> Tensor:
-        scores = _ridge_leverage(core, self._softness)
+        scores = _ridge_leverage(core, 10 * epsilon(self.source.dtype) ** 2)
         scores = scores + 1e-3 * scores.mean() + torch.finfo(scores.dtype).tiny ** 0.5
         if self._energies is not None:
             scores += self._energies[mode] * (scores.sum() / (3 * self.source.energy))

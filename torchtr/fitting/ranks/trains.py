@@ -25,7 +25,6 @@ from torchtr.sources.base import Data
 _LEAST_SCALE = 0.7  # of a train's error to its prediction, a bound that counts some energy twice
 _COMPETITIVE = 1.05  # a TT-SVD within this factor of the best error may win once it is refined
 _REFINING_SECONDS = 0.3  # by the cost model, for trying neighbouring ranks
-_TRAIN_SWEEPS = 4  # TT-SVD is so near the best train that ALS gains next to nothing after these
 _SPARE = 1.3  # times the directions that a layout uses: what its neighbours could
 _MOST_EXCESS, _LEAST_EXCESS = 1.35, 1.025  # in size, before and after four bisections
 _DENSE_ENTRIES = 2**22  # sparse data of so few cells may be made dense for TR-SVD
@@ -82,7 +81,7 @@ def try_tucker_models(trials: Trials, tails: Tails) -> None:
         least = goal.score(trials.size_of(trials.best), trials.best.error)
         if found and goal.score(found.layout.parameters, found.error) < least:
             family = Family(tails, is_factored, found.opening)
-            _finish(trials, _train(data, problem, family, found.layout), math.inf)
+            _offer(trials, _train(data, problem, family, found.layout))
 
 
 def _search_opening(trials: Trials, family: Family, layout: Dimensions) -> None:
@@ -122,20 +121,7 @@ def _search_opening(trials: Trials, family: Family, layout: Dimensions) -> None:
         found = train(trials.layout_of(found))  # wins back what compression lost
     if goal.error:
         found = _least(trials, family, train, found)
-    _finish(trials, found, wanted)
-
-
-def _finish(trials: Trials, found: Candidate, wanted: float) -> None:
-    """Offer a train, and refine it by ALS if it is near the error wanted."""
     _offer(trials, found)
-    # Below this error, sweeps could not resolve what they gain.
-    is_resolved = found.error > math.sqrt(trials.session.rounding)
-    if (
-        is_resolved
-        and found.error < _COMPETITIVE * wanted
-        and trials.can_fit(trials.layout_of(found))
-    ):
-        trials.fit(trials.layout_of(found), found.cores, most=_TRAIN_SWEEPS)
 
 
 def _least(
