@@ -6,8 +6,10 @@ For a longer search with new seeds: pytest tests/test_fuzz.py --hypothesis-profi
 import contextlib
 import functools
 import json
+import math
 import shutil
 import zlib
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -25,6 +27,7 @@ from torch import nn
 
 import torchtr
 from torchtr import read_tensor
+from torchtr.encoding import file_format, result
 from torchtr.labels import serial
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -138,19 +141,91 @@ def described():
     return write, mutate, read
 
 
-def encoded(name):
-    def mutate(rng, content):
-        """With a good checksum, since other damage stops there."""
-        body = mutations.of_bytes(rng, content[:-4])
-        return body + zlib.crc32(body).to_bytes(4, "little")
+def sealed(body, order="little"):
+    return body + zlib.crc32(body).to_bytes(4, order)
 
+
+def of_head(rng, contents):
+    stream = file_format.to_bytes(contents)[:-4]
+    if not (contents.version > 1 and contents.residual and contents.residual.nbytes):
+        return sealed(mutations.of_bytes(rng, stream))
+    end = len(stream) - contents.residual.nbytes
+    return sealed(sealed(mutations.of_bytes(rng, stream[: end - 4]), "big") + stream[end:])
+
+
+def of_sizes(rng, contents):
+    """Another shape, ranks or sides, for the same streams."""
+
+    def changed(sizes):
+        at = rng.randrange(len(sizes))
+        size = rng.choice([abs(sizes[at] + rng.choice([-1, 1])), *mutations.INTEGERS])
+        return *sizes[:at], size, *sizes[at + 1 :]
+
+    description, model, residual = contents.description, contents.model, contents.residual
+    if residual and rng.random() < 0.4:
+        residual = residual._replace(sides=changed(residual.sides))
+    elif model and rng.random() < 0.6:
+        layout = replace(model.layout, ranks=changed(model.layout.ranks))
+        vars(model)["layout"] = (
+            layout if layout.numbers < 2**27 else model.layout
+        )  # or its padding is vast
+    else:
+        description = replace(description, shape=changed(description.shape))
+    return file_format.to_bytes(contents._replace(description=description, residual=residual))
+
+
+def of_model(rng, contents):
+    vars(contents.model)["stream"] = mutations.of_bytes(rng, contents.model.stream)
+    return file_format.to_bytes(contents)
+
+
+def of_block(rng, contents):
+    residual = contents.residual
+    blocks = [residual.blocks(n, n + 1) for n in range(len(residual.starts) - 1)]
+    at = rng.randrange(len(blocks))
+    if contents.version == 1:
+        blocks[at] = mutations.of_bytes(rng, blocks[at])
+    else:
+        blocks[at] = sealed(mutations.of_bytes(rng, blocks[at][:-4]), "big")
+    residual = file_format.Residual.of(residual.step, residual.sides, blocks)
+    return file_format.to_bytes(contents._replace(residual=residual))
+
+
+def encoded(fixture):
+    def mutate(rng, content):
+        """With every checksum good, since other damage stops there."""
+        try:
+            contents = file_format.from_bytes(content)
+        except ValueError:  # the damage so far has been enough
+            return content
+        ways = [of_head, of_sizes]
+        ways += [of_model] * 2 if contents.model else []
+        ways += [of_block] * 2 if contents.residual else []
+        return rng.choice(ways)(rng, contents)
+
+    @in_bounds()
     def read(path):
-        found = torchtr.load(path)
-        corner = found[(slice(8),) * found.ndim]  # a residual is parsed only as it is read
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(
+                result, "_READ_WHOLE", 2**22 * (path.stat().st_size % 2)
+            )  # half are mapped
+            found = torchtr.load(path)
+        # A residual is parsed only as it is read.
+        corner = found[...] if math.prod(found.shape) < 10**5 else found[(slice(8),) * found.ndim]
         with usable():
             assert corner.dtype == found.dtype and repr(found)
 
-    return partial(shutil.copy, FIXTURES / "encoded_v1" / f"{name}.tr"), mutate, read
+    return partial(shutil.copy, fixture), mutate, read
+
+
+@contextlib.contextmanager
+def in_bounds():
+    """With NUMBA_BOUNDSCHECK=1 a stray index raises, and the reader would blame the file."""
+    try:
+        yield
+    except ValueError as error:
+        assert not isinstance(error.__cause__, IndexError)
+        raise
 
 
 @contextlib.contextmanager
@@ -184,7 +259,10 @@ FORMATS = {
         stream,
     ),
     "description": described(),
-    **{f"encoded {name}": encoded(name) for name in ("tucker", "ring", "residual")},
+    **{
+        f"{it.parent.name} {it.stem}": encoded(it)
+        for it in sorted(FIXTURES.glob("encoded_v*/*.tr"))
+    },
     "checkpoint as a ring": ring("checkpoint_v2.safetensors"),
     "checkpoint 1": checkpoint({"rank": 2, "method": "tucker"}, "tucker.safetensors"),
     "checkpoint": checkpoint({"rank": 3, "method": "als"}),

@@ -89,3 +89,10 @@ def compute_dtype(stored: torch.dtype, requested: torch.dtype | None = None) -> 
     if chosen in COMPUTE_DTYPES:
         return chosen
     return torch.complex64 if chosen.is_complex else torch.float32
+
+
+def scratch(count: int, like: Tensor) -> Tensor:
+    """An empty vector. On the host NumPy allocates it, as NumPy asks for huge pages."""
+    if like.device.type != "cpu" or count < 2**20:
+        return like.new_empty(count)
+    return torch.from_numpy(np.empty(count * like.element_size(), np.uint8)).view(like.dtype)

@@ -1,4 +1,7 @@
-"""Refusing work that cannot fit in memory, before it starts."""
+"""Refusing work that cannot fit in memory, before it starts.
+
+A device may be given by its name, so that work on the host does not need torch.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +10,14 @@ import functools
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import psutil
-import torch
+
+if TYPE_CHECKING:
+    import torch
 
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 MODEL_BYTES = 2**28  # that work on a model, as against the data, may take whatever the limit
@@ -22,37 +28,37 @@ class TooLargeError(ValueError, MemoryError):
     """A request needs more memory than its device has. The message gives both sizes."""
 
 
-def capacity(device: torch.device) -> int:
+def capacity(device: torch.device | str) -> int:
     """The bytes of memory that a device has in all."""
-    if device.type == "cuda" and torch.cuda.is_available():
-        return int(torch.cuda.get_device_properties(device).total_memory)
+    if cuda := _cuda_for(device):
+        return int(cuda.get_device_properties(device).total_memory)
     return min([_installed(), *(group.limit for group in _cgroups())])
 
 
-def available(device: torch.device) -> int:
+def available(device: torch.device | str) -> int:
     """The bytes that could be allocated now. Other programs, and a model, may share a GPU."""
-    if device.type == "cuda" and torch.cuda.is_available():
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return int(torch.cuda.mem_get_info(device)[0] + cached)
+    if cuda := _cuda_for(device):
+        cached = cuda.memory_reserved(device) - cuda.memory_allocated(device)
+        return int(cuda.mem_get_info(device)[0] + cached)
     free = [psutil.virtual_memory().available, *(group.free() for group in _cgroups())]
     return int(min(capacity(device), *free))
 
 
-def default_limit(device: torch.device) -> int:
+def default_limit(device: torch.device | str) -> int:
     """Half of what is available, rounded down to a power of two, so that the same call takes the
     same course from run to run."""
-    half = max(available(device) // 2, _LEAST_DEFAULT if device.type == "cpu" else 1)
+    half = max(available(device) // 2, _LEAST_DEFAULT if _kind(device) == "cpu" else 1)
     return 2 ** (half.bit_length() - 1)
 
 
-def tile(device: torch.device) -> int:
+def tile(device: torch.device | str) -> int:
     """The entries to work on at a time: what stays in a CPU's cache, or keeps a GPU busy."""
-    return 2**21 if device.type == "cpu" else 2**25
+    return 2**21 if _kind(device) == "cpu" else 2**25
 
 
-def require(size: float, device: torch.device, what: str, mend: str) -> None:
+def require(size: float, device: torch.device | str, what: str, mend: str) -> None:
     """Raise `TooLargeError` if `size` bytes are more than the device has."""
-    if device.type != "meta" and size > capacity(device):
+    if _kind(device) != "meta" and size > capacity(device):
         raise TooLargeError(
             f"{what} would need {format_bytes(size)} of memory, but {device} has "
             f"{format_bytes(capacity(device))}; {mend}"
@@ -75,19 +81,25 @@ def return_freed_pages() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def scratch(count: int, like: torch.Tensor) -> torch.Tensor:
-    """An empty vector. On the host NumPy allocates it, as NumPy asks for huge pages."""
-    if like.device.type != "cpu" or count < 2**20:
-        return like.new_empty(count)
-    return torch.from_numpy(np.empty(count * like.element_size(), np.uint8)).view(like.dtype)
-
-
 def format_bytes(size: float) -> str:
     for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"
         size = min(size, 10**300) / 1000
     return f"{size:.3g} EB"
+
+
+def _kind(device: torch.device | str) -> str:
+    return device.partition(":")[0] if isinstance(device, str) else device.type
+
+
+def _cuda_for(device: torch.device | str) -> ModuleType | None:
+    """`torch.cuda`, if it manages the device's memory."""
+    if _kind(device) != "cuda":
+        return None
+    from torch import cuda
+
+    return cuda if cuda.is_available() else None
 
 
 @functools.cache

@@ -281,3 +281,17 @@ def test_the_manual(run):
     for command in ("decompose", "complete", "info", "reconstruct"):
         flags = set(re.findall(r"--[a-z-]+", run(f"{command} --help").out)) - {"--help"}
         assert flags <= set(re.findall(r"--[a-z-]+", page))
+
+
+@pytest.mark.parametrize(("flags", "effort"), [("", "balanced"), ("--effort fast", "fast")])
+def test_encode_is_given_the_effort(flags, effort, data, monkeypatch):
+    seen, encode = [], torchtr.encode
+
+    def watched(*arguments, **options):
+        seen.append(options["effort"])
+        return encode(*arguments, **options)
+
+    monkeypatch.setattr(torchtr, "encode", watched)
+    assert main(f"encode x.npy --max-abs-error 0.1 -o x.tr {flags}".split()) == 0
+    assert seen == [effort]
+    assert_allclose(torchtr.load("x.tr")[...], data, rtol=0, atol=0.1)

@@ -12,7 +12,8 @@ import zlib
 import numpy as np
 from scipy.fft import idct
 
-DTYPES = ["f4", "f8", "f2", None, "c8", "c16", "?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"]
+DTYPES = ["f4", "f8", "f2", "bfloat16", "c8", "c16", "?"]
+DTYPES += ["i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"]
 M = [math.isqrt(math.isqrt(2 ** (level + 8))) for level in range(208)]
 SPARE = [0 if t < 16 else (t - 16) // 2 + 3 for t in range(103)]
 F = [t if t < 16 else (2 + t % 2) << SPARE[t] for t in range(103)]
@@ -34,15 +35,24 @@ def prior(level, variant):
     return np.diff([0, *ends[1:]]).tolist()
 
 
-def table(context, size, counts):
-    w = [prior(*context)[t] // 32 + 4096 * counts[context, t] + 1 for t in range(size)]
-    w = np.array(w) >> (sum(w) >> 36).bit_length()
-    frequencies = 1 + w * (2**24 - size) // w.sum()
-    frequencies[0] += 2**24 - frequencies.sum()
-    return [0, *frequencies.cumsum().tolist()]
+def token_weights(context, size, counts):
+    return [prior(*context)[t] // 32 + 4096 * counts[context, t] + 1 for t in range(size)]
+
+
+def sums_of(frequencies):
+    """Token 0 gets what is left."""
+    return list(itertools.accumulate([0, 2**24 - sum(frequencies[1:]), *frequencies[1:]]))
+
+
+def unfolded(place):
+    return (place + 1) // 2 if place % 2 else -place // 2
 
 
 class Stream:
+    """Version 2."""
+
+    least = 2**31
+
     def __init__(self, data):
         data = data.rstrip(b"\0")
         self.words = np.frombuffer(data + bytes(-len(data) % 4), "<u4").tolist()
@@ -51,7 +61,7 @@ class Stream:
         self.refill()
 
     def refill(self):
-        if self.x < 2**32 and self.words:
+        if self.x < self.least and self.words:
             self.x = self.x << 32 | self.words.pop()
 
     def symbol(self, sums):
@@ -61,7 +71,174 @@ class Stream:
         return s
 
     def bits(self, k):
+        if k > 24:
+            return self.bits(24) + (self.bits(k - 24) << 24)
         return self.symbol(range(0, 2**24 + 1, 2 ** (24 - k)))
+
+    @staticmethod
+    def table(context, size, counts):
+        w = token_weights(context, size, counts)
+        s = 2**32 * (2**24 - size) // sum(w)
+        return sums_of([1 + each * s // 2**32 for each in w])
+
+    def integer(self, table):
+        t = self.symbol(table)
+        return unfolded(F[t] + self.bits(SPARE[t])), t
+
+    def list(self, count):
+        table = self.table((2 * self.bits(6), 0), 102, collections.Counter())
+        return [self.integer(table)[0] for _ in range(count)]
+
+    def walk(self, count):
+        entries = [self.bits(9) - 256, *(self.list(count - 1) if count > 1 else [])]
+        return np.cumsum(entries, dtype=np.int64)
+
+    def heights(self, shape):
+        terms = [np.zeros(1, np.int64)] * 4
+        for n, length in enumerate(shape):
+            if length > 1 or n == 3:
+                spacing, run = self.bits(3) + 1, math.ceil(16 * length / math.prod(shape))
+                terms[n] = spacing * self.walk(math.ceil(length / run)).repeat(run)[:length]
+        return outer(terms)
+
+    def integers(self, heights, is_coded, divisor):
+        """Yields each cell in turn. If it is coded, it comes with a function that takes its variant
+        and gives its integer, and the caller then sets `self.magnitude`."""
+        near = four_offsets(heights.shape)
+        roots, size = self.list(len(near) + 5), self.bits(7)
+        assert 0 <= min(roots) <= max(roots) <= 31 and 2 <= size <= 98
+        first, second, *outer_weights, row_weight, constant = (root**2 for root in roots)
+        tables, lives, r = {}, collections.Counter(), {}
+        g = collections.defaultdict(lambda: 4096)
+
+        def integer(level, variant):
+            if not lives[context := (level, variant)]:
+                tables[context] = self.table(context, size, self.counts)
+                n = sum(self.counts[context, t] for t in range(size))
+                lives[context] = min(max(n // 2, 8), 4096)
+                for t in range(size if n >= 2**16 else 0):
+                    self.counts[context, t] //= 2
+            k, t = self.integer(tables[context])
+            self.counts[context, t] += 1
+            lives[context] -= 1
+            return k
+
+        for cell in np.ndindex(heights.shape):
+            b = min(max(int(heights[cell]), 0), 195)
+            fibres = [(n, *cell[:n], *cell[n + 1 :]) for n in range(3)]
+            if cell[3] == 0:
+                u = v = w = absolute(64, b)
+            if is_coded[cell]:
+                terms = [r.get(moved(cell, offset), 64) for offset in near[2:]]
+                terms += [g[fibre] // 64 for fibre in fibres]
+                s = dot(outer_weights, terms) + 64 * constant
+                e = max((absolute(s, b) + first * u + second * v + row_weight * w) // divisor, 16)
+                t = e.bit_length() - 1
+                yield cell, functools.partial(integer, min(4 * t - 20 + 4 * e // 2**t, 207))
+                a = self.magnitude
+                r[cell] = min(2**9 * a * (128, 108, 91, 76)[b % 4] // 2 ** (b // 4), 2**14)
+                u, v, w = 64 * a, u, w + (u - w) // 8
+            else:
+                yield cell, None
+            for i, fibre in zip(cell[:3], fibres, strict=True):
+                g[fibre] += (64 * r.get(cell, 64) - g[fibre]) * (4096 // min(i + 5, 32)) // 4096
+
+    def points(self, shape):
+        most, heights, floor = 2 ** self.bits(6), self.heights(four_axes(shape)), self.bits(8)
+        reaches = (heights >= floor) | (floor == 0)
+        is_coded = np.logical_or.accumulate(reaches[..., ::-1], -1)[..., ::-1]
+        points, states = np.zeros(heights.shape, np.int64), collections.Counter()
+        for cell, integer in self.integers(heights, is_coded, 2):
+            if integer:
+                state = states[cell[:3]]
+                k = integer(3 * (state % 2))
+                points[cell], states[cell[:3]] = 2 * k - state % 2, NEXT[k % 2][state]
+                self.magnitude = abs(2 * k - state % 2)
+                assert self.magnitude < most
+        return points.reshape(shape)
+
+    def values(self, is_coded):
+        axis = is_coded.ndim - 1
+        if is_coded.shape[-1] < 48:
+            axis -= is_coded.shape[::-1].index(max(is_coded.shape))
+        is_coded = np.moveaxis(is_coded, axis, -1)
+        shape, most = four_axes(is_coded.shape), 2 ** self.bits(6)
+        near, values = four_offsets(shape), np.zeros(shape, np.int64)
+        weights = self.list(len(near)) if self.bits(1) else [0] * len(near)
+
+        def above(cell):
+            n = max((n for n in range(3) if cell[n]), default=None)
+            return 0 if n is None else int(values[(*cell[:n], cell[n] - 1, *cell[n + 1 :])])
+
+        def neighbour(cell, offset):
+            *row, i = moved(cell, offset)
+            if not any(offset[:3]) and i < 0:
+                return above((*row, 0))
+            if not all(0 <= row[n] < shape[n] for n in range(3)):
+                return neighbour(cell, near[0])
+            return int(values[(*row, min(max(i, 0), shape[3] - 1))])
+
+        for cell, integer in self.integers(self.heights(shape), is_coded.reshape(shape), 1):
+            m = 128 + dot(weights, [neighbour(cell, offset) for offset in near])
+            if integer:
+                d = m % 256 - 128
+                k = integer(bisect.bisect([32, 88], abs(d)))
+                values[cell], self.magnitude = m // 256 - k if d < 0 else m // 256 + k, abs(k)
+                assert abs(values[cell]) < most
+            else:
+                values[cell] = sorted([m // 256, neighbour(cell, near[0]), above(cell)])[1]
+        return np.moveaxis(values.reshape(is_coded.shape), -1, axis)
+
+    def corner(self, rows, rest):
+        return np.moveaxis(self.points((*rest, rows)), -1, 0)
+
+    def part(self, shape, is_complex):
+        rows, *rest = (1 + self.bits((size - 1).bit_length()) for size in shape)
+        steps = 2 ** (outer([self.walk(size) for size in rest]) / 4) if self.bits(1) else 1
+        points = self.corner(rows, (*rest, 1 + is_complex))
+        corner = points @ np.array([1, 1j] if is_complex else [1.0]) * steps
+        return np.pad(corner, [(0, n) for n in np.subtract(shape, corner.shape)])
+
+
+def absolute(r, b):
+    return min(r, 2**22) * (64, 76, 91, 108)[b % 4] * 2 ** (b // 4) // 2**16
+
+
+def dot(weights, terms):
+    return sum(weight * term for weight, term in zip(weights, terms, strict=True))
+
+
+def moved(cell, offset):
+    return tuple(map(int.__add__, cell, offset))
+
+
+def four_axes(shape):
+    before = [size for size in shape[:-1] if size > 1]
+    while len(before) > 3:
+        n = min(range(len(before) - 1), key=lambda n: before[n] * before[n + 1])
+        before[n : n + 2] = [before[n] * before[n + 1]]
+    return *[1] * (3 - len(before)), *before, shape[-1]
+
+
+def four_offsets(shape):
+    knights = [(0, 0, -1, -2), (0, 0, -1, 2), (0, 0, -2, -1), (0, 0, -2, 1)]
+    return [
+        it
+        for it in itertools.product((2, 1, 0, -1, -2), repeat=4)
+        if it < (0, 0, 0, 0)
+        and (max(map(abs, it)) == 1 or it.count(0) == 3 or it in knights)
+        and not any(it[n] and shape[n] == 1 for n in range(3))
+    ]
+
+
+class Version1Stream(Stream):
+    least = 2**32
+
+    @staticmethod
+    def table(context, size, counts):
+        w = token_weights(context, size, counts)
+        w = [each >> (sum(w) >> 36).bit_length() for each in w]
+        return sums_of([1 + each * (2**24 - size) // sum(w) for each in w])
 
     def group(self, tables):
         tokens = list(map(self.symbol, tables))
@@ -69,13 +246,11 @@ class Stream:
         for shift, (n, t) in itertools.product((0, 16, 32), enumerate(tokens)):
             if SPARE[t] > shift:
                 places[n] += self.bits(min(16, SPARE[t] - shift)) << shift
-        return [(p + 1) // 2 if p % 2 else -p // 2 for p in places], tokens
+        return [unfolded(place) for place in places], tokens
 
     def list(self, count):
-        return self.group([table((2 * self.bits(6), 0), 102, collections.Counter())] * count)[0]
-
-    def walk(self, count):
-        return np.cumsum([self.bits(9) - 256, *(self.list(count - 1) if count > 1 else [])])
+        table = self.table((2 * self.bits(6), 0), 102, collections.Counter())
+        return self.group([table] * count)[0]
 
     def profile(self, shape):
         return [(self.bits(3) + 1) * self.walk(size) for size in shape]
@@ -104,7 +279,7 @@ class Stream:
             if count < max(128, len(r) // 2) and len(r) + count < len(cells):
                 continue
             own, counts = self.bits(7) if count > 2048 else size, self.counts.copy()
-            table_of = functools.cache(functools.partial(table, size=own, counts=counts))
+            table_of = functools.cache(functools.partial(self.table, size=own, counts=counts))
             while batch:
                 contexts = list(map(context, front := batch.pop(0)))
                 integers, tokens = self.group(map(table_of, contexts))
@@ -150,14 +325,10 @@ class Stream:
         self.cells(is_coded.reshape(shape), self.profile(shape), 0, variant, settle)
         return values.reshape(is_coded.shape)
 
-    def part(self, shape, is_complex):
-        rows, *rest = (1 + self.bits((size - 1).bit_length()) for size in shape)
-        steps = 2 ** (outer([self.walk(size) for size in rest]) / 4) if self.bits(1) else 1
+    def corner(self, rows, rest):
         pieces = math.ceil(rows / 1024)
-        axes = (math.ceil(rows / pieces), pieces, *rest, 1 + is_complex)
-        points = self.points(merged(axes)).reshape(axes).swapaxes(0, 1).reshape(-1, *axes[2:])
-        corner = points[:rows] @ np.array([1, 1j] if is_complex else [1]) * steps
-        return np.pad(corner, [(0, n) for n in np.subtract(shape, corner.shape)])
+        axes = (math.ceil(rows / pieces), pieces, *rest)
+        return self.points(merged(axes)).reshape(axes).swapaxes(0, 1).reshape(-1, *rest)[:rows]
 
 
 def outer(vectors):
@@ -180,7 +351,7 @@ def offsets(order):
 
 
 def neighbours(cell):
-    return [tuple(map(int.__add__, cell, offset)) for offset in offsets(len(cell))]
+    return [moved(cell, offset) for offset in offsets(len(cell))]
 
 
 def model(stream, shape, modes, is_ring, is_complex):
@@ -203,10 +374,23 @@ def model(stream, shape, modes, is_ring, is_complex):
     return values
 
 
+def checked(data, form=">I"):
+    assert data[-4:] == struct.pack(form, zlib.crc32(data[:-4]))
+    return data[:-4]
+
+
+def cast(values, dtype):
+    if dtype == "bfloat16":
+        fractions, exponents = np.frexp(values.astype("f4"))
+        return np.ldexp(np.rint(fractions * 2**8), exponents - 8)
+    return (values if dtype[0] in "fc" else np.rint(values)).astype(dtype)
+
+
 def decode(data, observed=True):
     """The cells, the kind of model, and whether there was a residual."""
-    assert data[:7] == b"\x89TRing\1" and data[-4:] == struct.pack("<I", zlib.crc32(data[:-4]))
-    read = io.BytesIO(data[7:-4]).read
+    assert data[:6] == b"\x89TRing"
+    file = io.BytesIO(checked(data, "<I"))
+    read = file.read
 
     def number():
         return byte if (byte := read(1)[0]) < 128 else byte - 128 + 128 * number()
@@ -215,14 +399,16 @@ def decode(data, observed=True):
         parts = [np.clip(part, low / 2**e, high / 2**e) for part in (values.real, values.imag)]
         return parts[0] + 1j * parts[1] if is_complex else parts[0]
 
-    dtype, shape = np.dtype(DTYPES[number()]), [number() for _ in range(number())]
+    version = read(7)[6]
+    stream_of, tail = {1: Version1Stream, 2: Stream}[version], number() if version == 2 else 0
+    dtype, shape = DTYPES[number()], [number() for _ in range(number())]
     low, high, _, _ = struct.unpack("<4d", read(32))
     e = e if abs(e := math.frexp(max(-low, high))[1]) > 20 else 0
     read(number())
-    kind, has_residual, is_complex, values = number(), number(), dtype.kind == "c", np.zeros(shape)
+    kind, has_residual, is_complex, values = number(), number(), dtype[0] == "c", np.zeros(shape)
     if kind:
         (unit,), modes = struct.unpack("<d", read(8)), [number() for _ in shape]
-        values = unit * model(Stream(read(number())), shape, modes, kind == 2, is_complex)
+        values = unit * model(stream_of(read(number())), shape, modes, kind == 2, is_complex)
     values = clipped(values)
     if has_residual:
         (step,), sides = struct.unpack("<d", read(8)), [number() for _ in shape]
@@ -230,11 +416,16 @@ def decode(data, observed=True):
         boxes = list(
             itertools.product(*([slice(i, i + s) for i in range(0, n, s)] for n, s in cuts))
         )
-        for box, length in zip(boxes, [number() for _ in boxes], strict=True):
-            stream, is_coded = Stream(read(length)), np.broadcast_to(observed, shape)[box]
+        lengths = [number() for _ in boxes]
+        assert version == 1 or tail == sum(lengths)
+        if tail:
+            read(4)
+            checked(data[: file.tell()])
+        for box, length in zip(boxes, lengths, strict=True):
+            block = checked(read(length)) if length and version == 2 else read(length)
+            stream, is_coded = stream_of(block), np.broadcast_to(observed, shape)[box]
             for unit in (1, 1j)[: 1 + is_complex] if length else ():
                 values[box] += unit * step * stream.values(is_coded)
             assert stream.x == 0
     assert not read(1)
-    values = clipped(values) * 2.0**e
-    return (values if dtype.kind in "fc" else np.rint(values)).astype(dtype), kind, has_residual
+    return cast(clipped(values) * 2.0**e, dtype), kind, has_residual

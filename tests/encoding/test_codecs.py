@@ -1,5 +1,8 @@
 """The codecs, as zarr, xarray and numcodecs find them by entry point."""
 
+import copy
+import pickle
+
 import numcodecs
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ import xarray
 import zarr
 
 import torchtr
+from torchtr.codecs import writing
 
 needs_zarr_3 = pytest.mark.skipif(zarr.__version__.startswith("2."), reason="zarr 2 is installed")
 T, Y, X = np.ogrid[0:1:7j, 0:1:18j, 0:1:20j]
@@ -62,5 +66,60 @@ def test_any_chunk_can_be_stored(data):
 def test_a_codec_refuses_bad_arguments_and_bytes():
     with pytest.raises(TypeError, match="exactly one"):
         torchtr.codecs.NumcodecsCodec()
+    with pytest.raises(ValueError, match="effort"):
+        torchtr.codecs.NumcodecsCodec(max_error=0.1, effort="most")
     with pytest.raises(TypeError, match="takes an array"):
         torchtr.codecs.NumcodecsCodec(max_error=0.1).encode(b"already compressed")
+
+
+@pytest.fixture
+def efforts(monkeypatch):
+    """Those that `encode` is called with."""
+    seen, encode = [], writing.encode
+
+    def watched(*arguments, **options):
+        seen.append(options.get("effort", "balanced"))
+        return encode(*arguments, **options)
+
+    monkeypatch.setattr(writing, "encode", watched)
+    return seen
+
+
+@pytest.mark.parametrize("effort", ["fast", "balanced", "best"])
+def test_the_effort_is_stored_and_reaches_encode(effort, efforts):
+    config = torchtr.codecs.NumcodecsCodec(max_abs_error=0.1, effort=effort).get_config()
+    codec = numcodecs.get_codec(config)
+    np.testing.assert_allclose(codec.decode(codec.encode(FIELD)), FIELD, rtol=0, atol=0.1)
+    assert efforts == [effort]
+
+
+@needs_zarr_3
+def test_a_reopened_store_keeps_its_effort(tmp_path, efforts):
+    codec = torchtr.codecs.ZarrCodec(max_abs_error=0.1, effort="fast")
+    zarr.create_array(tmp_path, shape=FIELD.shape, dtype="f4", serializer=codec)
+    (array := zarr.open_array(tmp_path))[...] = FIELD
+    np.testing.assert_allclose(array[...], FIELD, rtol=0, atol=0.1)
+    assert efforts == ["fast"]
+    assert repr(array.serializer).endswith("keep=(), effort='fast')")
+
+
+@needs_zarr_3
+def test_the_default_effort_leaves_no_trace():
+    old, new = torchtr.codecs.NumcodecsCodec(0.1), torchtr.codecs.ZarrCodec(0.1)
+    assert old.get_config() == {"id": "torchtr", "max_error": 0.1}
+    assert new.to_dict()["configuration"] == {"max_error": 0.1}
+    assert repr(old) == "NumcodecsCodec(max_error=0.1)"
+    assert repr(new) == "ZarrCodec(max_error=0.1, max_abs_error=None, max_bytes=None, keep=())"
+    released = copy.copy(new)
+    del vars(released)["effort"]
+    assert pickle.loads(pickle.dumps(released)) == new
+
+
+@pytest.mark.parametrize("mark", [-9999, 1e20, 281.1, np.inf])
+def test_one_kind_of_mark_alone_comes_back_exactly(mark):
+    data = FIELD.copy()
+    data[2, 3:6] = mark
+    codec = torchtr.codecs.NumcodecsCodec(max_abs_error=0.5, keep=[281.1])
+    decoded = codec.decode(codec.encode(data))
+    np.testing.assert_array_equal(decoded[2, 3:6], data[2, 3:6])
+    np.testing.assert_allclose(decoded, data, rtol=0, atol=0.5)

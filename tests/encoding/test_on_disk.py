@@ -10,7 +10,7 @@ from counting import Counted
 from reference import chance, planted
 
 from torchtr import encode
-from torchtr.encoding import blocks
+from torchtr.encoding import first_pass
 from torchtr.encoding.candidates import is_tight
 from torchtr.encoding.hosvd import hosvd_of
 from torchtr.encoding.target import Target
@@ -97,8 +97,8 @@ def test_a_sample_that_flatters_the_residual_does_not_cost_the_better_model(monk
     options, begin = {"max_bytes": 3000, "seed": 0}, Target.__init__
     honest = encode(FIELD, **options)
 
-    def begin_flattered(self, *arguments):
-        begin(self, *arguments)
+    def begin_flattered(self, *arguments, **options):
+        begin(self, *arguments, **options)
         self.sample.share *= 10**4
 
     monkeypatch.setattr(Target, "__init__", begin_flattered)
@@ -139,7 +139,7 @@ def test_folded_fibres_give_a_basis_that_loses_little_more():
 
 
 def test_the_limit_is_kept_but_for_the_work_on_a_small_core(tmp_path, monkeypatch):
-    monkeypatch.setattr(blocks, "_SMALL_CORE", 0)  # as it is, beside a limit of gigabytes
+    monkeypatch.setattr(first_pass, "_SMALL_CORE", 0)  # as it is, beside a limit of gigabytes
     np.save(tmp_path / "x.npy", FIELD)
     held = encode(FIELD, max_error=0.01, seed=0)
     tracemalloc.start()

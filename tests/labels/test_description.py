@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torchtr
-from torchtr._files import format_of, write_tensors
+from torchtr._tensor_files import format_of, write_tensors
 from torchtr.labels import serial
 from torchtr.labels.description import Coordinate, Description, joined
 from torchtr.labels.missing import MissingCells

@@ -179,7 +179,6 @@ def test_the_sizes_lose_little_more_than_the_best_of_all(entries):
 def test_a_mode_with_no_spectrum_stays_whole_and_a_caller_can_refuse_sizes():
     spectra = {mode: [0.5**n for n in range(1, 21)] for mode in (0, 2)}
     assert sizes_within((20, 7, 20), spectra, 7 * 36) == [6, 7, 6]
-    assert sizes_within((20, 7, 20), spectra, 7 * 36, lambda sizes: sizes[0] <= 4) == [4, 7, 9]
     assert sizes_within((20, 7, 20), spectra, 10**6) == [20, 7, 20]
 
 

@@ -19,7 +19,7 @@ import numpy as np
 
 import torchtr
 from torchtr._extras import import_optional
-from torchtr._files import replacing
+from torchtr._files import PathLike, replacing
 from torchtr.cli import arguments, outputs
 from torchtr.cli.console import (
     Console,
@@ -33,11 +33,11 @@ from torchtr.cli.console import (
 from torchtr.completion.result import Deviations, IntervalEnd, check_level
 from torchtr.completion.values import LIKELIHOODS
 from torchtr.encoding.file_format import is_encoded
+from torchtr.encoding.request import EFFORTS
 from torchtr.fitting.settings import METHODS
 from torchtr.io.catalog import UNNAMED, default_key
 from torchtr.io.formats.safetensors_file import holds_ring
 from torchtr.io.registry import writer_for
-from torchtr.io.results import load_tensor
 from torchtr.labels.description import description_of, dtype_name
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -56,6 +56,12 @@ class Command(NamedTuple):
     run: Callable[[argparse.Namespace, Console], Status]
 
 
+def _load_tensor(path: PathLike) -> Any:
+    """As `load`, but a stream gives its ring."""
+    found = torchtr.load(path)
+    return found.ring if isinstance(found, torchtr.Stream) else found
+
+
 # torchtr encode
 
 
@@ -65,6 +71,12 @@ def _add_encode_flags(parser: argparse.ArgumentParser) -> None:
     add("--max-error", type=float, metavar="E", help="the most relative error, such as 0.03")
     add("--max-abs-error", type=float, metavar="A", help="the most that any cell may differ")
     add("--max-bytes", type=arguments.size, metavar="SIZE", help="the largest file, such as 50kB")
+    parser.add_argument(
+        "--effort",
+        choices=EFFORTS,
+        default="balanced",
+        help="how much time to spend on a smaller file; balanced by default",
+    )
     arguments.add_input(parser, "the data")
     arguments.add_fitting(parser.add_argument_group("fitting").add_argument, has_dtype=False)
 
@@ -74,7 +86,9 @@ def _encode(args: argparse.Namespace, console: Console) -> Status:
     data = arguments.read_input(args)
     bounds = {name: getattr(args, name) for name in ("max_error", "max_abs_error", "max_bytes")}
     began = time.perf_counter()
-    small = torchtr.encode(data, **bounds, **arguments.fitting_options(args, data))
+    small = torchtr.encode(
+        data, **bounds, effort=args.effort, **arguments.fitting_options(args, data)
+    )
     outputs.save(small, "result", args)
     facts = {"input": args.input, "output": args.output, **describe_encoded(small)}
     console.result(facts | {"seconds": time.perf_counter() - began})
@@ -287,7 +301,7 @@ def _describe_saved_ring(args: argparse.Namespace) -> Facts:
     for name in ("key", *arguments.TEXT_OPTIONS, "no_decode", "rank"):
         if getattr(args, name) is not None:
             raise ValueError(f"{name}= is for data files, but {args.input} holds a ring")
-    ring = load_tensor(args.input)
+    ring = _load_tensor(args.input)
     if isinstance(ring, torchtr.Encoded):
         return {"format": "encoded", **describe_encoded(ring)}
     return {"format": "ring", **describe_ring(ring), "norm": float(ring.norm())}
@@ -336,7 +350,7 @@ def _add_reconstruct_flags(parser: argparse.ArgumentParser) -> None:
 
 def _reconstruct(args: argparse.Namespace, console: Console) -> Status:
     outputs.check_tensor(args.output, force=args.force, others=[args.ring])
-    ring = load_tensor(args.ring)
+    ring = _load_tensor(args.ring)
     dtype = outputs.write_tensor(
         args.output, ring, args, fill=args.fill, stored_type=args.stored_type
     )

@@ -22,6 +22,8 @@ class NumcodecsCodec(Codec):
     keep
         Values that must come back exactly, such as the array's fill value. NaN, infinities and
         customary fills such as -9999 always do.
+    effort
+        As in `encode`. Reading does not depend on it.
 
     Examples
     --------
@@ -41,9 +43,10 @@ class NumcodecsCodec(Codec):
         max_abs_error: float | None = None,
         max_bytes: float | None = None,
         keep: Sequence[float] = (),
+        effort: str = "balanced",
     ) -> None:
         self._config = chunks.configuration(
-            keep, max_error=max_error, max_abs_error=max_abs_error, max_bytes=max_bytes
+            keep, effort, max_error=max_error, max_abs_error=max_abs_error, max_bytes=max_bytes
         )
 
     def get_config(self) -> dict[str, Any]:
@@ -57,13 +60,15 @@ class NumcodecsCodec(Codec):
                 f"the torchtr codec takes an array, not {type(buf).__name__}; put it before any "
                 "codec that gives bytes"
             )
+        from torchtr.codecs.writing import to_bytes
+
         # A codec gives back what was in memory, in that order.
-        return chunks.to_bytes(buf.T if np.isfortran(buf) else buf, self._config)
+        return to_bytes(buf.T if np.isfortran(buf) else buf, self._config)
 
     def decode(self, buf: Any, out: Any = None) -> Any:
         """The array's values in the order that they had in memory, written into any `out`."""
         return ndarray_copy(chunks.from_bytes(buf), out)
 
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={value}" for name, value in self._config.items())
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self._config.items())
         return f"NumcodecsCodec({arguments})"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from zarr.abc.codec import ArrayBytesCodec
@@ -23,6 +23,8 @@ class ZarrCodec(ArrayBytesCodec):
     keep
         Values that must come back exactly. NaN, infinities, a nonzero `fill_value` of the array and
         customary fills such as -9999 always do.
+    effort
+        As in `encode`. Reading does not depend on it.
 
     Examples
     --------
@@ -42,6 +44,7 @@ class ZarrCodec(ArrayBytesCodec):
     max_abs_error: float | None = None
     max_bytes: float | None = None
     keep: Sequence[float] = ()
+    effort: str = "balanced"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "keep", tuple(self._configuration().get("keep", ())))
@@ -59,15 +62,22 @@ class ZarrCodec(ArrayBytesCodec):
         """It is not known in advance."""
         raise NotImplementedError
 
+    def __repr__(self) -> str:
+        shown = asdict(self)
+        if "effort" not in self._configuration():
+            del shown["effort"]
+        arguments = ", ".join(f"{name}={value!r}" for name, value in shown.items())
+        return f"{type(self).__qualname__}({arguments})"
+
     def _configuration(self) -> dict[str, Any]:
         bounds = {name: getattr(self, name) for name in ("max_error", "max_abs_error", "max_bytes")}
-        return chunks.configuration(self.keep, **bounds)
+        return chunks.configuration(self.keep, self.effort, **bounds)
 
     async def _encode_single(self, chunk: Any, spec: Any) -> Any:
+        from torchtr.codecs.writing import to_bytes
+
         arguments = chunk.as_numpy_array(), self._configuration(), spec.fill_value
-        return spec.prototype.buffer.from_bytes(
-            await asyncio.to_thread(chunks.to_bytes, *arguments)
-        )
+        return spec.prototype.buffer.from_bytes(await asyncio.to_thread(to_bytes, *arguments))
 
     async def _decode_single(self, stream: Any, spec: Any) -> Any:
         chunk = await asyncio.to_thread(chunks.from_bytes, stream.to_bytes(), spec.shape)

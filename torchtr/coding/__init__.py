@@ -1,9 +1,13 @@
 """Lossless coding of integer arrays, and a quantiser that knows what its points will cost.
 
-    entropy.py    tokens, their adaptive tables, and the stream that holds them
-    context.py    the order of an array's cells, and what earlier cells say of the next
-    arrays.py     whole arrays, written and read
-    trellis.py    trellis-coded quantisation
+    arrays.py      whole arrays, written and read
+    context.py     a cell's neighbours, and the fit of what they say of it
+    kernels.py     the compiled loops over the cells
+    entropy.py     tokens, their adaptive tables, and the stream that holds them
+    trellis.py     trellis-coded quantisation
+    version1.py    the reader of the first version's streams
+    compiling.py   numba and threads
 
-All is NumPy. Every probability comes from integer arithmetic, so it is the same on any machine.
+There is no torch here. Every probability comes from integer arithmetic, so it is the same on any
+machine.
 """

@@ -1,228 +1,170 @@
-"""Coding whole integer arrays: the points of a trellis, and values that neighbours can predict.
+"""Coding arrays of integers, cell by cell in row-major order.
 
-The writer fits an array's profile and weights, sends them, and then sends each cell's token by the
-table for its expected magnitude. The reader repeats the same arithmetic, one front at a time.
+There are two kinds. *Values* are predicted from their neighbours, and the error is coded. *Points*
+lie on the paths of a trellis, which run along the rows. The writer fits a model to the array by
+`context.py` and sends it; then `kernels.py` codes the cells. The reader checks every number of that
+model before a kernel sees it.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from torchtr.coding import context, entropy
+from torchtr.coding import context, entropy, kernels
 from torchtr.coding.context import (
-    FIBRE_PRIOR,
-    OUTSIDE,
+    AXES,
+    MOST_MEAN_WEIGHT,
+    MOST_ROOT,
     RELATIVE_ONE,
     Grid,
     MagnitudeProfile,
-    merged,
+    Modelling,
 )
-from torchtr.coding.entropy import LEVELS, ODD, TOKENS, VARIANTS, EntropyReader, EntropyWriter
-from torchtr.coding.trellis import NEXT_STATE
+from torchtr.coding.entropy import (
+    FIRST,
+    LARGEST,
+    PRECISION,
+    SPARE_BITS,
+    EntropyReader,
+    EntropyWriter,
+)
+from torchtr.coding.kernels import Cells
 
-_LONG_BATCH = 2**11  # cells. Such a batch names its largest token, since short tables are faster
-_OCTAVE = 4  # levels, by which a point is above its integer
-_RUN = 2**12  # cells whose neighbours fit the cache
+_NARROW_BITS = 17  # of values whose weighted sums stay within 32 bits
+_MOST_BITS = LARGEST.bit_length() + 2
+_MOST_TOKENS = 98  # of an array's tables; with more, the kernels' sums could pass 63 bits
+_NO_MASK = np.empty(0, bool)
 
-_whole_grid = functools.lru_cache(maxsize=1)(Grid)  # most blocks of a tensor have one shape
-
-Decode = Callable[[np.ndarray | int], np.ndarray]
-Step = Callable[[slice, Decode], np.ndarray]
-"""Decodes a front by a function from variants to integers, and gives the front's magnitudes."""
+# Most blocks of a tensor have one of a few shapes. A model's grids are too large to keep.
+_block_grid = functools.lru_cache(maxsize=16)(Grid.of)
 
 
-def write_points(
-    writer: EntropyWriter, points: np.ndarray, profile: MagnitudeProfile, floor: int
+def write_values(
+    writer: EntropyWriter, values: np.ndarray, is_coded: np.ndarray | None, modelling: Modelling
 ) -> None:
-    """Write paths along the first axis, which end where the falling profile is below `floor`."""
-    profile.write(writer)
-    writer.bits(floor, 8)
-    grid = Grid(points.shape, profile.levels(falling=True) >= floor)
-    points = points.take(grid.cells)
-    # A point is odd if its state is, and is twice its integer less that parity.
-    bases, variants = profile.levels().take(grid.cells), ODD * (points & 1).astype(np.int8)
-    _write(writer, grid, (points + 1) >> 1, variants, np.abs(points), bases, _OCTAVE)
-
-
-def read_points(
-    reader: EntropyReader, shape: tuple[int, ...]
-) -> tuple[np.ndarray, MagnitudeProfile, int]:
-    profile, floor = MagnitudeProfile.read(reader, shape), reader.bits(8)
-    grid = Grid(shape, profile.levels(falling=True) >= floor)
-    paths, states = grid.fibres[0], np.zeros(math.prod(shape[1:]), np.int64)
-    points = np.zeros(math.prod(shape), np.int64)
-
-    def step(front: slice, decode: Decode) -> np.ndarray:
-        state = states.take(path := paths[front].astype(np.intp))
-        integers = decode(ODD * (is_odd := state & 1))
-        states[path] = NEXT_STATE.take(2 * state + (integers & 1))
-        points[grid.cells[front]] = found = 2 * integers - is_odd
-        return np.abs(found)
-
-    _read(reader, grid, step, profile.levels().take(grid.cells), _OCTAVE)
-    return points.reshape(shape), profile, floor
-
-
-def write_values(writer: EntropyWriter, values: np.ndarray, is_coded: np.ndarray | None) -> None:
-    grid = _grid_of(values.shape, is_coded)
-    errors, variants = values.take(grid.cells), np.zeros(1, np.int8)
-    padded, picked = grid.pad(errors, OUTSIDE, np.int64), context.sample(len(errors))
-    weights = context.fit_mean(grid.near(padded, picked).T, errors[picked], len(errors))
-    writer.bits(weights is not None, 1)
-    if weights is not None:
+    """Write a block of values. Those that are not coded must be 0."""
+    order = context.coding_order(values.shape)
+    grid, mask = _block_grid(values.transpose(order).shape), _flat_mask(is_coded, order)
+    bits = _bits_of(values)
+    padded = _padded(grid, bits <= _NARROW_BITS)
+    inside = grid.inside(padded)
+    inside[...] = values.transpose(order).reshape(grid.shape)
+    weights = context.fit_mean(grid, padded, mask, modelling)
+    errors, variants = np.empty(inside.shape, padded.dtype), np.empty(inside.shape, np.uint8)
+    kernels.predict(grid, weights, mask, padded, errors.reshape(-1), variants.reshape(-1))
+    if bits > _NARROW_BITS and 2 * _peak(errors) >= FIRST[_MOST_TOKENS]:
+        weights[:] = 0  # the mean has made an error too large for any token
+        kernels.predict(grid, weights, mask, padded, errors.reshape(-1), variants.reshape(-1))
+    writer.bits(bits, 6)
+    writer.bits(int(weights.any()), 1)
+    if weights.any():
         writer.integers(weights)
-        sums = _in_runs(lambda run: weights @ grid.near(padded, run), len(errors), np.int64)
-        means, signs, variants = context.means(sums)
-        errors = (errors - means) * signs
-    magnitudes = np.zeros(grid.shape, np.float32)
-    magnitudes.reshape(-1)[grid.cells] = np.abs(errors)
-    profile = MagnitudeProfile.fit(magnitudes)
+    profile = MagnitudeProfile.fit(errors, mask)
     profile.write(writer)
-    _write(writer, grid, errors, variants, np.abs(errors), profile.levels().take(grid.cells), 0)
+    cells = Cells(grid.whole_rows(), mask, *profile.levels(), False)
+    _write(writer, grid, cells, errors.reshape(-1), variants.reshape(-1), modelling)
 
 
 def read_values(
     reader: EntropyReader, shape: tuple[int, ...], is_coded: np.ndarray | None
 ) -> np.ndarray:
-    grid = _grid_of(shape, is_coded)
-    weights = reader.integers(len(grid.offsets)) if reader.bits(1) else None
-    if weights is not None and np.abs(weights).max() > context.MOST_MEAN_WEIGHT:
+    """A block of values. Those that are not coded are arbitrary."""
+    order = context.coding_order(shape)
+    turned = tuple(shape[axis] for axis in order)
+    grid, mask = _block_grid(turned), _flat_mask(is_coded, order)
+    bits, weights = reader.bits(6), np.zeros(len(grid.steps), np.int64)
+    if reader.bits(1):
+        weights = reader.integers(len(weights))
+    if np.abs(weights).sum() > MOST_MEAN_WEIGHT:
         raise ValueError("the weights of a mean are out of range")
-    padded = grid.pad(0, OUTSIDE, np.int64)
-
-    def step(front: slice, decode: Decode) -> np.ndarray:
-        if weights is None:
-            padded[grid.places[front]] = errors = decode(0)
-        else:
-            means, signs, variants = context.means(weights @ grid.near(padded, front))
-            padded[grid.places[front]] = means + signs * (errors := decode(variants))
-        return np.abs(errors)
-
-    _read(
-        reader, grid, step, MagnitudeProfile.read(reader, grid.shape).levels().take(grid.cells), 0
-    )
-    values = padded.reshape(grid.padded)[grid.inside].reshape(shape)
-    return np.where(values == OUTSIDE, 0, values)
+    profile = MagnitudeProfile.read(reader, grid.shape)
+    cells = Cells(grid.whole_rows(), mask, *profile.levels(), False)
+    values = _read(reader, grid, cells, weights, bits)
+    return values.reshape(turned).transpose(np.argsort(order))
 
 
-def _grid_of(shape: tuple[int, ...], is_coded: np.ndarray | None) -> Grid:
-    shape = merged([size for size in shape if size > 1] or [1])
-    return _whole_grid(shape) if is_coded is None else Grid(shape, is_coded)
+def write_points(
+    writer: EntropyWriter,
+    points: np.ndarray,
+    profile: MagnitudeProfile,
+    floor: int,
+    modelling: Modelling,
+) -> None:
+    """Write paths along the last axis, which end where the profile stays below `floor`."""
+    writer.bits(_bits_of(points), 6)
+    profile.write(writer)
+    writer.bits(floor, 8)
+    cells = Cells(profile.lengths(floor), _NO_MASK, *profile.levels(), True)
+    grid, no_variants = Grid.of(points.shape), np.empty(0, np.uint8)
+    _write(writer, grid, cells, points.reshape(-1), no_variants, modelling)
+
+
+def read_points(reader: EntropyReader, shape: tuple[int, ...]) -> np.ndarray:
+    grid, bits = Grid.of(shape), reader.bits(6)
+    profile, floor = MagnitudeProfile.read(reader, grid.shape), reader.bits(8)
+    cells = Cells(profile.lengths(floor), _NO_MASK, *profile.levels(), True)
+    points = _read(reader, grid, cells, np.zeros(len(grid.steps), np.int64), bits)
+    return points.reshape(shape)
+
+
+def _peak(array: np.ndarray) -> int:
+    return max(-int(array.min()), int(array.max()))
+
+
+def _bits_of(array: np.ndarray) -> int:
+    if (bits := _peak(array).bit_length()) > _MOST_BITS:
+        raise ValueError(f"integers of {bits} bits are too large to be coded")
+    return bits
+
+
+def _flat_mask(is_coded: np.ndarray | None, order: list[int]) -> np.ndarray:
+    """Always a copy, since numba would compile each kernel again for a read-only view."""
+    return _NO_MASK if is_coded is None else is_coded.transpose(order).flatten()
+
+
+def _padded(grid: Grid, is_narrow: bool) -> np.ndarray:
+    return np.zeros(grid.padded_size, np.int32 if is_narrow else np.int64)
 
 
 def _write(
     writer: EntropyWriter,
     grid: Grid,
-    integers: np.ndarray,
+    cells: Cells,
+    errors: np.ndarray,
     variants: np.ndarray,
-    magnitudes: np.ndarray,
-    bases: np.ndarray,
-    drop: int,
+    modelling: Modelling,
 ) -> None:
-    """Each array lists the coded cells. Integers are `drop` levels smaller than `magnitudes`."""
-    if not len(integers):
-        return
-    sums = _write_weights(writer, grid, magnitudes, bases)
-    levels = context.levels(sums, bases - drop)
-    del sums, magnitudes
-    folded, low, high = entropy.fold(integers), int(levels.min()), int(levels.max())
-    writer.bits(low, 8)
-    writer.bits(high, 8)
-    used, rows = slice(low * VARIANTS, (high + 1) * VARIANTS), (levels - low) * VARIANTS + variants
-
-    def write_size(part: np.ndarray) -> int:
-        writer.bits(size := max(2, int(entropy.tokens_of(part.max(keepdims=True))[0]) + 1), 7)
-        return size
-
-    most = write_size(folded)
-    for fronts in grid.batches():
-        batch = slice(fronts[0].start, fronts[-1].stop)
-        size = write_size(folded[batch]) if batch.stop - batch.start > _LONG_BATCH else most
-        table = writer.tables.frequencies(size, used)
-        tokens = [writer.tokens(folded[front], table, rows[front]) for front in fronts]
-        writer.tables.learn(rows[batch] + used.start, np.concatenate(tokens))
+    relative = np.full(grid.padded_size, RELATIVE_ONE, np.int16)
+    spacing = context.sample_spacing(int(cells.lengths.sum()), modelling.sample, grid.shape[-1])
+    features = kernels.survey(grid, cells, errors, relative, spacing)
+    roots = context.fit_magnitude(features, grid, modelling)
+    size = max(2, int(entropy.tokens_of(2 * _peak(errors))) + 1)
+    writer.integers(roots)
+    writer.bits(size, 7)
+    per_cell = 1 + math.ceil(SPARE_BITS[size - 1] / PRECISION)
+    symbols = np.empty(per_cell * int(cells.lengths.sum()), np.int64)
+    writer.tables.waits[:] = 0  # the tables of an earlier array may have another size
+    arguments = errors, variants, relative, roots**2, size, writer.tables, symbols
+    writer.add(symbols[: kernels.write_cells(grid, cells, *arguments)])
 
 
-def _write_weights(
-    writer: EntropyWriter, grid: Grid, magnitudes: np.ndarray, bases: np.ndarray
+def _read(
+    reader: EntropyReader, grid: Grid, cells: Cells, weights: np.ndarray, bits: int
 ) -> np.ndarray:
-    """Fit and write the weights of the relative magnitudes, and give each cell's weighted sum."""
-    relative = _in_runs(
-        lambda run: context.relative(magnitudes[run], bases[run]), len(bases), np.int16
-    )
-    padded, picked = grid.pad(relative, RELATIVE_ONE, np.int32), context.sample(len(relative))
-    excess = padded.reshape(grid.padded)[grid.inside] - RELATIVE_ONE
-    fibres = []
-    for axis, index in enumerate(grid.indices):
-        before = (excess.cumsum(axis, np.int32) - excess).take(grid.cells)
-        fibres.append((before // (index + FIBRE_PRIOR) + RELATIVE_ONE).astype(np.int16))
-    del excess, before
-    features = [*padded.take(grid.offsets[:, None] + grid.places[picked])]
-    features += [*(each[picked] for each in fibres), np.full(len(picked), RELATIVE_ONE)]
-    roots = context.fit_magnitude(np.stack(features, 1), relative[picked], bases[picked])
-    writer.integers(roots - 2)
-    weights = np.square(roots).tolist()
-    near, reach = np.zeros_like(padded), -grid.offsets.min()
-    for weight, offset in zip(weights, grid.offsets, strict=False):
-        if weight:
-            end = len(padded) - max(offset, 0)
-            near[reach:end] += weight * padded[reach + offset : end + offset]
-    sums = near.take(grid.places) + weights[-1] * RELATIVE_ONE
-    for weight, each in zip(weights[len(grid.offsets) :], fibres, strict=False):
-        sums += weight * each.astype(np.int32)
-    return sums
-
-
-def _in_runs(function: Callable[[slice], np.ndarray], count: int, dtype: type) -> np.ndarray:
-    result: np.ndarray = np.empty(count, dtype)
-    for start in range(0, count, _RUN):
-        result[start : start + _RUN] = function(slice(start, start + _RUN))
-    return result
-
-
-def _read(reader: EntropyReader, grid: Grid, step: Step, bases: np.ndarray, drop: int) -> None:
-    if not len(bases):
-        return
-    taps = len(grid.offsets)
-    roots = reader.integers(taps + len(grid.shape) + 1) + 2
-    low, high = reader.bits(8), reader.bits(8)
-    if not (low <= high < LEVELS and 0 <= roots.min() <= roots.max() <= context.MOST_ROOT):
+    roots, size = reader.integers(len(grid.steps) + AXES + 1), reader.bits(7)
+    are_roots_sound = 0 <= roots.min() <= roots.max() <= MOST_ROOT
+    if not (are_roots_sound and bits <= _MOST_BITS and 2 <= size <= _MOST_TOKENS):
         raise ValueError("the model of an array is out of range")
-
-    def read_size() -> int:
-        if not 2 <= (size := reader.bits(7)) <= TOKENS:
-            raise ValueError("the size of a table is out of range")
-        return size
-
-    # These integers' sums and floored quotients are exact in double precision, which is faster.
-    weights = np.square(roots, dtype=float)
-    offsets, near_weights = grid.offsets[roots[:taps] > 0, None], weights[:taps][roots[:taps] > 0]
-    fibre_weights, constant = weights[taps:-1], weights[taps:].sum() * RELATIVE_ONE
-    relative = np.full(math.prod(grid.padded), RELATIVE_ONE, np.int16)
-    excess = np.zeros(sum(math.prod(grid.shape) // size for size in grid.shape))
-    used, most = slice(low * VARIANTS, (high + 1) * VARIANTS), read_size()
-    seen, found = np.empty((2, len(bases)), np.int16)
-
-    def decode(variants: np.ndarray | int) -> np.ndarray:
-        seen[front] = rows = (levels - low) * VARIANTS + variants
-        folded, found[front] = reader.tokens(table, rows)
-        return entropy.unfold(folded)
-
-    for fronts in grid.batches():
-        batch = slice(fronts[0].start, fronts[-1].stop)
-        size = read_size() if batch.stop - batch.start > _LONG_BATCH else most
-        table = reader.tables.frequencies(size, used)
-        for front in fronts:
-            places = grid.places[front].astype(np.intp)
-            through = grid.fibres[:, front].astype(np.intp)
-            before = excess.take(through)
-            sums = near_weights @ relative.take(offsets + places).astype(float) + constant
-            sums += fibre_weights @ np.floor(before / (grid.indices[:, front] + float(FIBRE_PRIOR)))
-            levels = context.levels(sums.astype(np.intp), bases[front] - drop)
-            relative[places] = latest = context.relative(step(front, decode), bases[front])
-            excess[through] = before + (latest - float(RELATIVE_ONE))
-        reader.tables.learn(seen[batch] + used.start, found[batch])
+    padded = _padded(grid, bits <= (31 if cells.is_trellis else _NARROW_BITS))
+    relative = np.full(grid.padded_size, RELATIVE_ONE, np.int16)
+    reader.tables.waits[:] = 0
+    arguments = padded, 2**bits - 1, weights, relative, roots**2, size, reader.tables
+    reader.state, reader.left = kernels.read_cells(
+        grid, cells, *arguments, reader.words, reader.state, reader.left
+    )
+    if reader.left < 0:
+        raise ValueError("an entry of an array is out of range")
+    return grid.inside(padded)

@@ -1,22 +1,25 @@
 """From a model's values to the cells that are read back: prediction, residual and cast.
 
 A cell is the model's value, clipped to the data's `Range`, plus a whole number of steps, cast to
-the data's dtype. Those whole numbers are coded in blocks. The encoder and the decoder both use
-these functions, so the errors that are measured are those that a reader will see.
+the data's dtype. Those whole numbers are coded in blocks. The encoder repeats these steps in
+torch, so the errors that it measures are those that a reader will see.
 """
 
 from __future__ import annotations
 
 import math
+import struct
+import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from torchtr.coding import arrays
+from torchtr._boxes import Box
+from torchtr.coding import arrays, context, version1
+from torchtr.coding.context import Modelling
 from torchtr.coding.entropy import EntropyReader, EntropyWriter
-from torchtr.encoding.model import Index, RingValues, TuckerValues
+from torchtr.labels.missing import MissingCells
 
 DTYPES = (
     *("float32", "float64", "float16", "bfloat16", "complex64", "complex128", "bool"),
@@ -25,7 +28,9 @@ DTYPES = (
 """A file names its dtype by the place here."""
 
 MOST_MODES = 30  # NumPy before version 2 stops at 32 axes, and coding adds two
-LARGEST_BLOCK, LONGEST_SIDE = 2**18, 2**10
+LARGEST_BLOCK = 2**18
+_ROW_STRETCH = 3  # a block is so much longer along its rows, each of which takes time to start
+_BFLOAT_EPSILON = 2.0**-7
 _SAFE_EXPONENT = 20  # data beyond this power of two, or its inverse, is scaled
 
 
@@ -68,7 +73,7 @@ class Range(NamedTuple):
             whole = np.iinfo("uint8" if self.dtype == "bool" else self.dtype)
             least, most = float(whole.min), float(min(whole.max, 2**53))
         else:
-            least, most = self._floats.min, self._floats.max
+            least, most = -self._largest_float, self._largest_float
         return least <= self.low <= self.high <= most
 
     @property
@@ -76,12 +81,23 @@ class Range(NamedTuple):
         """At least the gap between neighbouring values of the dtype, in the models' units."""
         if self.is_integer:
             return 2.0**-self.exponent
-        smallest = math.ldexp(self._floats.smallest_normal, -self.exponent)
-        return self._floats.eps * max(self.peak, smallest)
+        floats = np.finfo(self.array_dtype)
+        smallest = math.ldexp(float(floats.smallest_normal), -self.exponent)
+        return (_BFLOAT_EPSILON if self.dtype == "bfloat16" else float(floats.eps)) * max(
+            self.peak, smallest
+        )
 
     @property
-    def _floats(self) -> torch.finfo:
-        return torch.finfo(getattr(torch, self.dtype))
+    def origin(self) -> float:
+        """What a cell starts as if there is no model, in the models' units."""
+        low, high = self.ends
+        return min(max(0.0, low), high)
+
+    @property
+    def _largest_float(self) -> float:
+        if self.dtype == "bfloat16":
+            return (2 - _BFLOAT_EPSILON) * 2.0**127
+        return float(np.finfo(self.array_dtype).max)
 
     def allowance(self, limit: float) -> float:
         """How far a real number may be off before the cast, for a cell to be within `limit`."""
@@ -94,73 +110,92 @@ class Range(NamedTuple):
         # The true value is one that the cast could give, so it at most doubles an error.
         return max(limit - self.resolution, 0.49 * limit)
 
-    def scaled(self, values: np.ndarray, sign: int = -1) -> np.ndarray:
-        """Contiguous doubles in the models' units, or with `sign` 1 back in the data's."""
-        if not self.exponent:
-            return values
-        return np.ldexp(values.view(float), sign * self.exponent).view(values.dtype)
+    def restored(
+        self, predicted: np.ndarray | None, step: float, multiples: np.ndarray | None
+    ) -> np.ndarray:
+        """Cells in the data's units, ready to be assigned to an array of its dtype.
 
-    def clipped(self, values: np.ndarray) -> np.ndarray:
-        np.clip(values.view(float), *self.ends, out=values.view(float))
-        return values
-
-    def rounded(self, values: np.ndarray) -> np.ndarray:
-        """In the data's units, and ready to be assigned to an array of its dtype."""
-        values = self.scaled(values, 1)
+        `multiples` has a first axis for the real and any imaginary part. Either array may be None.
+        """
+        parts = []
+        for number, part in enumerate((np.real, np.imag) if self.is_complex else (np.real,)):
+            values = (
+                np.array(self.origin) if predicted is None else part(predicted).clip(*self.ends)
+            )
+            if multiples is not None:
+                with np.errstate(over="ignore"):  # an infinity is clipped like any other value
+                    corrected = multiples[number] * step
+                corrected += values
+                values = corrected.clip(*self.ends, out=corrected)
+            parts.append(np.ldexp(values, self.exponent) if self.exponent else values)
+        if self.is_complex:
+            return np.stack(parts, -1).view(complex)[..., 0]
         if self.dtype == "bfloat16":
-            return torch.from_numpy(values).bfloat16().float().numpy()
-        return np.rint(values) if self.is_integer else values
-
-    def cast(self, values: np.ndarray) -> np.ndarray:
-        return self.rounded(values).astype(self.array_dtype, copy=False)
+            return _as_bfloat16(parts[0])
+        return np.rint(parts[0]) if self.is_integer else parts[0]
 
 
-def predicted(model: TuckerValues | RingValues | None, bounds: Range, index: Index) -> np.ndarray:
-    """The model's values, brought within the data's range. With no model they start as 0."""
-    if model:
-        return bounds.clipped(np.ascontiguousarray(model.values(index).numpy()))
-    shape = [part.stop - part.start if isinstance(part, slice) else len(part) for part in index]
-    return bounds.clipped(np.zeros(shape, complex if bounds.is_complex else float))
+def _as_bfloat16(values: np.ndarray) -> np.ndarray:
+    """In float32, rounded to its upper 16 bits with ties to even."""
+    bits = np.asarray(values, np.float32).view(np.uint32)
+    rounded = (bits + (bits >> 16 & 1) + np.uint32(0x7FFF)) & np.uint32(0xFFFF0000)
+    return rounded.astype(np.uint32).view(np.float32)
 
 
 def block_sides(shape: Sequence[int], cells: int) -> tuple[int, ...]:
     """Blocks of residuals are near cubes, so that a slice along any mode meets few of them."""
-    counts = [-(-size // LONGEST_SIDE) for size in shape]
+    counts, rows = [1] * len(shape), context.coding_order(shape)[-1]
     while True:
-        sides = tuple(-(-size // count) for size, count in zip(shape, counts, strict=True))
+        sides = [-(-size // count) for size, count in zip(shape, counts, strict=True)]
         if math.prod(sides) <= min(cells, LARGEST_BLOCK):
-            return sides
-        counts[sides.index(max(sides))] += 1
+            return tuple(sides)
+        lengths = [(side - 1) / (_ROW_STRETCH if n == rows else 1) for n, side in enumerate(sides)]
+        longest = lengths.index(max(lengths))
+        counts[longest] += 1 + counts[longest] // 16
 
 
-def rounded(residual: np.ndarray, step: float, missing: np.ndarray | None) -> np.ndarray:
-    """The nearest multiples of the step, as whole numbers in the residual's dtype."""
-    multiples = np.rint(residual / step)
-    if missing is not None:
-        multiples[missing] = 0
-    return multiples
+def inner_checksum(stream: bytes | memoryview) -> bytes:
+    """Of a block or a head. It is big-endian because the file's own checksum would be the same for
+    any bytes that their little-endian CRC follows."""
+    return struct.pack(">I", zlib.crc32(stream))
 
 
-def write_block(multiples: np.ndarray, missing: np.ndarray | None) -> bytes:
+def write_block(
+    multiples: np.ndarray, is_coded: np.ndarray | None, modellings: Sequence[Modelling]
+) -> bytes:
+    """The shortest of the streams that some modellings give, and its checksum."""
     if not multiples.any():
         return b""
-    writer = EntropyWriter()
-    missing = missing if missing is not None and missing.any() else None
-    parts = (multiples.real, multiples.imag) if np.iscomplexobj(multiples) else (multiples,)
-    for part in parts:
-        arrays.write_values(writer, part.astype(np.int64), None if missing is None else ~missing)
-    return writer.finish()
+    streams = []
+    for modelling in modellings:
+        writer = EntropyWriter()
+        for part in multiples:
+            arrays.write_values(writer, part, is_coded, modelling)
+        streams.append(writer.finish())
+    stream = min(streams, key=len)
+    return stream + inner_checksum(stream)
 
 
 def read_block(
-    stream: bytes, shape: tuple[int, ...], missing: np.ndarray | None, is_complex: bool
+    stream: bytes, shape: tuple[int, ...], is_coded: np.ndarray | None, count: int, version: int
 ) -> np.ndarray:
-    reader, is_coded = (
-        EntropyReader(stream),
-        ~missing if missing is not None and missing.any() else None,
-    )
-    multiples = arrays.read_values(reader, shape, is_coded)
-    if is_complex:
-        multiples = multiples + 1j * arrays.read_values(reader, shape, is_coded)
-    reader.finish()
-    return multiples
+    """The whole numbers of `count` parts, real and imaginary. Cells that are not coded have 0."""
+    if version == 1:
+        old = version1.Version1Reader(stream)
+        parts = [version1.read_values(old, shape, is_coded) for _ in range(count)]
+        old.finish()
+    else:
+        if stream[-4:] != inner_checksum(stream[:-4]):
+            raise ValueError("the checksum of a block does not match")
+        reader = EntropyReader(stream[:-4])
+        parts = [arrays.read_values(reader, shape, is_coded) for _ in range(count)]
+        reader.finish()
+    multiples = parts[0][None] if count == 1 else np.stack(parts)
+    return multiples if is_coded is None else multiples * is_coded
+
+
+def coded_cells(missing: MissingCells | None, box: Box) -> np.ndarray | None:
+    """Which cells of a block are coded, unless all are."""
+    if not (missing and (gaps := missing.within(box)).any()):
+        return None
+    return np.broadcast_to(~gaps, [part.stop - part.start for part in box])

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 
 from torchtr import _memory, _random
-from torchtr._checks import check_real
 from torchtr._linalg import full_precision
 from torchtr._progress import is_interactive, progress_bar
+from torchtr.encoding.request import check_effort, the_bound
 from torchtr.encoding.result import Encoded
 from torchtr.encoding.search import FileSearch
 from torchtr.encoding.target import Target
@@ -24,6 +24,7 @@ def encode(
     max_error: float | None = None,
     max_abs_error: float | None = None,
     max_bytes: float | None = None,
+    effort: str = "balanced",
     mask: Any = None,
     seed: _random.Seed = None,
     device: torch.device | str | None = None,
@@ -44,13 +45,15 @@ def encode(
         For integers, 0 is lossless.
     max_bytes
         In place of those, the most that the file may take.
+    effort
+        ``"fast"``, ``"balanced"`` or ``"best"``. A higher one takes longer, for a smaller file.
     mask
         A boolean array, True where the data is observed; or ``"stored"`` for sparse data.
     seed
         An int or a `torch.Generator`. Without one, `torch.manual_seed` governs.
     device
-        Where the passes over the data are made, by default on its own device. Rounding and coding
-        are done on the host.
+        Where the passes over the data are made, by default on its own device. A model's own numbers
+        are rounded on the host, and all coding is done there.
     memory_limit
         Bytes of working memory besides the result, by default half of what is free. Work on a
         small model may take a few hundred megabytes whatever the limit.
@@ -80,6 +83,7 @@ def encode(
     True
     """
     name, limit = the_bound(max_error=max_error, max_abs_error=max_abs_error, max_bytes=max_bytes)
+    check_effort(effort)
     seed = _random.resolve_seed(seed)
     _memory.keep_freed_pages()
     is_shown = is_interactive() if progress is None else progress
@@ -94,28 +98,17 @@ def encode(
             _memory.return_freed_pages()
 
     with bar, torch.inference_mode(False), full_precision():
-        target = Target(recognise(data, mask), Placement(device, None, memory_limit))
-        search = FileSearch(target, seed, report)
-        if name != "max_abs_error" and limit:
+        is_by_cell = name == "max_abs_error" or not limit
+        placement = Placement(device, None, memory_limit)
+        wants_model = not (is_by_cell and effort == "fast") or name == "max_bytes"
+        target = Target(recognise(data, mask), placement, wants_model=wants_model)
+        search = FileSearch(target, effort, seed, report)
+        if not is_by_cell:
             target.warn_of_fills()
         if name == "max_bytes":
             best = search.by_size(int(limit))
         elif target.range.low == target.range.high:
             best = FileTrial(target, None)
         else:
-            best = (
-                search.by_error(limit) if limit and name == "max_error" else search.by_cell(limit)
-            )
-        return Encoded(best.contents(), target.device)
-
-
-def the_bound(**bounds: float | None) -> tuple[str, float]:
-    """The one bound that is given."""
-    given = [(name, value) for name, value in bounds.items() if value is not None]
-    if len(given) != 1:
-        raise TypeError(f"give exactly one of {', '.join(bounds)}")
-    ((name, value),) = given
-    limit = check_real(value, name)
-    if name == "max_error" and limit >= 1:
-        raise ValueError(f"max_error is relative, so it must be below 1, not {value}; 0.01 is 1%")
-    return name, limit
+            best = search.by_cell(limit) if is_by_cell else search.by_error(limit)
+        return Encoded(best.contents(), target.ring_device)

@@ -1,8 +1,15 @@
-"""The encoded file. docs/formats.md specifies it."""
+"""The encoded file. docs/formats.md specifies it.
+
+A file is a *head*, the blocks of any residual, and a checksum of it all. Since version 2 the head
+and each block also have checksums of their own, so that part of a large file can be read alone.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import math
+import mmap
 import os
 import struct
 import zlib
@@ -11,23 +18,41 @@ from typing import NamedTuple
 
 from torchtr import _limits
 from torchtr._files import PathLike
-from torchtr.encoding.cells import DTYPES, LARGEST_BLOCK, LONGEST_SIDE, MOST_MODES, Range
+from torchtr.encoding.cells import DTYPES, LARGEST_BLOCK, MOST_MODES, Range, inner_checksum
 from torchtr.encoding.model import CodedModel, ModelLayout
 from torchtr.labels import serial
 from torchtr.labels.description import Description
 
-MAGIC, VERSION = b"\x89TRing", 1
+MAGIC, VERSION = b"\x89TRing", 2
 _NO_MODEL, _TUCKER, _RING = range(3)
 # Zeros cost next to nothing, so a short file could ask for any work. It may ask for so many of a
 # model's numbers, and so many more for each byte; the writer pads a file that would ask for more.
 _FREE_NUMBERS, _NUMBERS_PER_BYTE = 2**22, 2**8
+_LONGEST_SIDE_1 = 2**10  # of a block of version 1
+
+Buffer = bytes | mmap.mmap
 
 
 class Residual(NamedTuple):
     step: float
     sides: tuple[int, ...]
-    blocks: Sequence[bytes]
-    """In row-major order. One that is all zero is empty."""
+    starts: Sequence[int]
+    """Of each block in `streams`, in row-major order, and then their end. One of zeros is empty."""
+    streams: Buffer
+
+    @classmethod
+    def of(cls, step: float, sides: tuple[int, ...], blocks: Sequence[bytes]) -> Residual:
+        return cls(step, sides, [0, *itertools.accumulate(map(len, blocks))], b"".join(blocks))
+
+    @property
+    def nbytes(self) -> int:
+        return self.starts[-1] - self.starts[0]
+
+    def blocks(self, first: int, stop: int) -> bytes:
+        # Reading a map beyond the end of its file would kill the process.
+        if isinstance(self.streams, mmap.mmap) and self.streams.size() < len(self.streams):
+            raise ValueError("it has been cut short since it was opened")
+        return self.streams[self.starts[first] : self.starts[stop]]
 
 
 class Contents(NamedTuple):
@@ -37,6 +62,7 @@ class Contents(NamedTuple):
     max_abs_error: float
     model: CodedModel | None
     residual: Residual | None
+    version: int = VERSION
 
 
 def is_encoded(path: PathLike) -> bool:
@@ -47,11 +73,31 @@ def is_encoded(path: PathLike) -> bool:
 
 
 def to_bytes(contents: Contents) -> bytes:
-    description, bounds, error, max_abs_error, model, residual = contents
+    residual = contents.residual
+    head, blocks = _head(contents), residual.blocks(0, -1) if residual else b""
+    # A copy gets a new checksum, which must not vouch for blocks that nobody has checked.
+    if residual and isinstance(file := residual.streams, mmap.mmap):
+        with memoryview(file) as view:
+            if file[-4:] != _file_checksum(view[:-4]):
+                raise ValueError(
+                    "the file has been damaged or changed: its checksum does not match"
+                )
+    return b"".join([head, blocks, struct.pack("<I", zlib.crc32(blocks, zlib.crc32(head)))])
+
+
+def size_of(contents: Contents) -> int:
+    """The length of `to_bytes`, for which no block is read."""
+    return len(_head(contents)) + (contents.residual.nbytes if contents.residual else 0) + 4
+
+
+def _head(contents: Contents) -> bytes:
+    description, bounds, error, max_abs_error, model, residual, version = contents
+    tail = residual.nbytes if residual else 0
     shape = description.shape
     labels = b"" if description.is_bare(bounds.dtype) else serial.to_bytes(description)
     kind = _NO_MODEL if not model else _RING if model.layout.is_ring else _TUCKER
-    pieces = [MAGIC, _numbers(VERSION, DTYPES.index(bounds.dtype), len(shape), *shape)]
+    pieces = [MAGIC, _numbers(1) if version == 1 else _numbers(version, tail)]
+    pieces += [_numbers(DTYPES.index(bounds.dtype), len(shape), *shape)]
     pieces += [struct.pack("<4d", bounds.low, bounds.high, error, max_abs_error)]
     pieces += [_numbers(len(labels)), labels, _numbers(kind, bool(residual))]
     if model:
@@ -61,16 +107,25 @@ def to_bytes(contents: Contents) -> bytes:
         pieces += [struct.pack("<d", model.unit), _numbers(*modes, len(stream)), stream]
     if residual:
         pieces += [struct.pack("<d", residual.step), _numbers(*residual.sides)]
-        pieces += [_numbers(*map(len, residual.blocks)), *residual.blocks]
-    body = b"".join(pieces)
-    return body + struct.pack("<I", zlib.crc32(body))
+        pieces += [_numbers(*(b - a for a, b in itertools.pairwise(residual.starts)))]
+    head = b"".join(pieces)
+    return head + inner_checksum(head) if tail and version > 1 else head
 
 
-def check(stream: bytes, name: PathLike) -> None:
-    """What holds in every version: the start, the version and the checksum."""
-    if not stream.startswith(MAGIC):
+def check(stream: Buffer, name: PathLike) -> None:
+    """Check the start, the version and a checksum: that of every byte or, if the file is mapped and
+    not in memory, that of its head."""
+    if stream[: len(MAGIC)] != MAGIC:
         raise ValueError(f"{name} does not start as the result of torchtr.encode does")
-    if stream[-4:] != struct.pack("<I", zlib.crc32(memoryview(stream)[:-4])):
+    end, tail = len(stream), 0
+    if isinstance(stream, mmap.mmap):
+        with contextlib.suppress(ValueError):  # then the whole file is checked
+            reader = _HeaderReader(stream, len(MAGIC))
+            reader.number(VERSION, VERSION)
+            tail = reader.number(1, reader.left - 4)
+            end -= tail + 4
+    checksum = inner_checksum if tail else _file_checksum
+    if stream[end - 4 : end] != checksum(memoryview(stream)[: end - 4]):
         raise ValueError(f"{name} is truncated or damaged: its checksum does not match")
     if (version := stream[len(MAGIC)]) > VERSION:
         raise ValueError(
@@ -79,10 +134,15 @@ def check(stream: bytes, name: PathLike) -> None:
         )
 
 
-def from_bytes(stream: bytes) -> Contents:
-    """For a stream that has passed `check`."""
-    reader = _HeaderReader(memoryview(stream)[len(MAGIC) : -4])
-    reader.number(1, VERSION)
+def _file_checksum(stream: bytes | memoryview) -> bytes:
+    return struct.pack("<I", zlib.crc32(stream))
+
+
+def from_bytes(stream: Buffer) -> Contents:
+    """For a stream that has passed `check`. The residual's blocks are left in it, unread."""
+    reader = _HeaderReader(stream, len(MAGIC))
+    version = reader.number(1, VERSION)
+    tail = reader.number() if version > 1 else None
     dtype = DTYPES[reader.number(0, len(DTYPES) - 1)]
     shape = tuple(reader.number(1) for _ in range(reader.number(2, MOST_MODES)))
     _limits.check_cells(shape, 1, "its tensor")
@@ -95,35 +155,38 @@ def from_bytes(stream: bytes) -> Contents:
     if description.dtype != dtype:
         raise ValueError("it names two dtypes")
     kind, has_residual = reader.number(0, _RING), reader.number(0, 1)
-    model = _read_model(reader, shape, kind == _RING, bounds.is_complex) if kind else None
-    residual = _read_residual(reader, shape) if has_residual else None
-    if reader.left:
-        raise ValueError("it goes on after its end")
-    return Contents(description, bounds, error, max_abs_error, model, residual)
+    model = _read_model(reader, shape, kind == _RING, bounds.is_complex, version) if kind else None
+    residual = _read_residual(reader, shape, version) if has_residual else None
+    blocks = residual.nbytes if residual else 0
+    if reader.left != blocks or tail not in (None, blocks):
+        raise ValueError("it ends too soon, or goes on after its end")
+    return Contents(description, bounds, error, max_abs_error, model, residual, version)
 
 
 def _read_model(
-    reader: _HeaderReader, shape: tuple[int, ...], is_ring: bool, is_complex: bool
+    reader: _HeaderReader, shape: tuple[int, ...], is_ring: bool, is_complex: bool, version: int
 ) -> CodedModel:
     unit, modes = reader.positive(), [divmod(reader.number(), 2) for _ in shape]
     ranks, cosines = tuple(rank for rank, _ in modes), tuple(bool(it) for _, it in modes)
-    layout, stream = (
-        ModelLayout(shape, is_ring, ranks, cosines, is_complex),
-        reader.take(reader.number()),
-    )
+    layout = ModelLayout(shape, is_ring, ranks, cosines, is_complex)
+    stream = reader.take(reader.number())
     if len(stream) < _least_bytes(layout) or not layout.is_codable:
         raise ValueError(f"{len(stream)} bytes cannot hold a model of ranks {ranks}")
-    return CodedModel.read(layout, unit, stream.rstrip(b"\0"))
+    return CodedModel.read(layout, unit, stream.rstrip(b"\0"), version)
 
 
-def _read_residual(reader: _HeaderReader, shape: tuple[int, ...]) -> Residual:
+def _read_residual(reader: _HeaderReader, shape: tuple[int, ...], version: int) -> Residual:
+    longest = _LONGEST_SIDE_1 if version == 1 else LARGEST_BLOCK
     step = reader.positive()
-    sides = tuple(reader.number(1, min(size, LONGEST_SIDE)) for size in shape)
+    sides = tuple(reader.number(1, min(size, longest)) for size in shape)
     count = math.prod(-(-size // side) for size, side in zip(shape, sides, strict=True))
     if math.prod(sides) > LARGEST_BLOCK or count > reader.left:
         raise ValueError("its blocks are too large or too many")
     lengths = [reader.number() for _ in range(count)]
-    return Residual(step, sides, list(map(reader.take, lengths)))
+    if version > 1 and any(lengths):
+        reader.take(4)  # the head's checksum
+    starts = list(itertools.accumulate(lengths, initial=reader.place))
+    return Residual(step, sides, starts, reader.stream)
 
 
 def _least_bytes(layout: ModelLayout) -> int:
@@ -142,18 +205,19 @@ def _numbers(*numbers: int) -> bytes:
 
 
 class _HeaderReader:
-    def __init__(self, stream: memoryview) -> None:
-        self._rest = stream
+    def __init__(self, stream: Buffer, place: int) -> None:
+        self.stream, self.place = stream, place
 
     @property
     def left(self) -> int:
-        return len(self._rest)
+        """Before the last checksum."""
+        return len(self.stream) - 4 - self.place
 
     def take(self, count: int) -> bytes:
         if count > self.left:
             raise ValueError("it ends too soon")
-        taken, self._rest = self._rest[:count], self._rest[count:]
-        return bytes(taken)
+        self.place += count
+        return self.stream[self.place - count : self.place]
 
     def number(self, least: int = 0, most: int = 2**48) -> int:
         number = 0

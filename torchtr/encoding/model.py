@@ -10,23 +10,27 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchtr import _chain, _memory
-from torchtr.coding import arrays
-from torchtr.coding.context import LONGEST_AXIS, MagnitudeProfile, merged, outer_sum
+from torchtr.coding import arrays, version1
+from torchtr.coding.context import THOROUGH, MagnitudeProfile, outer_sum
 from torchtr.coding.entropy import EntropyReader, EntropyWriter
-from torchtr.ring.factored import FactoredRing
-from torchtr.ring.tensor_ring import TensorRing
-from torchtr.tucker.sums import mode_products
 
 STEPS_PER_OCTAVE = 4  # a step is then within 9% of the best, which costs under 0.01 bit a number
-_LONGEST_PATH = 2**10  # longer ones are cut and laid side by side, so that they are coded together
+MOST_UNKNOWNS = 2**12  # in a slice of a ring's core; their Gram matrix takes seconds to factorise
+_MOST_NUMBERS = 2**26
+_COSINE_MATRIX = 2**18  # entries, up to which a product is faster than the FFT
+_THIN = 8  # columns, below which a batch of products is slower than transposing
+
+Array = Any
+"""NumPy's for a reader. The encoder has the same code work on torch's, on its device."""
+
+Index = Sequence[slice | np.ndarray]
+"""For each mode, the slices that are wanted."""
 
 
 @dataclass(frozen=True)
@@ -34,109 +38,83 @@ class Part:
     """Points of a trellis along the first axis, times a step for each index of the other axes."""
 
     points: np.ndarray
-    """Laid out by `folded`."""
-    profile: MagnitudeProfile
-    floor: int
-    sizes: tuple[int, ...]
-    """Of the corner that is coded; the rest is zero."""
+    """Of the leading corner, beyond which all is zero. They are laid out by `as_paths`."""
     exponents: Sequence[np.ndarray]
     """Of the steps, for each axis but the first; or none."""
-    is_complex: bool
+    profile: MagnitudeProfile | None = None
+    """With `floor`, how they are to be written."""
+    floor: int = 0
 
-    def values(self, shape: Sequence[int]) -> Tensor:
-        """In double precision, with zeros up to `shape`."""
-        points = unfolded(self.points, (*self.sizes, reals_in(self.is_complex))).astype(
-            float, order="C"
-        )
-        corner = points.view(complex if self.is_complex else float)[..., 0]
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return self.points.shape[-1], *self.points.shape[:-2]
+
+    def values(self, shape: Sequence[int] | None = None) -> np.ndarray:
+        """In double precision, with zeros up to any `shape`."""
+        corner = self.points[..., 0, :].astype(float)
+        if self.points.shape[-2] == 2:
+            corner = corner + 1j * self.points[..., 1, :]
         if self.exponents:
-            corner *= steps_of(self.exponents)
-        padding = [(0, full - size) for full, size in zip(shape, self.sizes, strict=True)]
-        return torch.from_numpy(np.pad(corner, padding) if np.any(padding) else corner)
+            corner *= steps_of(self.exponents)[..., None]
+        corner = np.moveaxis(corner, -1, 0)
+        if shape is None or tuple(shape) == corner.shape:
+            return corner
+        padded = np.zeros(shape, corner.dtype)
+        padded[tuple(map(slice, corner.shape))] = corner
+        return padded
 
     def write(self, writer: EntropyWriter, shape: Sequence[int]) -> None:
+        assert self.profile
         for size, full in zip(self.sizes, shape, strict=True):
             writer.below(size - 1, full)
         writer.bits(bool(self.exponents), 1)
         for exponents in self.exponents:
             writer.walk(exponents)
-        arrays.write_points(writer, self.points, self.profile, self.floor)
+        arrays.write_points(writer, self.points, self.profile, self.floor, THOROUGH)
+
+    @classmethod
+    def read(
+        cls, reader: EntropyReader | version1.Version1Reader, shape: Sequence[int], is_complex: bool
+    ) -> Part:
+        sizes, numbers = [reader.below(full) + 1 for full in shape], 2 if is_complex else 1
+        exponents = [reader.walk(size) for size in sizes[1:]] if reader.bits(1) else []
+        if any(np.abs(each).max() > 2**10 for each in exponents):
+            raise ValueError("a step is out of range")
+        if isinstance(reader, EntropyReader):
+            return cls(arrays.read_points(reader, (*sizes[1:], numbers, sizes[0])), exponents)
+        return cls(np.moveaxis(version1.read_points(reader, (*sizes, numbers)), 0, -1), exponents)
 
 
-def read_part(reader: EntropyReader, shape: Sequence[int], is_complex: bool) -> Part:
-    sizes = tuple(reader.below(full) + 1 for full in shape)
-    exponents = [reader.walk(size) for size in sizes[1:]] if reader.bits(1) else []
-    if any(np.abs(each).max() > 2**10 for each in exponents):
-        raise ValueError("a step is out of range")
-    points, profile, floor = arrays.read_points(
-        reader, folded_shape((*sizes, reals_in(is_complex)))
-    )
-    return Part(points, profile, floor, sizes, exponents, is_complex)
-
-
-def reals_in(is_complex: bool) -> int:
-    """The real numbers in one value."""
-    return 2 if is_complex else 1
+def as_paths(values: np.ndarray) -> np.ndarray:
+    """With the first axis last, and before it one for the real and any imaginary part."""
+    paths = np.moveaxis(values, 0, -1)
+    if np.iscomplexobj(paths):
+        return np.ascontiguousarray(np.stack([paths.real, paths.imag], -2))
+    return np.ascontiguousarray(paths[..., None, :])
 
 
 def steps_of(exponents: Sequence[np.ndarray]) -> np.ndarray:
     return np.exp2(outer_sum(exponents) / STEPS_PER_OCTAVE)
 
 
-def can_code(shape: Sequence[int]) -> bool:
-    return max(folded_shape((*shape, 2))) <= LONGEST_AXIS
-
-
-def _paths(rows: int) -> tuple[int, int]:
-    """The length and the number of the pieces of a path."""
-    count = -(-rows // _LONGEST_PATH)
-    return -(-rows // count), count
-
-
-def folded_shape(shape: Sequence[int]) -> tuple[int, ...]:
-    return merged((*_paths(shape[0]), *shape[1:]))
-
-
-def folded(array: np.ndarray) -> np.ndarray:
-    """An array as the coder takes it: with paths that are not too long, and at most four axes."""
-    length, count = _paths(len(array))
-    rows = array.reshape(len(array), -1)
-    if count > 1:
-        rows = np.pad(rows, [(0, length * count - len(array)), (0, 0)])
-    return rows.reshape(count, length, -1).swapaxes(0, 1).reshape(folded_shape(array.shape))
-
-
-def unfolded(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    pieces = array.reshape(*_paths(shape[0]), -1).swapaxes(0, 1)
-    return pieces.reshape(-1, math.prod(shape[1:]))[: shape[0]].reshape(shape)
-
-
-def cosine(tensor: Tensor, axis: int, *, inverse: bool = False) -> Tensor:
+def cosine(array: np.ndarray, axis: int, *, inverse: bool = False) -> np.ndarray:
     """The orthonormal DCT-II along an axis, or its inverse, by Makhoul's FFT (1980)."""
-    if tensor.is_complex():
-        parts = cosine(torch.view_as_real(tensor.resolve_conj()), axis, inverse=inverse)
-        return torch.view_as_complex(parts.contiguous())
-    rows, (order, twiddles) = tensor.movedim(axis, -1), _plan(tensor.shape[axis])
+    if np.iscomplexobj(array):
+        real, imaginary = (cosine(part, axis, inverse=inverse) for part in (array.real, array.imag))
+        return real + 1j * imaginary
+    rows, (order, twiddles) = np.moveaxis(array, axis, -1), _plan(array.shape[axis])
     if inverse:
-        rows = torch.fft.fft(rows * twiddles).real[..., order.argsort()]
+        rows = np.fft.fft(rows * twiddles).real[..., order.argsort()]
     else:
-        rows = (torch.fft.fft(rows[..., order]) * twiddles).real
-    return rows.movedim(-1, axis).to(tensor.dtype).contiguous()
+        rows = (np.fft.fft(rows[..., order]) * twiddles).real
+    return np.ascontiguousarray(np.moveaxis(rows, -1, axis), array.dtype)
 
 
 @functools.lru_cache(maxsize=16)
-def _plan(size: int) -> tuple[Tensor, Tensor]:
+def _plan(size: int) -> tuple[np.ndarray, np.ndarray]:
     index = np.arange(size)
-    twiddles = np.exp(-0.5j * np.pi * index / size) * np.sqrt(np.where(index > 0, 2, 1) / size)
-    return torch.from_numpy(np.r_[index[::2], index[1::2][::-1]]), torch.from_numpy(twiddles)
-
-
-MOST_UNKNOWNS = 2**12  # in a slice of a ring's core; their Gram matrix takes seconds to factorise
-_MOST_NUMBERS = 2**26
-_COSINE_MATRIX = 2**18  # entries, up to which a product is faster than the FFT
-
-Index = Sequence[slice | np.ndarray]
-"""For each mode, the slices that are wanted."""
+    twiddles = np.exp(-0.5j * np.pi * index / size) * np.sqrt(np.where(index, 2, 1) / size)
+    return np.r_[index[::2], index[1::2][::-1]], twiddles
 
 
 @dataclass(frozen=True)
@@ -154,13 +132,13 @@ class ModelLayout:
 
     @property
     def lead(self) -> int:
-        """The longest mode of a Tucker core. It is stored first, and the trellis runs along it."""
+        """The longest mode of a Tucker core. It comes first in its part, for the trellis."""
         return self.core_shape.index(max(self.core_shape))
 
     @property
     def part_shapes(self) -> list[tuple[int, ...]]:
         if self.is_ring:
-            after = _chain.arc(self.ranks, 1, len(self.ranks))
+            after = (*self.ranks[1:], self.ranks[0])
             return list(zip(self.shape, self.ranks, after, strict=True))
         rest = list(self.core_shape)
         factors = [pair for pair in zip(self.shape, self.ranks, strict=True) if pair[1]]
@@ -173,66 +151,91 @@ class ModelLayout:
     @property
     def is_codable(self) -> bool:
         shapes = self.part_shapes
-        if self.is_ring and max(_chain.unknowns(self.ranks)) > MOST_UNKNOWNS:
+        if self.is_ring and max(left * right for _, left, right in shapes) > MOST_UNKNOWNS:
             return False
-        return self.numbers <= _MOST_NUMBERS and all(min(s) > 0 and can_code(s) for s in shapes)
-
-
-def core_is_codable(shape: Sequence[int]) -> bool:
-    return ModelLayout(tuple(shape), False, (0,) * len(shape), (), False).is_codable
+        return self.numbers <= _MOST_NUMBERS and all(min(shape) > 0 for shape in shapes)
 
 
 class TuckerValues:
     """A core with a matrix, or `None`, along each mode."""
 
-    def __init__(self, core: Tensor, factors: Sequence[Tensor | None]) -> None:
+    def __init__(self, core: Array, factors: Sequence[Array | None]) -> None:
         self.core, self.factors = core, factors
 
-    def values(self, index: Index) -> Tensor:
+    def converted(self, convert: Callable[[np.ndarray], Array]) -> TuckerValues:
+        factors = [None if it is None else convert(it) for it in self.factors]
+        return TuckerValues(convert(self.core), factors)
+
+    def values(self, index: Index) -> Array:
+        """A block of cells, which must not be written to."""
         block, matrices = self.core, {}
         for mode, (factor, wanted) in enumerate(zip(self.factors, index, strict=True)):
             if factor is None:
                 block = block[(slice(None),) * mode + (wanted,)]
             else:
                 matrices[mode] = factor[wanted]
-        return mode_products(block, matrices) if matrices else block.clone()
+        # The products that shrink the block most, or grow it least, come first.
+        for mode in sorted(matrices, key=lambda n: 1 / matrices[n].shape[1] - 1 / len(matrices[n])):
+            block = _mode_product(block, matrices[mode], mode)
+        return block
 
     def largest_sum(self) -> float:
         """A bound on the magnitudes of the terms of a cell, added up."""
-        rows = (float(f.norm(dim=1).max()) for f in self.factors if f is not None)
-        return float(self.core.norm()) * math.prod(rows)
+        rows = (np.linalg.norm(it, axis=1).max() for it in self.factors if it is not None)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(np.linalg.norm(self.core.ravel())) * math.prod(map(float, rows))
 
-    def ring(self) -> TensorRing:
-        """The core is the middle one of a train, and the others only pass their index on to it."""
-        shape, order = self.core.shape, self.core.ndim
-        before = [math.prod(shape[:n]) for n in range(order + 1)]
-        ranks = [min(size, self.core.numel() // size) for size in before]
-        middle = max(n for n in range(order) if ranks[n] == before[n])
-        size = self.core.element_size() * _chain.count_parameters(shape, ranks[:-1])
-        _memory.require(size, self.core.device, "this data's ring", "index the data instead")
-        shapes = list(zip(ranks, shape, ranks[1:], strict=False))
-        cores = [
-            (self.core if n == middle else self.core.new_ones(max(a, b)).diag()).reshape(a, i, b)
-            for n, (a, i, b) in enumerate(shapes)
-        ]
-        return FactoredRing(TensorRing(cores), self.factors)
+
+def _mode_product(block: Array, matrix: Array, mode: int) -> Array:
+    shape = block.shape
+    before, after = math.prod(shape[:mode]), math.prod(shape[mode + 1 :])
+    block = block.reshape(before, shape[mode], after)
+    if after < _THIN:
+        rows = block.swapaxes(1, 2).reshape(-1, shape[mode]) @ matrix.T
+        product = rows.reshape(before, after, -1).swapaxes(1, 2)
+    else:
+        product = matrix @ block[0] if before == 1 else matrix[None] @ block
+    return product.reshape(*shape[:mode], len(matrix), *shape[mode + 1 :])
 
 
 class RingValues:
     """The cores of a plain ring."""
 
-    def __init__(self, cores: Sequence[Tensor]) -> None:
+    def __init__(self, cores: Sequence[Array]) -> None:
         self.cores = cores
 
-    def values(self, index: Index) -> Tensor:
+    def converted(self, convert: Callable[[np.ndarray], Array]) -> RingValues:
+        return RingValues(list(map(convert, self.cores)))
+
+    def values(self, index: Index) -> Array:
+        """A block of cells, from one product of two chains of about equal length."""
         cores = [core[:, wanted] for core, wanted in zip(self.cores, index, strict=True)]
-        return _chain.to_dense(cores)
+        shape, ranks = [core.shape[1] for core in cores], list(map(len, cores))
+        # Both chains grow from the first bond. If that would make them vast, the least one leads.
+        if ranks[0] * max(ranks) <= MOST_UNKNOWNS:
+            return _closed(cores).reshape(shape)
+        first = ranks.index(min(ranks))
+        turned = _closed(cores[first:] + cores[:first])
+        return turned.reshape(-1, math.prod(shape[:first])).T.reshape(shape)
 
     def largest_sum(self) -> float:
-        return math.prod(float(_chain.as_rows(core).norm(dim=1).max()) for core in self.cores)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return math.prod(float(np.linalg.norm(core, axis=(0, 2)).max()) for core in self.cores)
 
-    def ring(self) -> TensorRing:
-        return TensorRing(self.cores)
+
+def _closed(cores: Sequence[Array]) -> Array:
+    """A ring's cells in row-major order, as a matrix."""
+    shape = [core.shape[1] for core in cores]
+    cut = min(range(1, len(shape)), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
+    left = functools.reduce(_joined, cores[:cut])
+    right = functools.reduce(lambda chain, core: _joined(core, chain), reversed(cores[cut:]))
+    rows = left.swapaxes(0, 1).reshape(left.shape[1], -1)
+    return rows @ right.swapaxes(0, 2).swapaxes(1, 2).reshape(-1, right.shape[1])
+
+
+def _joined(left: Array, right: Array) -> Array:
+    product = left.reshape(-1, len(right)) @ right.reshape(len(right), -1)
+    return product.reshape(len(left), -1, right.shape[2])
 
 
 @dataclass(frozen=True)
@@ -250,39 +253,39 @@ class CodedModel:
         return writer.finish()
 
     @classmethod
-    def read(cls, layout: ModelLayout, unit: float, stream: bytes) -> CodedModel:
-        reader = EntropyReader(stream)
-        parts = [read_part(reader, shape, layout.is_complex) for shape in layout.part_shapes]
+    def read(cls, layout: ModelLayout, unit: float, stream: bytes, version: int) -> CodedModel:
+        reader = version1.Version1Reader(stream) if version == 1 else EntropyReader(stream)
+        parts = [Part.read(reader, shape, layout.is_complex) for shape in layout.part_shapes]
         reader.finish()
         model = cls(layout, parts, unit)
         vars(model)["stream"] = stream  # coding it again could give other bytes
         return model
 
+    @functools.cached_property
     def expanded(self) -> TuckerValues | RingValues:
         layout = self.layout
         if layout.is_ring:
             cores = list(map(Part.values, self.parts, layout.part_shapes))
             cores[0] *= self.unit
             cores = list(map(_uncosine, cores, layout.cosines))
-            return RingValues([core.transpose(0, 1).contiguous() for core in cores])
+            return RingValues([np.ascontiguousarray(core.swapaxes(0, 1)) for core in cores])
         first, *rest = self.parts
-        core = first.values(first.sizes).mul_(self.unit).movedim(0, layout.lead)
-        factors: list[Tensor | None] = []
+        core = np.moveaxis(first.values(), 0, layout.lead)
+        core *= self.unit
+        factors: list[np.ndarray | None] = []
         modes = zip(layout.shape, layout.ranks, layout.cosines, core.shape, strict=True)
         for mode, (size, rank, is_cosine, used) in enumerate(modes):
             if rank:
-                factors.append(_uncosine(rest.pop(0).values((size, rank))[:, :used], is_cosine))
+                factor = _uncosine(rest.pop(0).values((size, rank))[:, :used], is_cosine)
+                factors.append(np.ascontiguousarray(factor))
             elif is_cosine and size * used <= _COSINE_MATRIX:
-                eye = torch.eye(size, used, dtype=core.dtype, device="cpu")
-                factors.append(_uncosine(eye, True))
+                factors.append(_uncosine(np.eye(size, used, dtype=core.dtype), True))
             else:
                 factors.append(None)
-                after = [0, 0] * (core.ndim - 1 - mode)
-                core = _uncosine(
-                    torch.nn.functional.pad(core, [*after, 0, size - used]), is_cosine, mode
-                )
-        return TuckerValues(core.contiguous(), factors)
+                padding = [(0, size - used if n == mode else 0) for n in range(core.ndim)]
+                core = _uncosine(np.pad(core, padding), is_cosine, mode)
+        return TuckerValues(np.ascontiguousarray(core), factors)
 
 
-def _uncosine(tensor: Tensor, is_cosine: bool, axis: int = 0) -> Tensor:
-    return cosine(tensor, axis, inverse=True) if is_cosine else tensor
+def _uncosine(array: np.ndarray, is_cosine: bool, axis: int = 0) -> np.ndarray:
+    return cosine(array, axis, inverse=True) if is_cosine else array

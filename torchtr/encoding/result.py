@@ -9,25 +9,33 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import mmap
+import os
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 
 from torchtr import _memory
-from torchtr._arrays import as_tensor, check_precision, compute_dtype
 from torchtr._boxes import Box, box_shape
 from torchtr._files import PathLike, interpreting, replacing
+from torchtr.coding.compiling import in_threads
 from torchtr.encoding import cells, file_format
-from torchtr.encoding.file_format import Contents, Residual
-from torchtr.encoding.model import RingValues
+from torchtr.encoding.file_format import Buffer, Contents
 from torchtr.labels.interop import Exportable
-from torchtr.ring.factored import FactoredRing
-from torchtr.ring.tensor_ring import TensorRing
 
+if TYPE_CHECKING:  # reading needs no torch
+    import torch
+
+    from torchtr.ring.tensor_ring import TensorRing
+
+_READ_WHOLE = 2**22  # bytes; a larger file is mapped, and its blocks are read when they are wanted
 _TILE = 2**21  # cells that are decoded at a time
 _KEPT_BLOCKS = 32  # of the residual, at most 64 MB, so that the next slice finds them decoded
+
+Indices = np.ndarray | range
+"""Along one mode. A range takes no memory until the result is known to fit."""
 
 
 class Encoded(Exportable):
@@ -50,15 +58,21 @@ class Encoded(Exportable):
         As in a `TensorRing`.
     """
 
-    def __init__(self, contents: Contents, device: torch.device | str = "cpu") -> None:
-        self._contents, self._device = contents, torch.device(device)
+    def __init__(
+        self,
+        contents: Contents,
+        device: torch.device | str = "cpu",
+        name: PathLike = "the encoded data",
+    ) -> None:
+        self._device, self._name = device, name
+        self._hold(contents)
         self.shape, self.description = contents.description.shape, contents.description
         self.ndim, self.has_residual = len(self.shape), contents.residual is not None
         self.error, self.max_abs_error = contents.error, contents.max_abs_error
-        self._model = contents.model.expanded() if contents.model else None
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._model = contents.model.expanded if contents.model else None
         if self._model and not math.isfinite(self._model.largest_sum()):
             raise ValueError("its model overflows")
-        self._residual = functools.lru_cache(_KEPT_BLOCKS)(functools.partial(_residual, contents))
 
     @classmethod
     def from_bytes(cls, stream: bytes, *, device: torch.device | str = "cpu") -> Encoded:
@@ -84,9 +98,7 @@ class Encoded(Exportable):
         -------
         bytes
         """
-        own = self._contents.description  # the residual cannot be read with other missing cells
-        description = replace(self.description, dtype=own.dtype, missing=own.missing)
-        return file_format.to_bytes(self._contents._replace(description=description))
+        return file_format.to_bytes(self._described())
 
     def save(self, path: PathLike) -> None:
         """Write a file, atomically, that `torchtr.load` reads.
@@ -98,11 +110,12 @@ class Encoded(Exportable):
         """
         with replacing(path) as scratch:
             scratch.write_bytes(self.to_bytes())
+            self._unmap(path)
 
     @property
     def nbytes(self) -> int:
         """The size of the file."""
-        return len(self.to_bytes())
+        return file_format.size_of(self._described())
 
     @property
     def dtype(self) -> np.dtype:
@@ -115,19 +128,9 @@ class Encoded(Exportable):
     def ring(self) -> TensorRing:
         """The rounded ring, in floating point. It lacks the residual, if there is one, and where
         the residual alone was smallest it is constant."""
-        bounds, model = self._contents.range, self._model
-        if model is None:
-            value = as_tensor(cells.predicted(None, bounds, [slice(0, 1)]))
-            cores = [value.new_ones(1, size, 1) for size in self.shape]
-            model = RingValues([cores[0] * value, *cores[1:]])
-        ring = model.ring()
-        small = ring.core if isinstance(ring, FactoredRing) else ring
-        # Each core takes a share of the scale, so that none leaves the range of its dtype.
-        small.cores = [core * 2.0 ** (bounds.exponent / self.ndim) for core in small.cores]
-        ring.description = self.description
-        dtype = compute_dtype(as_tensor(np.empty(0, bounds.array_dtype)).dtype)
-        check_precision(dtype, self._device, "load it on the CPU, and use ring.to(device, {})")
-        return ring.to(self._device, dtype, copy=True)
+        from torchtr.encoding.ring_model import ring_of
+
+        return ring_of(self._model, self._contents.range, self.description, self._device)
 
     def __getitem__(self, key: Any) -> Any:
         wanted, rest = _split(key, self.shape)
@@ -142,7 +145,7 @@ class Encoded(Exportable):
         return self.shape[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return opened, (self.to_bytes(), "the encoded data", self._device)
+        return opened, (self.to_bytes(), "the encoded data", str(self._device))
 
     def __repr__(self) -> str:
         return (
@@ -150,19 +153,41 @@ class Encoded(Exportable):
             f"error={self.error:.4g}, max_abs_error={self.max_abs_error:.4g})"
         )
 
-    def _block(self, box: Box) -> np.ndarray:
-        return self._gathered([np.arange(it.start, it.stop) for it in box], marks_missing=False)
+    def _hold(self, contents: Contents) -> None:
+        self._contents = contents
+        read = functools.partial(_residual, contents, self._name)
+        self._residual = functools.lru_cache(_KEPT_BLOCKS)(read)
 
-    def _gathered(self, wanted: list[np.ndarray], *, marks_missing: bool) -> np.ndarray:
+    def _unmap(self, path: PathLike) -> None:
+        """If this file is the mapped one, copy it to memory: Windows could not replace it."""
+        residual = self._contents.residual
+        is_own = os.path.realpath(path) == os.path.realpath(self._name)
+        if is_own and residual and isinstance(mapped := residual.streams, mmap.mmap):
+            self._hold(self._contents._replace(residual=residual._replace(streams=mapped[:])))
+            mapped.close()
+
+    def _described(self) -> Contents:
+        own = self._contents.description  # the residual cannot be read with other missing cells
+        description = replace(self.description, dtype=own.dtype, missing=own.missing)
+        return self._contents._replace(description=description)
+
+    def _block(self, box: Box) -> np.ndarray:
+        return self._gathered([range(it.start, it.stop) for it in box], marks_missing=False)
+
+    def _gathered(self, rising: Sequence[Indices], *, marks_missing: bool) -> np.ndarray:
         """The cells at every combination of some rising indices."""
         bounds, residual = self._contents.range, self._contents.residual
         missing = self._contents.description.missing if marks_missing else None
-        shape, dtype = tuple(map(len, wanted)), self.dtype if missing else bounds.array_dtype
+        shape, dtype = tuple(map(len, rising)), self.dtype if missing else bounds.array_dtype
         what, mend = f"decoding the shape {shape}", "index a smaller part"
-        _memory.require(math.prod(shape) * dtype.itemsize, torch.device("cpu"), what, mend)
+        _memory.require(math.prod(shape) * dtype.itemsize, "cpu", what, mend)
         result = np.empty(shape, dtype)
         if not result.size:
             return result
+        wanted = [
+            np.arange(it.start, it.stop, it.step, dtype=np.int64) if isinstance(it, range) else it
+            for it in rising
+        ]
         # Tiles are of about equal size in the result, and do not cut a block of the residual.
         sides = residual.sides if residual else (1,) * self.ndim
         blocks = [
@@ -171,46 +196,61 @@ class Encoded(Exportable):
         ]
         counts = [int(each[-1]) + 1 for each in blocks]
         tile = box_shape(counts, max(1, _TILE * math.prod(counts) // result.size))
+        _memory.keep_freed_pages()
         for place in itertools.product(*map(_runs, blocks, tile)):
             index = [indices[run] for indices, run in zip(wanted, place, strict=True)]
-            values = cells.predicted(self._model, bounds, list(map(_as_slice, index)))
-            if residual:
-                self._correct(values, index, residual)
-            result[place] = bounds.rounded(bounds.clipped(values) if residual else values)
+            self._decode_tile(index, result[place])
             if missing:
                 box = tuple(slice(int(it[0]), int(it[-1]) + 1) for it in index)
                 gaps = np.broadcast_to(missing.within(box), [it.stop - it.start for it in box])
                 np.copyto(result[place], np.nan, where=_picked(gaps, (it - it[0] for it in index)))
         return result
 
-    def _correct(self, values: np.ndarray, index: list[np.ndarray], residual: Residual) -> None:
-        for place in itertools.product(*map(_runs, index, residual.sides)):
+    def _decode_tile(self, index: list[np.ndarray], out: np.ndarray) -> None:
+        bounds, residual = self._contents.range, self._contents.residual
+        predicted = self._model.values(list(map(_as_slice, index))) if self._model else None
+        if not residual:
+            out[...] = bounds.restored(predicted, 0, None)
+            return
+
+        def decode_block(place: tuple[slice, ...]) -> None:
             own = [indices[run] for indices, run in zip(index, place, strict=True)]
             blocks, within = zip(*map(np.divmod, own, residual.sides), strict=True)
-            if (multiples := self._residual(tuple(int(it[0]) for it in blocks))) is not None:
-                values[place] += residual.step * _picked(multiples, within)
+            multiples = self._residual(tuple(int(it[0]) for it in blocks))
+            if multiples is not None:
+                multiples = _picked(multiples, within, first_axis=1)
+            part = None if predicted is None else predicted[place]
+            out[place] = bounds.restored(part, residual.step, multiples)
+
+        in_threads(decode_block, itertools.product(*map(_runs, index, residual.sides)))
 
 
-def opened(stream: bytes, name: PathLike, device: torch.device | str) -> Encoded:
-    device = torch.device(device)
+def opened(stream: Buffer, name: PathLike, device: torch.device | str) -> Encoded:
     file_format.check(stream, name)
     with interpreting(name):
-        return Encoded(file_format.from_bytes(stream), device)
+        return Encoded(file_format.from_bytes(stream), device, name)
 
 
-def _residual(contents: Contents, block: tuple[int, ...]) -> np.ndarray | None:
-    assert contents.residual
-    (_, sides, streams), missing = contents.residual, contents.description.missing
-    number, box = 0, []
-    for place, side, size in zip(block, sides, contents.description.shape, strict=True):
+def opened_file(path: PathLike, device: torch.device | str) -> Encoded:
+    with open(path, "rb") as file:
+        if os.fstat(file.fileno()).st_size <= _READ_WHOLE:
+            return opened(file.read(), path, device)
+        return opened(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), path, device)
+
+
+def _residual(contents: Contents, name: PathLike, block: tuple[int, ...]) -> np.ndarray | None:
+    residual, description, number, box = contents.residual, contents.description, 0, []
+    assert residual
+    for place, side, size in zip(block, residual.sides, description.shape, strict=True):
         number = number * -(-size // side) + place
         box.append(slice(place * side, min((place + 1) * side, size)))
-    if not streams[number]:
-        return None
-    shape = tuple(part.stop - part.start for part in box)
-    gaps = np.broadcast_to(missing.within(tuple(box)), shape) if missing else None
-    with interpreting("the encoded data"):
-        return cells.read_block(streams[number], shape, gaps, contents.range.is_complex)
+    with interpreting(name):
+        if not (stream := residual.blocks(number, number + 1)):
+            return None
+        shape = tuple(part.stop - part.start for part in box)
+        is_coded = cells.coded_cells(description.missing, tuple(box))
+        count = 2 if contents.range.is_complex else 1
+        return cells.read_block(stream, shape, is_coded, count, contents.version)
 
 
 def _runs(indices: np.ndarray, side: int) -> list[slice]:
@@ -224,28 +264,28 @@ def _as_slice(indices: np.ndarray) -> slice | np.ndarray:
     return slice(first, last + 1) if last - first + 1 == len(indices) else indices
 
 
-def _picked(array: np.ndarray, index: Any) -> np.ndarray:
-    for axis, indices in enumerate(index):
+def _picked(array: np.ndarray, index: Any, first_axis: int = 0) -> np.ndarray:
+    for axis, indices in enumerate(index, first_axis):
         array = array[(slice(None),) * axis + (_as_slice(indices),)]
     return array
 
 
-def _split(key: Any, shape: tuple[int, ...]) -> tuple[list[np.ndarray], tuple[Any, ...]]:
+def _split(key: Any, shape: tuple[int, ...]) -> tuple[list[Indices], tuple[Any, ...]]:
     """The slices of each mode that a key touches, and the key that finishes the job on those."""
     items = list(map(_converted, key if isinstance(key, tuple) else (key,)))
     spare = len(shape) - sum(map(_modes_taken, items))
     if spare < 0 or sum(item is Ellipsis for item in items) > 1:
         raise IndexError(f"too many indices for data of order {len(shape)}")
-    wanted: list[np.ndarray] = []
+    wanted: list[Indices] = []
     rest: list[Any] = []
     for item in items:
         sizes = shape[len(wanted) :][: spare if item is Ellipsis else _modes_taken(item)]
         if item is Ellipsis or not sizes:
-            wanted += map(np.arange, sizes)
+            wanted += map(range, sizes)
             rest.append(item)
         elif isinstance(item, slice):
             span = range(sizes[0])[item]
-            wanted.append(np.sort(np.arange(span.start, span.stop, span.step)))
+            wanted.append(span if span.step > 0 else span[::-1])
             rest.append(slice(None, None, 1 if span.step > 0 else -1))
         else:
             if item.dtype == bool and item.shape != sizes:
@@ -260,13 +300,13 @@ def _split(key: Any, shape: tuple[int, ...]) -> tuple[list[np.ndarray], tuple[An
                 unique, places = np.unique(index % size, return_inverse=True)
                 wanted.append(unique)
                 rest.append(places.reshape(index.shape)[()])
-    return [*wanted, *map(np.arange, shape[len(wanted) :])], tuple(rest)
+    return [*wanted, *map(range, shape[len(wanted) :])], tuple(rest)
 
 
 def _converted(item: Any) -> Any:
     if item is None or item is Ellipsis or isinstance(item, slice):
         return item
-    array = item.numpy(force=True) if isinstance(item, torch.Tensor) else np.asarray(item)
+    array = np.asarray(item.cpu() if hasattr(item, "cpu") else item)
     if array.size and array.dtype.kind not in "biu":
         raise IndexError(f"indices must be integers, slices or boolean masks, not {item!r}")
     return array if array.dtype == bool else array.astype(np.int64)

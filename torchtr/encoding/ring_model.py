@@ -1,4 +1,4 @@
-"""Rounding a plain ring.
+"""Rounding a plain ring, and giving any model to the user as a ring.
 
 Each core in turn is refitted to the unrounded ring, given the others as they stand, and is then
 rounded. Transfer matrices do that without the data. The refit has a ridge that stands for the bits:
@@ -11,14 +11,19 @@ from __future__ import annotations
 import functools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchtr import _chain, _lapack
+from torchtr import _chain, _lapack, _memory
+from torchtr._arrays import as_tensor, check_precision, compute_dtype
 from torchtr._chain import Cores, as_rows, from_rows
 from torchtr.encoding import rounding
-from torchtr.encoding.model import CodedModel, ModelLayout, cosine, reals_in
-from torchtr.encoding.rounding import Rounded
+from torchtr.encoding.cells import Range
+from torchtr.encoding.model import CodedModel, ModelLayout, RingValues, TuckerValues
+from torchtr.encoding.rounding import Rounded, cosine, values_of
+from torchtr.labels.description import Description
+from torchtr.ring import FactoredRing, TensorRing
 
 _GAUGE_ROUNDS = 4
 _FLOOR = 1e-13  # of a Gram matrix's trace, which bounds the conditioning of a gauge
@@ -36,7 +41,7 @@ def layout_of(cores: Cores, cosines: tuple[bool, ...] = ()) -> ModelLayout:
 
 def can_round(cores: Cores, memory_limit: int) -> bool:
     layout = layout_of(cores)
-    unknowns = max(_chain.unknowns(layout.ranks)) * reals_in(layout.is_complex)
+    unknowns = max(_chain.unknowns(layout.ranks)) * (2 if layout.is_complex else 1)
     size = _GRAM_BYTES * max(unknowns**2, layout.numbers)
     return layout.is_codable and size <= memory_limit
 
@@ -82,7 +87,7 @@ class RingFamily:
             rows = torch.cholesky_solve(cross @ rows.T, _lapack.cholesky_ex(gram).L).T
             shape = self._layout.part_shapes[mode]
             parts[mode] = rounding.round_weighted(rows.reshape(shape), gram, _GROUPS)
-            cores[mode] = from_rows(parts[mode].values(shape).flatten(1), shape[1])
+            cores[mode] = from_rows(values_of(parts[mode], shape).flatten(1), shape[1])
             own[mode] = _chain.transfer(cores[mode])
             mixed[mode] = _chain.transfer(cores[mode], exact[mode])
         model = CodedModel(self._layout, [parts[mode] for mode in range(len(cores))], self._unit)
@@ -128,3 +133,44 @@ def _decorrelated(cores: Cores, step: float) -> list[Tensor]:
         (_lapack.inv_ex(left).inverse @ (core @ right).flatten(1)).view(core.shape)
         for core, left, right in zip(cores, bases, following, strict=True)
     ]
+
+
+def ring_of(
+    model: TuckerValues | RingValues | None,
+    bounds: Range,
+    description: Description,
+    device: torch.device | str,
+) -> TensorRing:
+    """A model in the data's units. Where there is none, the ring is constant."""
+    shape, device = description.shape, torch.device(device)
+    if model is None:
+        origin = bounds.origin * (1 + 1j if bounds.is_complex else 1)
+        model = RingValues(
+            [np.full((1, size, 1), origin ** (n == 0)) for n, size in enumerate(shape)]
+        )
+    model = model.converted(torch.from_numpy)
+    ring = small = (
+        TensorRing(model.cores) if isinstance(model, RingValues) else _as_train(model.core)
+    )
+    # Each core takes a share of the scale, so that none leaves the range of its dtype.
+    small.cores = [core * 2.0 ** (bounds.exponent / len(shape)) for core in small.cores]
+    if isinstance(model, TuckerValues):
+        ring = FactoredRing(small, model.factors)
+    ring.description = description
+    dtype = compute_dtype(as_tensor(np.empty(0, bounds.array_dtype)).dtype)
+    check_precision(dtype, device, "load it on the CPU, and use ring.to(device, {})")
+    return ring.to(device, dtype, copy=True)
+
+
+def _as_train(core: Tensor) -> TensorRing:
+    """A dense core is the middle one of a train, and the others only pass their index on to it."""
+    shape, order = core.shape, core.ndim
+    before = [math.prod(shape[:n]) for n in range(order + 1)]
+    ranks = [min(size, core.numel() // size) for size in before]
+    middle = max(n for n in range(order) if ranks[n] == before[n])
+    size = core.element_size() * _chain.count_parameters(shape, ranks[:-1])
+    _memory.require(size, core.device, "this data's ring", "index the data instead")
+    return TensorRing(
+        (core if n == middle else core.new_ones(max(a, b)).diag()).reshape(a, i, b)
+        for n, (a, i, b) in enumerate(zip(ranks, shape, ranks[1:], strict=False))
+    )

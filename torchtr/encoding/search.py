@@ -1,18 +1,23 @@
-"""Choosing among a Tucker model, a plain ring and a residual, by bytes.
+"""Choosing a model, a step and a residual for a bound, by prediction and not by trial.
 
-The Tucker model comes first, since it takes no iterations. Its size then says how many parameters a
-plain ring could have and still win, which cuts that search short on data that is no ring. Steps are
-tuned on estimates, which take no pass over the data; only what is likely to win is measured.
+The sizes of the entries of the Tucker core predict the step, the error and the bytes of a model. A
+sample of blocks tells what a residual costs. Neither takes a pass over the data, so only what is
+likely to win is measured. A ring is fitted only if the core looks like a ring's or, at the best
+effort, in place of a model that has no residual.
+
+A higher effort considers all that a lower one does, and more.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from torchtr._checks import warn
 from torchtr._memory import format_bytes
+from torchtr.coding.context import QUICK, THOROUGH
 from torchtr.coding.entropy import LARGEST
 from torchtr.encoding.candidates import Candidates
 from torchtr.encoding.ring_model import RingFamily
@@ -23,17 +28,22 @@ from torchtr.encoding.trials import (
     FileTrial,
     Limit,
     MakeTrial,
+    Solve,
     cheapest,
     confirmed,
     just_within,
+    measure_together,
 )
 from torchtr.encoding.tucker_model import StepGuess, TuckerFamily
 
 _RING_SHARES = 0.98, 0.85  # of the error, to which rings are fitted; rounding spends the rest
 _RING_BITS = 2, 6  # a parameter of a ring that wins takes 1 + log₂(1 / error), held to this range
 _ABOVE_NOISE = 1.1  # a predictor with a large core has fitted a little noise, which no ring will
-_MODEL_SLOPE = 0.5  # of the error against the step, in logarithms; from 0.2 to 0.9 on real data
+_RING_SLOPES = 0.5, -1  # of the error and of the bytes against the step, in logarithms
 _FIRST_EXCESS = 1.5  # a first size can be this far above the tuned one
+_CLOSE_CALL = 1.25  # a sample can misjudge two sizes by this ratio, so both are then coded
+_PREDICTOR_RATIO = 1.3  # the best step of a predictor, over that for a residual of white noise
+_LEAST_PROMISE = 0.97  # of the bytes without a model; one that promises no less is not made
 _STEP_RATIO = 1.6  # between the steps of predictors; the size is flat near the best
 _NOTABLE_LOSS = 0.5  # of the squared error, past which what a cramped core lacks costs many bytes
 _ERROR_MARGIN = 1e-6  # of `max_error`, for sums in another order or precision
@@ -47,20 +57,23 @@ class _StepSearch(NamedTuple):
 
     make: MakeTrial
     least: float
-    slope: float
-    """A guess at that of the error against the step, in logarithms."""
+    slopes: tuple[float, float]
+    """Guesses at those of the error and of the bytes against the step, in logarithms."""
 
     def to_error(self, share: Callable[[FileTrial], float], start: FileTrial) -> FileTrial | None:
-        return just_within(self.make, share, start, slope=self.slope, least=self.least)
+        return just_within(self.make, share, start, slope=self.slopes[0], least=self.least)
 
     def to_size(self, share: Callable[[FileTrial], float], start: FileTrial) -> FileTrial | None:
-        return just_within(self.make, share, start, slope=-1, least=self.least)
+        return just_within(self.make, share, start, slope=self.slopes[1], least=self.least)
 
 
 class FileSearch:
-    def __init__(self, target: Target, seed: int, report: Callable[[str], object]) -> None:
-        self._target, self._report = target, report
-        self._candidates, self._lost = Candidates(target, seed, report), target.energy
+    def __init__(
+        self, target: Target, effort: str, seed: int, report: Callable[[str], object]
+    ) -> None:
+        self._target, self._effort, self._report = target, effort, report
+        self._suspects_ring = effort != "fast"
+        self._candidates, self._lost = Candidates(target, effort, seed, report), target.energy
         bounds, self._norm = target.range, math.sqrt(target.energy)
         low, high = bounds.ends
         self._finest = max(2 * (high - low) / LARGEST, 8 * _RESIDUAL_MARGIN * bounds.peak)
@@ -88,20 +101,15 @@ class FileSearch:
         def size() -> float:
             return found[0][1].likely_bytes if found else math.inf
 
-        def predicting(family: ModelFamily) -> MakeTrial:
-            def make(step: float) -> FileTrial:
-                search = self._residuals(self._rounded(family, step))
-                return consider(search, spacing) or search.make(search.least)
-
-            return make
-
         if tucker := self._tucker(lambda guess: guess.step_for_energy(energy, spacing), energy):
             if tucker.lost < energy:
                 consider(self._models(tucker), tucker.step)
             if not found or tucker.lost > _NOTABLE_LOSS * energy:
-                cheapest(predicting(tucker), max(tucker.step, spacing / 4), _STEP_RATIO, _bytes)
+                rounded = self._rounded(tucker, max(tucker.step, _PREDICTOR_RATIO * spacing / 2))
+                consider(self._residuals(rounded), spacing)
         del tucker
-        if (bare := self._residuals(None)).make(spacing).likely_bytes < _FIRST_EXCESS**2 * size():
+        bare = self._residuals(None)
+        if bare.make(spacing).likely_bytes < _FIRST_EXCESS**2 * size():
             consider(bare, spacing)
         for ring in self._rings(limit, size):
             trial = consider(self._models(ring), ring.step)
@@ -110,7 +118,7 @@ class FileSearch:
         best = None
         for search, trial in found or [(bare, bare.make(spacing))]:
             if not best or (trial.likely_bytes < best.likely_bytes and not target.is_streamed):
-                met = confirmed(trial, search.to_error, Limit.of_error(limit))
+                met = self._confirmed(trial, search.to_error, Limit.of_error(limit))
                 best = min(filter(None, [best, met]), key=_bytes, default=None)
         if not best:
             raise ValueError(f"max_error={asked:.3g} is finer than this data can be encoded to")
@@ -128,24 +136,18 @@ class FileSearch:
 
         def fitting(search: _StepSearch, step: float) -> list[FileTrial]:
             trial = search.to_size(lambda it: it.likely_bytes / limit, search.make(step))
+            # A model's estimate counts its error in the missing cells, which can be most of it.
+            if trial and target.missing and not (trial.spacing or target.is_streamed):
+                trial.likely_error = trial.error
             return [trial] if trial else []
-
-        def predicting(family: ModelFamily, spacing: float) -> MakeTrial:
-            def make(step: float) -> FileTrial:
-                rounded = self._rounded(family, step)
-                if FileTrial(target, rounded).nbytes >= limit:
-                    return found[0]
-                return (fitting(self._residuals(rounded), spacing) or found)[0]
-
-            return make
 
         if tucker := self._tucker(lambda guess: guess.step_for_bytes(room)):
             found += fitting(self._models(tucker), tucker.step)
-            if self._is_cramped(error := min(map(_likely_error, found))):
-                step = max(tucker.step, (spacing := self._spacing(error)) / 2)
-                found.append(
-                    cheapest(predicting(tucker, spacing), step, _STEP_RATIO, _likely_error)
-                )
+            if self._lacks_much(error := min(map(_likely_error, found))):
+                spacing = self._spacing(error)
+                rounded = self._rounded(tucker, max(tucker.step, _PREDICTOR_RATIO * spacing / 2))
+                if FileTrial(target, rounded).nbytes < limit:
+                    found += fitting(self._residuals(rounded), spacing)
         del tucker
         error = min(min(map(_likely_error, found)), _RING_SHARES[0])
         for ring in self._rings(error, lambda: room):
@@ -154,15 +156,14 @@ class FileSearch:
         spacing = self._spacing(best.likely_error)
         # A model that the dtype has kept small leaves bytes over for its residual.
         has_spare = best.rounded and _FIRST_EXCESS * best.likely_bytes < limit
-        for rounded in [None, best.rounded] if has_spare else [None]:
-            if (search := self._residuals(rounded)).make(
-                spacing
-            ).likely_bytes < _FIRST_EXCESS**2 * limit:
+        predictors = [best.rounded] if has_spare else []
+        for search in map(self._residuals, [None, *predictors]):
+            if search.make(spacing).likely_bytes < _FIRST_EXCESS**2 * limit:
                 found += fitting(search, spacing)
         best = min(found, key=lambda trial: (trial.likely_error, trial.likely_bytes))
         if best.spacing:
             taken = FileTrial(target, best.rounded).nbytes
-            fits = confirmed(
+            fits = self._confirmed(
                 best, self._residuals(best.rounded).to_size, Limit.of_size(limit, taken)
             )
             # A residual's size was told from a sample, which may have flattered it.
@@ -175,16 +176,35 @@ class FileSearch:
     def by_cell(self, limit: float) -> FileTrial:
         target, bounds = self._target, self._target.range
         spacing = 2 * (bounds.allowance(limit) - _RESIDUAL_MARGIN * bounds.peak)
-        if spacing < self._finest:
+        # Whole numbers are kept exactly by a spacing of 1, so a finer one would only waste bits.
+        plain = max(spacing, 2.0**-bounds.exponent) if target.is_whole else spacing
+        if plain < self._finest:
             raise ValueError(
                 f"a bound of {limit:.3g} on each cell is too fine for {bounds.dtype} values from "
                 f"{bounds.low:.3g} to {bounds.high:.3g}; use a lossless codec"
             )
+        finalists = [FileTrial(target, None, plain)]
+        if self._effort != "fast" and spacing >= self._finest:
+            finalists = self._with_predictors(finalists[0], spacing)
+        if self._effort == "best":
+            both = (QUICK, THOROUGH)
+            finalists = [FileTrial(target, it.rounded, it.spacing, both) for it in finalists]
+        self._report("the residual")
+        measure_together(finalists)
+        best = min(finalists, key=_measured_bytes)
+        if not best.errors[1] <= limit:
+            raise ValueError(f"max_abs_error={limit:.3g} cannot be met in {bounds.dtype}")
+        return best
+
+    def _with_predictors(self, bare: FileTrial, spacing: float) -> list[FileTrial]:
+        """The trials for a bound on each cell that may be smallest, with a model or without."""
+        target, is_best, trials = self._target, self._effort == "best", [bare]
 
         def predicting(family: ModelFamily) -> MakeTrial:
+            @functools.cache
             def make(step: float) -> FileTrial:
                 rounded = self._rounded(family, step)
-                margin = _MODEL_MARGIN * rounded.model.expanded().largest_sum()
+                margin = _MODEL_MARGIN * rounded.model.expanded.largest_sum()
                 return (
                     FileTrial(target, rounded, spacing - 2 * margin)
                     if 8 * margin < spacing
@@ -193,23 +213,35 @@ class FileSearch:
 
             return make
 
-        best = bare = FileTrial(target, None, spacing)
         error = spacing * math.sqrt(target.numbers / 12) / self._norm
-        energy = (error * self._norm) ** 2
-        if tucker := self._tucker(lambda guess: guess.step_for_residual(spacing), energy):
-            best = min(
-                best, cheapest(predicting(tucker), tucker.step, _STEP_RATIO, _bytes), key=_bytes
-            )
-        del tucker
-        size, alone = best.likely_bytes, FileTrial(target, best.rounded)
+        tucker = self._tucker(
+            lambda guess: _PREDICTOR_RATIO * guess.step_for_residual(spacing),
+            (error * self._norm) ** 2,
+        )
+        if tucker:
+            make = predicting(tucker)
+            if tucker.guess.bytes_with_residual(spacing) < _LEAST_PROMISE * bare.likely_bytes:
+                trials.append(make(tucker.step))
+        trials = _close_calls(trials, _bytes)
+        # The best effort has the time to measure, unless that takes passes over a disk.
+        cost = _measured_bytes if is_best and not target.is_streamed else _bytes
+        if tucker and is_best:
+            trials.append(cheapest(make, tucker.step, _STEP_RATIO, cost))
+        best = min(trials, key=_bytes)
+        size = best.likely_bytes
         if _ABOVE_NOISE * size < bare.likely_bytes:  # a ring could only replace the model
+            alone = FileTrial(target, best.rounded)
             size, error = alone.nbytes, _ABOVE_NOISE * alone.likely_error
-        if ring := next(self._rings(error, lambda: size), None):
-            best = min(best, cheapest(predicting(ring), ring.step, _STEP_RATIO, _bytes), key=_bytes)
-        self._report("the residual")
-        if not best.contents().max_abs_error <= limit:
-            raise ValueError(f"max_abs_error={limit:.3g} cannot be met in {bounds.dtype}")
-        return best
+        if self._suspects_ring and (ring := next(self._rings(error, lambda: size), None)):
+            trials.append(cheapest(predicting(ring), ring.step, _STEP_RATIO, cost))
+        trials = list(dict.fromkeys(trials))
+        return _close_calls(trials, cost)
+
+    def _confirmed(self, trial: FileTrial, solve: Solve, limit: Limit) -> FileTrial | None:
+        met = confirmed(trial, solve, limit)
+        if met and self._effort == "best" and not self._target.is_streamed:
+            return min(met, solve(limit.measured, met) or met, key=limit.cost)
+        return met
 
     def _spacing(self, error: float) -> float:
         """Of a residual that would leave this error, if its values were large."""
@@ -219,13 +251,17 @@ class FileSearch:
         self, first_step: Callable[[StepGuess], float], allowed: float = math.inf
     ) -> TuckerFamily | None:
         tucker = self._candidates.tucker(lambda it: max(first_step(it), self._least_step), allowed)
-        self._lost = tucker.lost if tucker else self._lost
+        if tucker:
+            self._lost = tucker.lost
+            self._suspects_ring = self._suspects_ring and tucker.looks_like_ring()
         return tucker
 
     def _rings(self, error: float, size: Callable[[], float]) -> Iterator[RingFamily]:
         """Ever closer rings, while they have so few parameters that they could beat `size`."""
+        if not (self._suspects_ring or self._effort == "best"):
+            return
         bits = min(max(1 - math.log2(error or 1), _RING_BITS[0]), _RING_BITS[1])
-        most = 8 * size() / bits / self._target.parts
+        most = 8 * size() / bits / self._target.budget.parts
         reached = math.inf
         for share in _RING_SHARES:
             if reached > share * error:
@@ -242,7 +278,10 @@ class FileSearch:
         def make(step: float) -> FileTrial:
             return FileTrial(self._target, self._rounded(family, step))
 
-        return _StepSearch(make, self._least_step, _MODEL_SLOPE)
+        slopes = (
+            family.guess.slopes(family.step) if isinstance(family, TuckerFamily) else _RING_SLOPES
+        )
+        return _StepSearch(make, self._least_step, slopes)
 
     def _residuals(self, rounded: Rounded | None) -> _StepSearch:
         def make(spacing: float) -> FileTrial:
@@ -250,24 +289,35 @@ class FileSearch:
             # A wider one rounds every cell to 0 alike, and a search would get lost out there.
             return FileTrial(self._target, rounded, min(spacing, 4 * self._target.range.peak))
 
-        return _StepSearch(make, self._least_spacing, 1)
+        return _StepSearch(make, self._least_spacing, (1, -1))
 
-    def _is_cramped(self, error: float) -> bool:
-        """Whether much of this error is what the memory limit has cut from the Tucker core."""
-        lacks_much = self._lost > _NOTABLE_LOSS * error**2 * self._target.energy
-        return self._candidates.is_cramped and lacks_much
+    def _lacks_much(self, error: float) -> bool:
+        """Whether much of this error is what has been cut from the Tucker core."""
+        return self._lost > _NOTABLE_LOSS * error**2 * self._target.energy
 
     def _checked(self, best: FileTrial) -> FileTrial:
-        if self._is_cramped(best.error) and not (best.model and best.model.layout.is_ring):
+        is_ring = best.model and best.model.layout.is_ring
+        if self._candidates.is_cramped and self._lacks_much(best.error) and not is_ring:
             warn(
-                f"a memory_limit of {format_bytes(self._target.memory_limit)} kept the model "
-                "small; with more, the file may be smaller for its error"
+                f"a memory_limit of {format_bytes(self._target.budget.memory_limit)} kept the "
+                "model small; with more, the file may be smaller for its error"
             )
         return best
 
 
+def _close_calls(trials: list[FileTrial], size: Callable[[FileTrial], float]) -> list[FileTrial]:
+    if len(trials) == 1:
+        return trials
+    least = min(map(size, trials))
+    return [trial for trial in trials if size(trial) <= _CLOSE_CALL * least]
+
+
 def _bytes(trial: FileTrial) -> float:
     return trial.likely_bytes
+
+
+def _measured_bytes(trial: FileTrial) -> float:
+    return trial.nbytes
 
 
 def _likely_error(trial: FileTrial) -> float:

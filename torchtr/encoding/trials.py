@@ -8,16 +8,17 @@ steps, and `confirmed` leads from an estimate to a measured trial in few passes.
 from __future__ import annotations
 
 import functools
-import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from torchtr._boxes import box_shape, boxes
-from torchtr.encoding import cells, file_format
+from torchtr._linalg import energy
+from torchtr.coding.context import QUICK, Modelling
+from torchtr.encoding import file_format
 from torchtr.encoding.file_format import Contents, Residual
+from torchtr.encoding.residuals import Measurement, ResidualCoder, measure
 from torchtr.encoding.rounding import DRIFT, Rounded
 from torchtr.encoding.target import Target
 from torchtr.fitting.few_passes import FEW_PASSES
@@ -27,7 +28,7 @@ FINEST_ESTIMATE = 1e-6  # below this error, a difference of two energies is most
 _MOST_TRIALS = 14
 _LONGEST_MOVE = math.log(8)
 _SLOPE_CHANGE = 2  # the most that one secant changes the slope by
-_MOST_PREPARATIONS, _NEAR = 4, 0.05  # a step this far from the one prepared for costs under 1%
+_MOST_PREPARATIONS, _NEAR = 4, 0.15  # a step this far from the one prepared for costs under 1%
 
 
 class FileTrial:
@@ -36,17 +37,25 @@ class FileTrial:
     `errors` and a residual's `nbytes` take a pass over the data. The likely ones take none.
     """
 
-    def __init__(self, target: Target, rounded: Rounded | None, spacing: float = 0) -> None:
+    def __init__(
+        self,
+        target: Target,
+        rounded: Rounded | None,
+        spacing: float = 0,
+        modellings: Sequence[Modelling] = (QUICK,),
+    ) -> None:
         self.target, self.rounded, self.spacing = target, rounded, spacing
-        self.model = rounded.model if rounded else None
+        self.model, self._modellings = rounded.model if rounded else None, modellings
         self.step = spacing or (rounded.step if rounded else 0)
-        self._errors: tuple[float, float] | None = None
-        self._residual: Residual | None = None
+        self._measured: Measurement | None = None
 
     @property
     def errors(self) -> tuple[float, float]:
         """The relative error and the largest one, of the cells as they will be read."""
-        return self._errors or self._measure(codes=self.target.is_streamed)
+        found = self._measurement()
+        with np.errstate(over="ignore"):
+            largest = float(np.ldexp(found.largest, self.target.range.exponent))
+        return self._relative(found.energy), largest
 
     @property
     def error(self) -> float:
@@ -54,93 +63,72 @@ class FileTrial:
 
     @functools.cached_property
     def nbytes(self) -> int:
-        return self._size(self._coded())
+        return self._size(self._measurement().residual if self.spacing else None)
 
     @functools.cached_property
     def likely_error(self) -> float:
         if not self.spacing:
             return self._relative(self.rounded.energy if self.rounded else self.target.energy)
-        energy = sum(self._compare(*block)[1] for block in self._sampled())
-        return self._relative(energy / self.target.sample.share)
+        return self._relative(self._sampled[0])
 
     @functools.cached_property
     def likely_bytes(self) -> float:
-        if not self.spacing:
-            return self.nbytes
-        blocks = ((self._compare(*block)[0], block[2]) for block in self._sampled())
-        size = sum(map(len, itertools.starmap(cells.write_block, blocks)))
-        return self._size(None) + size / self.target.sample.share
+        return self._size(None) + self._sampled[1] if self.spacing else self.nbytes
 
     def contents(self) -> Contents:
-        target, residual = self.target, self._coded()
+        target, residual = self.target, self._measurement().residual
         return Contents(target.description, target.range, *self.errors, self.model, residual)
+
+    def _coder(self, modellings: Sequence[Modelling] = ()) -> ResidualCoder:
+        return ResidualCoder(self.target, self.model, self.spacing, modellings or self._modellings)
+
+    def _measurement(self) -> Measurement:
+        measure_together([self])
+        assert self._measured
+        return self._measured
 
     def _size(self, residual: Residual | None) -> int:
         contents = self.target.unlabelled._replace(model=self.model, residual=residual)
-        return len(file_format.to_bytes(contents)) + self.target.label_bytes
+        return file_format.size_of(contents) + self.target.label_bytes
 
     def _relative(self, energy: float) -> float:
         return math.sqrt(energy / self.target.energy) if energy else 0.0
 
-    def _coded(self) -> Residual | None:
-        if self.spacing and not self._residual:
-            self._measure(codes=True)
-        return self._residual
+    @functools.cached_property
+    def _sampled(self) -> tuple[float, float]:
+        """The squared error and the residual's bytes, as the sample tells them.
 
-    def _sampled(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
-        """Blocks with their predictions. A model's error is uneven, and a few blocks can miss where
-        it is large; so in those it is scaled to what it is known to be on average."""
-        target, model = self.target, self.model.expanded() if self.model else None
-        blocks = [(target.range.scaled(data), box, gaps) for box, (data, gaps) in target.sample]
-        if not (model and self.rounded and target.sample.share < 1) or target.missing:
-            return [(it, cells.predicted(model, target.range, box), no) for it, box, no in blocks]
-        errors = [model.values(box).numpy() - data for data, box, _ in blocks]
-        seen = sum(np.vdot(it, it).real for it in errors) / target.sample.share
-        is_resolved = min(seen, self.rounded.energy) > FINEST_ESTIMATE**2 * target.energy
-        scale = math.sqrt(self.rounded.energy / seen) if is_resolved else 1
-        return [
-            (data, target.range.clipped(np.ascontiguousarray(data + scale * error)), gaps)
-            for (data, _, gaps), error in zip(blocks, errors, strict=True)
+        A model's error is uneven, and a few blocks can miss where it is large; so in those it is
+        scaled to what it is known to be on average.
+        """
+        target, sample, coder = self.target, self.target.sample, self._coder([QUICK])
+        predictions = [coder.predicted(box) for box, _ in sample]
+        if self.rounded and sample.share < 1 and not target.missing:
+            exact = [target.scaled(data) for _, data in sample]
+            errors = [
+                it - data for it, data in zip(predictions, exact, strict=True) if it is not None
+            ]
+            seen = float(sum(map(energy, errors))) / sample.share
+            if min(seen, self.rounded.energy) > FINEST_ESTIMATE**2 * target.energy:
+                scale = math.sqrt(self.rounded.energy / seen)
+                predictions = [
+                    it.mul_(scale).add_(data) for it, data in zip(errors, exact, strict=True)
+                ]
+        tallies = [
+            coder.tally(box, data, predicted, data.shape)
+            for (box, data), predicted in zip(sample, predictions, strict=True)
         ]
+        size = sum(len(stream) for it in tallies for stream in it.streams.values())
+        return sum(it.energy for it in tallies) / sample.share, size / sample.share
 
-    def _compare(
-        self, data: np.ndarray, values: np.ndarray, missing: np.ndarray | None
-    ) -> tuple[np.ndarray, float, float]:
-        """For a block and its prediction: the residual, the squared error and the largest."""
-        bounds, multiples = self.target.range, np.empty(0)
-        if self.spacing:
-            multiples = cells.rounded(data - values, self.spacing, missing)
-            values += self.spacing * multiples
-            bounds.clipped(values)
-        errors = data - bounds.scaled(bounds.cast(values).astype(data.dtype, copy=False))
-        if missing is not None:
-            np.copyto(errors, 0, where=missing)
-        return multiples, float(np.vdot(errors, errors).real), float(np.abs(errors).max())
 
-    def _measure(self, *, codes: bool) -> tuple[float, float]:
-        target, model = self.target, self.model.expanded() if self.model else None
-        codes, energy, largest, streams = codes and bool(self.spacing), 0.0, 0.0, {}
-        outer = sides = target.sides
-        if codes:  # each box of the pass holds whole blocks
-            outer = target.box_of(max(target.room, target.block_room))
-            sides = cells.block_sides(outer, target.block_room)
-            outer = box_shape(
-                target.shape, math.prod(outer), fortran=target.is_fortran, chunks=sides
-            )
-        for box in target.boxes(outer):
-            data, missing = target.scaled(box)
-            values = cells.predicted(model, target.range, box)
-            multiples, squares, most = self._compare(data, values, missing)
-            energy, largest = energy + squares, max(largest, most)
-            for block in boxes(data.shape, sides) if codes else ():
-                corner = tuple(a.start + b.start for a, b in zip(box, block, strict=True))
-                gaps = None if missing is None else missing[block]
-                streams[corner] = cells.write_block(multiples[block], gaps)
-        if codes:
-            self._residual = Residual(self.spacing, sides, [streams[it] for it in sorted(streams)])
-        with np.errstate(over="ignore"):
-            self._errors = self._relative(energy), float(np.ldexp(largest, target.range.exponent))
-        return self._errors
+def measure_together(trials: Sequence[FileTrial]) -> None:
+    """Measure those that have not been, all in one pass."""
+    if wanted := [trial for trial in trials if not trial._measured]:
+        codes = any(trial.spacing for trial in wanted)
+        found = measure(wanted[0].target, [trial._coder() for trial in wanted], codes=codes)
+        for trial, measurement in zip(wanted, found, strict=True):
+            trial._measured = measurement
 
 
 MakeTrial = Callable[[float], FileTrial]
@@ -160,9 +148,8 @@ def just_within(
     It starts from `trial`. `slope` is a guess at that of the share against the step, in logarithms.
     No step is below `least`.
     """
-    trial = (
-        _near(make, share, trial, slope, least) if trial.rounded and not trial.spacing else trial
-    )
+    if trial.rounded and not trial.spacing:
+        trial = _near(make, share, trial, slope, least)
     make = functools.partial(_nearby, make, trial)
     sign, place, bottom = math.copysign(1, slope), math.log(trial.step), math.log(least)
     best, last, below, above = None, None, -math.inf, math.inf
@@ -278,17 +265,18 @@ class Limit(NamedTuple):
 
 
 def confirmed(trial: FileTrial, solve: Solve, limit: Limit) -> FileTrial | None:
-    """Where a pass is dear, each one corrects the bias of the estimates, on which the search for
+    """Each pass corrects the bias of the estimates, on which the search for
     the next trial is made. That aims the lower, the more the estimates have missed."""
     target, met = trial.target, None
-    if not (target.is_streamed and limit.likely(trial)):
+    if not limit.likely(trial):
         return solve(limit.measured, trial)
     # Rounding can make a search stop short, and a second one takes no pass.
     trial = min(trial, solve(limit.likely, trial) or trial, key=limit.cost)
     for count in range(_CORRECTIONS):
         if (share := limit.measured(trial)) <= 1:
             met = trial
-        is_enough = met and (count or target.passes >= FEW_PASSES)
+        is_dear = target.is_streamed and target.passes >= FEW_PASSES
+        is_enough = met and (count or is_dear or share > 1 - 2 * limit.margin)
         if is_enough or share <= 0 or limit.likely(trial) <= 0:
             break
         bias = share / limit.likely(trial)

@@ -21,7 +21,8 @@ import torch
 from torch import Tensor
 
 from torchtr._chain import Cores
-from torchtr._files import PathLike, check_writable, interpreting, read_tensors, write_tensors
+from torchtr._files import PathLike, check_writable, interpreting
+from torchtr._tensor_files import read_tensors, write_tensors
 from torchtr.als.acceleration import Annealing, Extrapolation
 from torchtr.als.algorithm import Iterate, State
 from torchtr.als.precision import Precision

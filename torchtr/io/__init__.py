@@ -2,7 +2,7 @@
 
 `reading` and `writing` are the two doors. Both look a file up in the table of `registry`, whose
 rows point to the modules in `formats`. A reader gives a `Catalog` of the file's arrays, and a
-writer is given an `OutputTensor`. `results` loads the files that torchtr itself saves.
+writer is given an `OutputTensor`. `results` loads the rings and streams that torchtr saves.
 """
 
 from torchtr.io.reading import read_tensor

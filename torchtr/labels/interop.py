@@ -14,7 +14,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchtr import _memory
 from torchtr._boxes import Box, whole
@@ -230,7 +229,7 @@ class Exportable(Described):
         """
         description = self.description
         size = math.prod(description.shape) * self._block((slice(0, 1),) * len(self.shape)).itemsize
-        _memory.require(2 * size, torch.device("cpu"), "to_xarray", "use write_tensor")
+        _memory.require(2 * size, "cpu", "to_xarray", "use write_tensor")
         values = self._block(whole(description.shape))
         if description.missing and not fill:
             values = np.where(description.missing.array(), np.float32("nan"), values)

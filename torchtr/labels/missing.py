@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchtr import _memory
 from torchtr._boxes import Box, box_shape, boxes, collapsed, narrowed, unpacked, whole
@@ -170,4 +169,4 @@ def _gaps(positions: np.ndarray) -> np.ndarray:
 
 
 def _require(size: int) -> None:
-    _memory.require(size, torch.device("cpu"), "the mask of the missing cells", "pass fill=True")
+    _memory.require(size, "cpu", "the mask of the missing cells", "pass fill=True")

@@ -76,7 +76,7 @@ def from_bytes(stream: bytes, shape: Sequence[int]) -> Description:
         raise ValueError(f"bad description: {error}") from error
 
 
-class _Allowance:
+class _MemoryLeft:
     """The bytes that progressions and padded text may still take in memory."""
 
     def __init__(self, shape: Sequence[int]) -> None:
@@ -93,7 +93,7 @@ class _Writer:
 
     def __init__(self, shape: Sequence[int]) -> None:
         self.arrays: list[bytes] = []
-        self._allowance = _Allowance(shape)
+        self._allowance = _MemoryLeft(shape)
 
     def flattened(self, value: Any) -> Any:
         if isinstance(value, np.ndarray | np.generic) and not isinstance(value, str | bytes):
@@ -150,7 +150,7 @@ class _Reader:
     """Hands out the arrays that follow the JSON text, in their order."""
 
     def __init__(self, stream: bytes, shape: Sequence[int]) -> None:
-        self._rest, self._allowance = memoryview(stream), _Allowance(shape)
+        self._rest, self._allowance = memoryview(stream), _MemoryLeft(shape)
 
     def restored(self, node: dict[str, Any]) -> Any:
         if _ARRAY not in node:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchtr._chain import Cores
-from torchtr._files import PathLike, format_of, interpreting, read_tensors, write_tensors
+from torchtr._files import PathLike, interpreting
+from torchtr._tensor_files import format_of, read_tensors, write_tensors
 from torchtr.labels import serial
 from torchtr.labels.description import Description, Labels, dtype_name
 

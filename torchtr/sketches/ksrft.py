@@ -33,6 +33,7 @@ import torch
 from torch import Tensor
 
 from torchtr import _chain, _memory, _random
+from torchtr._arrays import scratch
 from torchtr._boxes import box_shape, boxes
 from torchtr._chain import Cores
 from torchtr._linalg import matmul
@@ -239,13 +240,11 @@ class Mixing:
         _memory.require(size, data.device, "the data and its mixed copy", "use method='auto'")
         last = data.ndim - 1
         if data.is_complex() or self._hartley:
-            mixed = _memory.scratch(data.numel(), data).view(data.shape)
+            mixed = scratch(data.numel(), data).view(data.shape)
             _map_fibres(data, mixed, last, functools.partial(self.mix, last))
         else:
             shape = (*data.shape[:-1], data.shape[-1] // 2 + 1)
-            mixed = torch.view_as_complex(
-                _memory.scratch(2 * math.prod(shape), data).view(*shape, 2)
-            )
+            mixed = torch.view_as_complex(scratch(2 * math.prod(shape), data).view(*shape, 2))
             signs = self.signs[last][:, None]
             _map_fibres(data, mixed, last, lambda x: torch.fft.rfft(x * signs, dim=1, norm="ortho"))
         for mode in range(last):

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchtr import _chain, _memory
+from torchtr._arrays import scratch
 from torchtr._boxes import Box, box_shape, boxes, crop_all
 from torchtr._chain import Cores
 from torchtr._linalg import energy, narrow_dtype
@@ -117,9 +118,7 @@ class DenseSource(ProbedSource):
     def narrowed(self) -> DenseSource | None:
         if self.entries > 2 * self.room:
             return None
-        narrow = _memory.scratch(
-            self.entries, self.data.new_empty(0, dtype=narrow_dtype(self.dtype))
-        )
+        narrow = scratch(self.entries, self.data.new_empty(0, dtype=narrow_dtype(self.dtype)))
         twin = DenseSource.derived(self, narrow.view(self.shape).copy_(self.data))
         twin.scale, twin._energy = self.scale, self._energy
         return twin
@@ -139,7 +138,7 @@ class DenseSource(ProbedSource):
         size = contraction.environment_entries(self.shape, _chain.ranks_of(cores), span)
         if len(self._buffer) < size:
             self._buffer = self.data.new_empty(0)
-            self._buffer = _memory.scratch(size, self.data)
+            self._buffer = scratch(size, self.data)
         outside, tile = (span.start - 1) % self.order, min(_memory.tile(self.device), self.room)
         if span.length == 2 and contraction.pair_pays(self.data, cores[outside], outside, tile):
             return contraction.pair_environment(

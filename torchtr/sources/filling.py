@@ -1,17 +1,16 @@
 """Values for missing cells, for use until a model gives better ones.
 
 The two methods serve different ends. `plainly_filled` adds one effect for each mode's slice, a
-tensor of ring rank 2, so it suits a ring that is about to be fitted. `fill_smoothly` continues the
-neighbouring cells, which leaves no edge at a gap for an encoder to spend bits on.
+tensor of ring rank 2, so it suits a ring that is about to be fitted. `smoothly_filled` continues
+the neighbouring cells, which leaves no edge at a gap for an encoder to spend bits on.
 """
 
 from __future__ import annotations
 
-import numpy as np
+import torch
 from torch import Tensor
 
 from torchtr import _chain
-from torchtr._boxes import collapsed
 
 _ROUNDS = 2  # over the modes; later ones change little
 
@@ -35,33 +34,37 @@ def plainly_filled(values: Tensor, observed: Tensor) -> Tensor:
     return values.where(observed, model)
 
 
-def fill_smoothly(values: np.ndarray, missing: np.ndarray, mean: complex) -> None:
-    """Replace the zeros in the missing cells by the pull-push method (Gortler and others, 1996).
+def smoothly_filled(values: Tensor, observed: Tensor, mean: complex) -> Tensor:
+    """A copy whose gaps are filled by the pull-push method (Gortler and others, 1996).
 
-    Only modes along which the mask changes are averaged over. So under a land mask every time step
-    is filled by the same linear map, which adds nothing to the rank in time.
+    `values` are 0 where they are missing. Only modes along which `observed` has a size above 1 are
+    averaged over. So under a land mask every time step is filled by the same linear map, which adds
+    nothing to the rank in time.
     """
-    counts = (~collapsed(missing)).astype(np.float32)
-    np.copyto(values, _coarser(values, counts) if counts.any() else mean, where=missing)
+    if not bool(observed.any()):
+        return torch.full_like(values, mean)
+    return values.where(observed, _coarser(values, observed.to(torch.float32)))
 
 
-def _coarser(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _coarser(sums: Tensor, counts: Tensor) -> Tensor:
     """The means over pairs along each mode, interpolated; or over more, where a pair is empty."""
     sizes = {mode: size for mode, size in enumerate(counts.shape) if size > 1}
     for mode in sizes:
         sums, counts = _paired(sums, mode), _paired(counts, mode)
-    means = sums / np.maximum(counts, 1)
-    if not counts.all():
-        np.copyto(means, _coarser(sums, counts), where=counts == 0)
+    means = sums / counts.clamp(min=1)
+    if not bool(counts.all()):
+        means = means.where(counts > 0, _coarser(sums, counts))
     for mode, size in reversed(sizes.items()):
-        index = np.arange(size)
-        other = (index // 2 + 2 * (index % 2) - 1).clip(0, means.shape[mode] - 1)
-        means = (0.75 * means).take(index // 2, mode) + (0.25 * means).take(other, mode)
+        last = means.shape[mode] - 1
+        before = torch.cat([means.narrow(mode, 0, 1), means.narrow(mode, 0, last)], mode)
+        after = torch.cat([means.narrow(mode, 1, last), means.narrow(mode, last, 1)], mode)
+        pairs = torch.stack([before.lerp_(means, 0.75), after.lerp_(means, 0.75)], mode + 1)
+        means = pairs.flatten(mode, mode + 1).narrow(mode, 0, size)
     return means
 
 
-def _paired(array: np.ndarray, mode: int) -> np.ndarray:
+def _paired(tensor: Tensor, mode: int) -> Tensor:
     before = (slice(None),) * mode
-    sums = array[(*before, slice(0, None, 2))].copy()
-    sums[(*before, slice(array.shape[mode] // 2))] += array[(*before, slice(1, None, 2))]
+    sums = tensor[(*before, slice(0, None, 2))].clone()
+    sums[(*before, slice(tensor.shape[mode] // 2))] += tensor[(*before, slice(1, None, 2))]
     return sums

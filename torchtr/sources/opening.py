@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torchtr import _limits, _memory
-from torchtr._arrays import as_tensor, check_precision, compute_dtype
+from torchtr._arrays import as_tensor, check_precision, compute_dtype, scratch
 from torchtr._boxes import Box, box_shape, whole
 from torchtr._checks import check_real
 from torchtr._linalg import wide_dtype
@@ -192,7 +192,7 @@ def _open_dense(values: Tensor, mask: Tensor | None, memory_limit: int) -> Data:
         warn_of_fills(observed := values[mask])
         return ObservedCells(mask.nonzero().T, observed, values.shape, memory_limit)
     _memory.require(2 * values.nbytes, values.device, "fitting with a mask", "pass memory_limit")
-    zeroed = _memory.scratch(values.numel(), values).view(values.shape)
+    zeroed = scratch(values.numel(), values).view(values.shape)
     torch.where(mask, values, values.new_zeros(()), out=zeroed)
     return GappedData(DenseSource.checked(zeroed, memory_limit), mask)
 

@@ -20,8 +20,9 @@ from torchtr._arrays import COMPUTE_DTYPES, check_precision
 from torchtr._boxes import Box, crop_all
 from torchtr._chain import Cores
 from torchtr._checks import check_int, check_ints, check_ranks, check_real
-from torchtr._files import PathLike, interpreting, read_tensors, write_tensors
+from torchtr._files import PathLike, interpreting
 from torchtr._linalg import narrow_dtype, wide_dtype, widen
+from torchtr._tensor_files import read_tensors, write_tensors
 from torchtr.fitting.decompose import decompose
 from torchtr.labels import serial
 from torchtr.labels.description import Description, dtype_name

@@ -8,15 +8,12 @@ level is found by bisection. Spectra are shares of the energy, the largest first
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 Spectra = Mapping[int, Sequence[float]]
 """The spectrum of each mode that may be cut."""
-
-Allowed = Callable[[Sequence[int]], bool]
-"""Whether a caller can use a core of these sizes."""
 
 _BISECTIONS = 60
 # The power is 1 if the modes lose unrelated parts of the data, and 0 if all lose the same terms.
@@ -25,9 +22,7 @@ _POWER = 0.6
 _SPREAD = 1.3  # between the floors that one noise gives, since a narrow sketch lowers its mode's
 
 
-def sizes_within(
-    shape: Sequence[int], spectra: Spectra, entries: int, is_allowed: Allowed | None = None
-) -> list[int]:
+def sizes_within(shape: Sequence[int], spectra: Spectra, entries: int) -> list[int]:
     """The sizes of the best core of at most so many entries. A mode that has no spectrum stays
     whole, and the others keep at least one direction."""
     gains = {mode: _gains(shares) for mode, shares in spectra.items()}
@@ -37,7 +32,7 @@ def sizes_within(
         return [cut.get(mode, size) for mode, size in enumerate(shape)]
 
     def fits(sizes: Sequence[int]) -> bool:
-        return math.prod(sizes) <= entries and (is_allowed is None or is_allowed(sizes))
+        return math.prod(sizes) <= entries
 
     low, high = 1e-30, 2 * max([1.0, *(gain[0] for gain in gains.values())])
     for _ in range(_BISECTIONS):

@@ -29,7 +29,7 @@ from torchtr._linalg import energy, row_energies, widen
 from torchtr.sources.base import Source
 from torchtr.sources.maps import map_core
 from torchtr.sources.probe import orthogonal_maps, shrink_evenly
-from torchtr.tucker.core_sizes import Allowed, above_noise, sizes_within
+from torchtr.tucker.core_sizes import above_noise, sizes_within
 from torchtr.tucker.subspaces import (
     COLUMNS_PER_DIRECTION,
     LEAST_COLUMNS_PER_DIRECTION,
@@ -74,7 +74,7 @@ class Hosvd(NamedTuple):
         dropped = max(0.0, float(energy(self.core) - energy(core)))
         return Hosvd(leading(self.bases, sizes), core, self.energy, self.lost + dropped)
 
-    def within(self, entries: int, is_allowed: Allowed | None = None) -> Hosvd:
+    def within(self, entries: int) -> Hosvd:
         """The best truncation whose core has at most so many entries."""
         if self.core.numel() <= entries:
             return self
@@ -82,7 +82,7 @@ class Hosvd(NamedTuple):
             mode: (row_energies(unfolding(self.core, mode)) / (self.energy or 1)).tolist()
             for mode in self.factors
         }
-        return self.truncated(sizes_within(self.core.shape, spectra, entries, is_allowed))
+        return self.truncated(sizes_within(self.core.shape, spectra, entries))
 
     def principal_axes(self) -> dict[int, Tensor]:
         """The singular vectors of the core's own modes. Bases that came from sketches, or from
@@ -149,16 +149,12 @@ class HooiStep(BlockSums):
     """A pass of higher-order orthogonal iteration, for the modes whose directions were sketched.
 
     Each such mode is read whole in the other modes' leading directions, which leave out most of the
-    noise. All modes step at once, and their sums share `entries`. A mode whose sum would not fit,
-    or would not be allowed, keeps its directions.
+    noise. All modes step at once, and their sums share `entries`. A mode whose sum would not fit
+    keeps its directions.
     """
 
     def __init__(
-        self,
-        shape: Sequence[int],
-        subspaces: Mapping[int, Subspace],
-        entries: int,
-        is_allowed: Allowed | None = None,
+        self, shape: Sequence[int], subspaces: Mapping[int, Subspace], entries: int
     ) -> None:
         self._subspaces = subspaces
         sketched = [mode for mode, subspace in subspaces.items() if subspace.sketch_error]
@@ -166,8 +162,8 @@ class HooiStep(BlockSums):
         for mode in sketched:
             others = {n: subspace for n, subspace in subspaces.items() if n != mode}
             spectra = {n: subspace.shares for n, subspace in others.items()}
-            sizes = sizes_within(shape, spectra, room, is_allowed)
-            if math.prod(sizes) <= room and (is_allowed is None or is_allowed(sizes)):
+            sizes = sizes_within(shape, spectra, room)
+            if math.prod(sizes) <= room:
                 requests[mode] = adjoints(leading(bases_of(others, len(shape)), sizes))
         self.modes = list(requests)
         """Those that the pass would improve."""

@@ -8,13 +8,14 @@ has its own work to do in the same pass.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from torchtr import _chain, _random
-from torchtr._boxes import Box
+from torchtr import _chain, _memory, _random
+from torchtr._boxes import Box, box_shape, boxes
 from torchtr._linalg import matmul, wide_dtype, widen
 from torchtr.sources.base import Source
 from torchtr.sources.dense import DenseSource
@@ -22,6 +23,7 @@ from torchtr.sources.maps import Fibres, Hash, Map, mapped_shape, sum_of
 from torchtr.sources.streamed import PiecewiseSource, add_shares, projection
 
 _NO_LIMIT = 2**62  # bytes for the work on a block, which its reader has already sized
+_FIBRES_PER_SLICE = 4  # in a run, so that adding its Gram matrix is a small part of making it
 _FOLDING_COST = 128  # multiply-adds that take as long as adding a number into another fibre
 
 
@@ -130,12 +132,23 @@ class BlockSums:
 
     def _shares(self, box: Box, piece: Source) -> Iterator[Tensor]:
         for mode, count in self._folds.items():
+            yield self._gram(piece.dense("a block"), mode, count)
+        yield from self._request_shares(box, piece)
+
+    def _gram(self, block: Tensor, mode: int, count: int) -> Tensor:
+        """It is summed over runs of fibres that fit the cache, so that the block is not copied."""
+        size = block.shape[mode]
+        slabs = block.reshape(math.prod(block.shape[:mode]), size, -1)
+        entries = max(_memory.tile(block.device) // 8, _FIBRES_PER_SLICE * size**2) * max(count, 1)
+        gram = widen(block.new_zeros(size, size))
+        sections = slabs.shape[::2]
+        for before, after in boxes(sections, box_shape(sections, entries // size)):
             # A mean would swamp the rest in single precision, so it is split off.
-            rows = unfolding(piece.dense("a block"), mode)
+            rows = unfolding(slabs[before, :, after], 1)
             mean = rows.mean(1, keepdim=True)
             centred, mean = self._folded(rows - mean, count), widen(mean)
-            yield widen(matmul(centred, centred.mH)).addmm_(mean, mean.mH, alpha=rows.shape[1])
-        yield from self._request_shares(box, piece)
+            gram.add_(matmul(centred, centred.mH)).addmm_(mean, mean.mH, alpha=rows.shape[1])
+        return gram
 
     def _folded(self, fibres: Tensor, count: int) -> Tensor:
         """Sums of so many columns with random signs, which have about the same Gram matrix."""

@@ -8,7 +8,7 @@ from pathlib import Path
 from safetensors import safe_open
 from torch import Tensor
 
-from torchtr._files import format_of
+from torchtr._tensor_files import format_of
 from torchtr.io import storage
 from torchtr.io.catalog import Catalog, Entry
 from torchtr.io.errors import ReadError

@@ -18,8 +18,9 @@ from torch import Tensor, nn
 
 from torchtr._checks import check_flag
 from torchtr._extras import import_optional
-from torchtr._files import PathLike, interpreting, read_tensors, write_tensors
+from torchtr._files import PathLike, interpreting
 from torchtr._limits import parse_json
+from torchtr._tensor_files import read_tensors, write_tensors
 from torchtr.nn.models import ModuleT, check_device, find_computed
 from torchtr.nn.saving.records import VERSION, ModelContents, plain_name
 from torchtr.nn.saving.restoring import restore

@@ -8,7 +8,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DataParallel, DistributedDataParallel
 
-from torchtr._files import PathLike, read_tensors, write_tensors
+from torchtr._files import PathLike
+from torchtr._tensor_files import read_tensors, write_tensors
 from torchtr.nn.layers.parametrization import check_module
 from torchtr.nn.models import ModuleT, check_device
 from torchtr.nn.saving.hugging_face import patch_pretrained

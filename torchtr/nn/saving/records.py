@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from torchtr import _limits
 from torchtr._checks import check_int, check_ranks, check_shape
-from torchtr._files import serialized
+from torchtr._tensor_files import serialized
 from torchtr.nn.cores import WeightLayout
 from torchtr.nn.models import ComputedWeight, Weight, find_computed
 from torchtr.nn.rounded import (
