@@ -50,6 +50,10 @@ class Version:
     def complete(self, tensor: torch.Tensor, **options: Any) -> Filled:
         return Filled(*self._call("complete", tensor, options))
 
+    def encode(self, tensor: torch.Tensor, **options: Any) -> tuple[int, float, float, float]:
+        """The bytes, the relative error, and the seconds to encode and to decode."""
+        return self._call("encode", tensor, options)
+
     def _call(self, name: str, tensor: torch.Tensor, options: dict[str, Any]) -> Any:
         pickle.dump((name, tensor.numpy(), options), self._process.stdin)
         self._process.stdin.flush()
@@ -87,6 +91,10 @@ def _serve() -> None:
         if name == "complete":
             parts = (part.cpu().numpy() for part in fit.filled(return_std=True))
             answer = (*parts, fit.validation_error, seconds)
+        elif name == "encode":
+            stream, began = fit.to_bytes(), time.perf_counter()
+            torchtr.Encoded.from_bytes(stream)[...]
+            answer = len(stream), fit.error, seconds, time.perf_counter() - began
         else:
             trace = [(record.elapsed, record.error) for record in fit.history]
             answer = fit.error, seconds, fit.method, fit.ring.num_parameters, trace, cpu

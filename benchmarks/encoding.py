@@ -1,31 +1,33 @@
-"""`encode` against TTHRESH, SZ3 and SPERR: bytes, time and memory."""
+"""`encode` against SZ3, SPERR, TTHRESH and an earlier commit: bytes, time and memory.
+
+Every ratio is ours over theirs, from one run, so less is better. A time is the least of
+``--repeats``, from an array in memory to bytes or back; the commit of ``--against`` is timed once.
+"""
 
 from __future__ import annotations
 
 import argparse
 import itertools
-import tempfile
+import os
+import subprocess
+import sys
 from pathlib import Path
 from statistics import geometric_mean
+from typing import Any
 
 import numpy as np
+import psutil
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 import torchtr
 from benchmarks import _data, _survey
-from benchmarks._compressors import sperr, sz3, within_error
-from benchmarks._harness import (
-    describe_machine,
-    header,
-    in_fresh_process,
-    median_seconds,
-    parser,
-    peak_bytes,
-    row,
-    timed,
-)
+from benchmarks._compressors import PEERS, Packed, sz3, within_error
+from benchmarks._encoder import SHARES, baseline, ours, range_of, ratio_table, theirs, warm_up
+from benchmarks._harness import describe_machine, header, parser, row
+from benchmarks._workloads import Corpus, awkward, cell, chunks, disk, startup, thread_settings
+from torchtr.encoding.request import EFFORTS
 
 # Kilobytes by relative error. They are from the program of Ballester-Ripoll, Lindstrom and Pajarola
 # (2019), on float32 data, with its setting searched until the error was just met.
@@ -37,92 +39,145 @@ TTHRESH = {
     "wind": {0.04: 13.7, 0.02: 27.3},
     "video": {0.06: 72.5},
 }
-PEERS = {"SZ3": sz3, "SPERR": sperr}
+_SHARE_OF_TTHRESH = 0.4  # the budget for `max_bytes`
+
+Results = dict[str, dict[str, Packed]]
+"""By case, and then by effort or rival."""
 
 
-def relative(corpus: dict[str, np.ndarray], arguments: argparse.Namespace) -> None:
-    header(
-        "data", "error", "kB", "÷ TTHRESH's", "÷ SZ3's", "÷ SPERR's", "seconds",
-        "÷ (3 × `decompose` + 1 s)", "decoding, seconds", "÷ (5 × `full()` + 0.1 s)",
-    )  # fmt: skip
-    ratios = []
-    for name, data in corpus.items():
-        for error, theirs in TTHRESH[name].items():
-            options = {"max_error": error, "seed": 0, "device": arguments.device}
-            small, seconds = timed(lambda x=data, o=options: torchtr.encode(x, **o))
-            fit = torchtr.decompose(data, **options)
-            decoded = np.asarray(small).astype(float)
-            assert np.linalg.norm(decoded - data) <= error * np.linalg.norm(data.astype(float))
-            stream = small.to_bytes()
-            opening = median_seconds(lambda s=stream: np.asarray(torchtr.Encoded.from_bytes(s)))
-            sizes = [1000 * theirs, *(within_error(p, data, error).nbytes for p in PEERS.values())]
-            ratios.append([len(stream) / size for size in sizes])
-            row(
-                name, error, len(stream) / 1000, *ratios[-1], seconds,
-                seconds / (3 * fit.seconds + 1), opening,
-                opening / (5 * median_seconds(fit.ring.full) + 0.1),
-            )  # fmt: skip
-    row("geometric mean", "", "", *map(geometric_mean, zip(*ratios, strict=True)))
+def efforts(corpus: Corpus, arguments: argparse.Namespace) -> None:
+    """Each effort with a bound on each cell: bytes, encoding and decoding; and their picture."""
+    results: dict[float, Results] = {share: {} for share in SHARES}
+    with baseline(arguments) as old:
+        for (name, data), share in itertools.product(corpus.items(), SHARES):
+            bound = share * range_of(data)
+            options = {"max_abs_error": bound, "device": arguments.device}
+            found = {
+                e: ours(data, arguments.repeats, effort=e, **options) for e in arguments.efforts
+            }
+            found |= {key: peer(data, bound, arguments.repeats) for key, peer in PEERS.items()}
+            if old:
+                found[arguments.against] = theirs(old, data, **options)
+            results[share][name] = found
+    for effort in arguments.efforts:
+        rows = {
+            f"{name}, {100 * share:g}%": _compared(results[share][name], effort, data.nbytes)
+            for (name, data), share in itertools.product(corpus.items(), SHARES)
+        }
+        ratio_table(f'`"{effort}"`', rows)
+    _draw_speed(results, corpus).savefig(arguments.images / "speed.png", dpi=90)
 
 
-def cells(corpus: dict[str, np.ndarray], arguments: argparse.Namespace) -> None:
-    header("data", "bound ÷ range", "kB", "÷ SZ3's", "÷ SPERR's", "seconds", "decoding, seconds")
-    for (name, data), share in itertools.product(corpus.items(), (0.01, 0.001)):
-        bound = share * float(np.ptp(data))
-        options = {"max_abs_error": bound, "seed": 0, "device": arguments.device}
-        small, seconds = timed(lambda x=data, o=options: torchtr.encode(x, **o))
-        decoded, opening = timed(lambda s=small: np.asarray(s))
-        assert np.abs(decoded.astype(float) - data).max() <= bound
-        ratios = (small.nbytes / peer(data, bound).nbytes for peer in PEERS.values())
-        row(name, share, f"{small.nbytes / 1000:.0f}", *ratios, seconds, opening)
+def _compared(found: dict[str, Packed], effort: str, size: int) -> dict[str, Any]:
+    mine, rivals = found[effort], {key: it for key, it in found.items() if key not in EFFORTS}
+    return {
+        "kB": round(mine.nbytes / 1000),
+        **{f"bytes ÷ {key}'s": mine.nbytes / it.nbytes for key, it in rivals.items()},
+        "MB/s": size / 1e6 / mine.seconds,
+        **{f"time ÷ {key}'s": mine.seconds / it.seconds for key, it in rivals.items()},
+        "decoding, MB/s": round(size / 1e6 / mine.decoding_seconds),
+        "decoding ÷ SZ3's": mine.decoding_seconds / found["SZ3"].decoding_seconds,
+    }
 
 
-def drawn(corpus: dict[str, np.ndarray], arguments: argparse.Namespace) -> None:
-    """Random crops, reshapes and permutations, with random bounds on each cell."""
-    header("cases", "bytes ÷ SZ3's: geometric mean", "worst", "largest error ÷ its bound")
+def _draw_speed(results: dict[float, Results], corpus: Corpus) -> Figure:
+    """A faint point for each tensor, and a large one for their geometric mean."""
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    axes = figure.subplots(1, len(results), sharex=True, sharey=True)
+    for axis, (share, cases) in zip(axes, results.items(), strict=True):
+        for number, key in enumerate(next(iter(cases.values()))):
+            times = [1e9 * it[key].seconds / corpus[name].nbytes for name, it in cases.items()]
+            sizes = [it[key].nbytes / it["SZ3"].nbytes for it in cases.values()]
+            style = {"color": f"C{number}", "marker": "o" if key in EFFORTS else "s", "ls": ""}
+            centre = geometric_mean(times), geometric_mean(sizes)
+            axis.semilogx(times, sizes, alpha=0.25, ms=4, **style)
+            axis.semilogx(*centre, ms=10, label=f'"{key}"' if key in EFFORTS else key, **style)
+        axis.set_title(f"each cell within {100 * share:g}% of the range")
+        axis.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+        axis.xaxis.set_minor_formatter(NullFormatter())
+    axes[0].set(ylabel="bytes ÷ SZ3's", ylim=(0, None))
+    threads = torch.get_num_threads()
+    figure.supxlabel(
+        f"seconds to encode a gigabyte, on {threads} thread{'s' if threads > 1 else ''}"
+    )
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    return figure
+
+
+def relative(corpus: Corpus, arguments: argparse.Namespace) -> None:
+    """`max_error` at TTHRESH's errors, and `max_bytes` at a share of its bytes."""
+    by_error: dict[str, dict[str, Any]] = {}
+    by_size: dict[str, dict[str, Any]] = {}
+    cases = [(name, *point) for name in corpus for point in TTHRESH.get(name, {}).items()]
+    with baseline(arguments) as old:
+
+        def measured(data: np.ndarray, **bound: float) -> tuple[Packed, dict[str, Any]]:
+            mine = ours(data, arguments.repeats, device=arguments.device, **bound)
+            cells = {"kB": mine.nbytes / 1000, "seconds": mine.seconds}
+            if old:
+                before = theirs(old, data, device=arguments.device, **bound)
+                cells[f"time ÷ {arguments.against}'s"] = mine.seconds / before.seconds
+                if "max_bytes" in bound:
+                    cells[f"error ÷ {arguments.against}'s"] = mine.error / before.error
+                else:
+                    cells[f"bytes ÷ {arguments.against}'s"] = mine.nbytes / before.nbytes
+            return mine, cells
+
+        for name, error, kilobytes in cases:
+            data, label = corpus[name], f"{name}, {error}"
+            mine, by_error[label] = measured(data, max_error=error)
+            by_error[label]["bytes ÷ TTHRESH's"] = mine.nbytes / (1000 * kilobytes)
+            for key, peer in PEERS.items() if arguments.bisect else ():
+                size = within_error(peer, data, error).nbytes
+                by_error[label][f"bytes ÷ {key}'s"] = mine.nbytes / size
+            budget = round(_SHARE_OF_TTHRESH * 1000 * kilobytes)
+            mine, by_size[label] = measured(data, max_bytes=budget)
+            by_size[label]["error ÷ TTHRESH's"] = mine.error / error
+    ratio_table("`max_error`", by_error)
+    ratio_table(f"`max_bytes`, {_SHARE_OF_TTHRESH} of TTHRESH's", by_size)
+
+
+def drawn(corpus: Corpus, arguments: argparse.Namespace) -> None:
+    """Random crops, reshapes and permutations, with a random bound of each kind."""
     tensors = {name: torch.from_numpy(data) for name, data in corpus.items()}
-    generator, ratios, used = np.random.default_rng(0), [], []
+    generator = np.random.default_rng(0)
+    ratios: dict[str, dict[str, float]] = {}
     for request in itertools.islice(_survey.requests(tensors), arguments.cases):
         data = request.tensor.numpy() * np.float32(10 ** generator.uniform(-6, 6))
-        bound = float(np.ptp(data)) * 10 ** generator.uniform(-4, -1)
-        small = torchtr.encode(data, max_abs_error=bound, seed=0, device=arguments.device)
-        used.append(np.abs(np.asarray(small).astype(float) - data).max() / bound)
-        flat = data.reshape(-1, *data.shape[-3:]) if data.ndim > 4 else data  # SZ3 takes 4 modes
-        ratios.append(small.nbytes / sz3(flat, bound).nbytes)
-    row(len(ratios), geometric_mean(ratios), max(ratios), f"{max(used):.6f}")
+        spread = float(data.std(dtype=float) / np.sqrt(np.square(data, dtype=float).mean()))
+        bounds = {
+            "max_abs_error": range_of(data) * 10 ** generator.uniform(-4, -1),
+            "max_error": spread * 10 ** generator.uniform(-2, -0.3),
+        }
+        for kind, bound in bounds.items():
+            options = {kind: bound, "device": arguments.device}
+            found = {effort: ours(data, effort=effort, **options) for effort in arguments.efforts}
+            pairs = [pair[::-1] for pair in itertools.combinations(arguments.efforts, 2)]
+            if kind == "max_abs_error":
+                found["SZ3"] = sz3(data, bound)
+                pairs += [(effort, "SZ3") for effort in arguments.efforts]
+            case = f"{request.name}, {data.shape}, {bound:.3g}"
+            for mine, other in pairs:
+                ratio = found[mine].nbytes / found[other].nbytes
+                ratios.setdefault(f"`{kind}`: {mine} ÷ {other}", {})[case] = ratio
+    header("bytes", "cases", "geometric mean", "worst", "over 1.01", "the worst case")
+    for name, cases in ratios.items():
+        values, worst = list(cases.values()), max(cases, key=cases.__getitem__)
+        over = sum(value > 1.01 for value in values)
+        row(name, len(values), geometric_mean(values), f"{cases[worst]:.3f}", over, worst)
 
 
-def scaling(_: object, arguments: argparse.Namespace) -> None:
-    header("MB on disk", "`memory_limit`, MB", "bound", "seconds", "peak MB")
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "field.npy"
-        for steps in (200, 2000):
-            np.save(path, _data.planted((steps, 250, 250), 6, seed=0, noise=0.01).numpy())
-            size = path.stat().st_size
-            for bound in ({"max_error": 0.02}, {"max_abs_error": 0.03}):
-                seconds, peak = in_fresh_process(_on_disk, path, bound, limit := 4 * 10**8)
-                row(size // 10**6, limit // 10**6, str(bound), seconds, peak // 10**6)
-
-
-def _on_disk(path: Path, bound: dict[str, float], limit: int) -> tuple[float, int]:
-    torchtr.encode(torch.rand(20, 20, 20), **bound)  # loads the kernels
-    data = np.load(path, mmap_mode="r")
-    (_, seconds), peak = peak_bytes(
-        lambda: timed(lambda: torchtr.encode(data, **bound, seed=0, memory_limit=limit))
-    )
-    return seconds, peak
-
-
-def plots(corpus: dict[str, np.ndarray], arguments: argparse.Namespace) -> None:
+def plots(corpus: Corpus, arguments: argparse.Namespace) -> None:
     figure = Figure(figsize=(10, 5.6), layout="constrained")
-    for axis, (name, data) in zip(figure.subplots(2, 3).flat, corpus.items(), strict=False):
+    known = {name: data for name, data in corpus.items() if name in TTHRESH}
+    for axis, (name, data) in zip(figure.subplots(2, 3).flat, known.items(), strict=False):
         errors = np.geomspace(min(TTHRESH[name]) / 1.5, max(TTHRESH[name]) * 1.5, 4)
-        ours = [torchtr.encode(data, max_error=error, seed=0) for error in errors]
-        curves = {"torchtr": ours}
+        mine = [torchtr.encode(data, max_error=error, seed=0) for error in errors]
+        curves = {"torchtr": mine}
         curves |= {key: [within_error(p, data, e) for e in errors] for key, p in PEERS.items()}
         for label, found in curves.items():
             points = [(100 * it.error, it.nbytes / 1000) for it in found]
-            axis.loglog(*zip(*points, strict=True), ".-", label=label, lw=1 + (found is ours))
+            axis.loglog(*zip(*points, strict=True), ".-", label=label, lw=1 + (found is mine))
         axis.plot([100 * e for e in TTHRESH[name]], TTHRESH[name].values(), "kx", label="TTHRESH")
         axis.set_title(f"{name}, {data.nbytes / 1e6:.1f} MB")
         axis.set_xticks([float(f"{100 * error:.2g}") for error in errors])
@@ -135,7 +190,7 @@ def plots(corpus: dict[str, np.ndarray], arguments: argparse.Namespace) -> None:
     figure.savefig(arguments.images / "bytes.png", dpi=90)
 
 
-def picture(corpus: dict[str, np.ndarray], arguments: argparse.Namespace) -> None:
+def picture(corpus: Corpus, arguments: argparse.Namespace) -> None:
     """Indian Pines in false colour, beside its decoded files."""
     cube, bands = corpus["Indian Pines"].astype(np.uint16), [50, 27, 17]
     panels = {f"Indian Pines, 200 bands\n{cube.nbytes / 1000:,.0f} kB": cube[..., bands]}
@@ -151,14 +206,34 @@ def picture(corpus: dict[str, np.ndarray], arguments: argparse.Namespace) -> Non
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (relative, cells, drawn, scaling, plots, picture)}
+    functions = efforts, relative, drawn, awkward, cell, startup, disk, chunks, plots, picture
+    parts = {part.__name__: part for part in functions}
     options = parser(__doc__, tuple(parts))
-    options.add_argument("--cases", type=int, default=36, help="that are drawn at random")
-    options.add_argument("--images", type=Path, default=Path("docs/images"))
+    add = options.add_argument
+    add("--against", metavar="COMMIT", help="also run this commit, such as 86c97e3")
+    add("--threads", type=int, help="of torch, numba and BLAS; by default all")
+    add("--repeats", type=int, default=3, help="the runs of which the fastest counts")
+    add("--tensors", nargs="+", metavar="NAME", help="only these of the corpus")
+    add("--efforts", nargs="+", choices=EFFORTS, default=EFFORTS, help="in `efforts` and `drawn`")
+    add("--bisect", action="store_true", help="in `relative`, search for the peers' bytes too")
+    add("--cases", type=int, default=36, help="in `drawn`")
+    add("--side", type=int, default=128, help="of the cubes in `awkward`")
+    add("--cell-mb", type=int, default=1000, help="of data, in `cell`")
+    add("--disk-mb", type=int, default=4000, help="of data, in `disk`")
+    add("--memory-limit", type=float, default=500e6, help="bytes, in `disk`")
+    add("--chunks-mb", type=int, default=128, help="of data, in `chunks`")
+    add("--cores", type=int, default=psutil.cpu_count(), help="the most workers, in `chunks`")
+    add("--images", type=Path, default=Path("docs/images"))
     arguments = options.parse_args()
+    arguments.efforts = [effort for effort in EFFORTS if effort in arguments.efforts]
+    settings = thread_settings(arguments.threads) if arguments.threads else {}
+    if not settings.items() <= os.environ.items():  # the libraries read them when they are imported
+        command = [sys.executable, "-m", "benchmarks.encoding", *sys.argv[1:]]
+        sys.exit(subprocess.call(command, env={**os.environ, **settings}))
     describe_machine(arguments.device)
-    corpus = {name: tensor.numpy() for name, tensor in _data.corpus(arguments.data).items()}
-    torchtr.encode(torch.rand(40, 40, 40), max_error=0.4)  # loads the kernels
+    tensors = _data.corpus(arguments.data) | _data.temperature(arguments.data)
+    corpus = {name: tensors[name].numpy() for name in arguments.tensors or tensors}
+    warm_up(arguments.efforts, arguments.device)
     for name in arguments.only:
         parts[name](corpus, arguments)
 
