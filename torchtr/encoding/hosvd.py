@@ -83,7 +83,7 @@ def _kept(
 ) -> dict[int, Subspace]:
     """The directions that lose least. A mode with directions unknown may stay whole instead.
 
-    With room for all the cells it does, unless it lacks only noise or little of the share `allowed`.
+    If all the cells fit it does, unless it lacks only noise or little of the share `allowed`.
     """
     cells = math.prod(shape)
     partial = [n for n, it in found.items() if len(it.shares) < min(shape[n], cells // shape[n])]
