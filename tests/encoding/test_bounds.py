@@ -89,11 +89,14 @@ def test_constant_data_takes_under_200_bytes(value, bound):
         (SMOOTH, {"max_error": 0.1, "max_bytes": 99}, "exactly one"),
         (SMOOTH, {"max_error": 3}, "below 1"),
         (SMOOTH, {"max_abs_error": -1}, "max_abs_error"),
-        (SMOOTH, {"max_abs_error": 0}, "lossless codec"),
+        (SMOOTH, {"max_pointwise_error": 1}, "below 1"),
+        (SMOOTH, {"max_rmse": 1, "keep": ["0"]}, "real numbers"),
+        (SMOOTH, {"max_bytes": 999, "rewritable": True}, "not max_bytes"),
         (SMOOTH, {"max_bytes": 20}, "too few"),
         (SMOOTH[0, 0], {"max_error": 0.1}, "order 2"),
-        (np.array([[1, np.inf]]), {"max_error": 0.1}, "infinity"),
-        (np.array([[1, 2**60]]), {"max_abs_error": 0}, r"2\*\*53"),
+        (np.zeros((2, 2), "M8[s]"), {"max_abs_error": 0}, "view it as int64"),
+        (np.array([[1, 2**60]]), {"max_error": 0.1}, r"2\*\*53"),
+        (np.ma.masked_equal([[1, 2**60 + 1]], 1), {"max_abs_error": 0}, r"2\*\*53"),
     ],
 )
 def test_what_cannot_be_done_is_refused_by_name(data, options, cause):

@@ -21,7 +21,7 @@ from hypothesis.strategies import one_of
 import torchtr
 from torchtr import Encoded, encode
 from torchtr.cli import main
-from torchtr.encoding import cells, file_format, result
+from torchtr.encoding import blocks, file_format, result
 from torchtr.encoding.model import RingValues
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -172,7 +172,7 @@ def test_uneven_ranks_need_little_memory(ranks):
 
 def test_blocks_that_have_changed_places_are_refused():
     contents = torchtr.load(FIXTURES / "encoded_v2" / "residual.tr")._contents
-    first, second = (it + cells.inner_checksum(it) for it in (b"first", b"other"))
+    first, second = (it + blocks.inner_checksum(it) for it in (b"first", b"other"))
     residual = file_format.Residual.of(1.0, (4, 14, 18), [first, second])
     stream = file_format.to_bytes(contents._replace(residual=residual))
     assert Encoded.from_bytes(stream).has_residual

@@ -18,9 +18,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import torchtr
+from torchtr._checks import warn
 from torchtr._extras import import_optional
 from torchtr._files import PathLike, replacing
-from torchtr.cli import arguments, outputs
+from torchtr.cli import arguments, datasets, outputs
 from torchtr.cli.console import (
     Console,
     Facts,
@@ -33,7 +34,7 @@ from torchtr.cli.console import (
 from torchtr.completion.result import Deviations, IntervalEnd, check_level
 from torchtr.completion.values import LIKELIHOODS
 from torchtr.encoding.file_format import is_encoded
-from torchtr.encoding.request import EFFORTS
+from torchtr.encoding.request import BOUNDS, EFFORTS
 from torchtr.fitting.settings import METHODS
 from torchtr.io.catalog import UNNAMED, default_key
 from torchtr.io.formats.safetensors_file import holds_ring
@@ -66,11 +67,35 @@ def _load_tensor(path: PathLike) -> Any:
 
 
 def _add_encode_flags(parser: argparse.ArgumentParser) -> None:
-    arguments.add_output(parser, "OUT", "where to save the result, such as cube.tr")
+    arguments.add_output(parser, "OUT", "where to save the result, such as cube.tr or era5.zarr")
     add = parser.add_mutually_exclusive_group(required=True).add_argument
     add("--max-error", type=float, metavar="E", help="the most relative error, such as 0.03")
     add("--max-abs-error", type=float, metavar="A", help="the most that any cell may differ")
+    add("--max-pointwise-error", type=float, metavar="P", help="that, as a share of each cell")
+    add("--max-range-error", type=float, metavar="R", help="that, as a share of the data's range")
+    add("--max-rmse", type=float, metavar="A", help="the most root mean square error")
     add("--max-bytes", type=arguments.size, metavar="SIZE", help="the largest file, such as 50kB")
+    add(
+        "--bound",
+        action="append",
+        type=datasets.bound,
+        metavar="NAME:KIND=E",
+        help="store a whole netCDF file as zarr; once for each variable, such as t2m:abs=0.05, or "
+        "for * (all other floats). KIND is abs, pointwise, range, rmse or error",
+    )
+    add = parser.add_argument
+    add(
+        "--keep",
+        action="extend",
+        type=arguments.numbers,
+        default=[],
+        metavar="V,...",
+        help="values that come back exactly, and that no other cell takes",
+    )
+    add("--rewritable", action="store_true", help="keep the bound even if it is encoded again")
+    add(
+        "--no-labels", action="store_const", const=True, help="leave out coordinates and attributes"
+    )
     parser.add_argument(
         "--effort",
         choices=EFFORTS,
@@ -82,12 +107,16 @@ def _add_encode_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _encode(args: argparse.Namespace, console: Console) -> Status:
+    if args.bound:
+        return datasets.encode(args, console)
+    if args.output.suffix.lower() == ".zarr":
+        warn(f"{args.output} will be one encoded array; for a zarr store, use --bound")
     outputs.check(args.output, force=args.force, others=arguments.input_files(args))
     data = arguments.read_input(args)
-    bounds = {name: getattr(args, name) for name in ("max_error", "max_abs_error", "max_bytes")}
+    options = {name: getattr(args, name) for name in (*BOUNDS, "keep", "effort", "rewritable")}
     began = time.perf_counter()
     small = torchtr.encode(
-        data, **bounds, effort=args.effort, **arguments.fitting_options(args, data)
+        data, **options, labels=not args.no_labels, **arguments.fitting_options(args, data)
     )
     outputs.save(small, "result", args)
     facts = {"input": args.input, "output": args.output, **describe_encoded(small)}
@@ -350,6 +379,8 @@ def _add_reconstruct_flags(parser: argparse.ArgumentParser) -> None:
 
 def _reconstruct(args: argparse.Namespace, console: Console) -> Status:
     outputs.check_tensor(args.output, force=args.force, others=[args.ring])
+    if args.ring.is_dir():
+        return datasets.reconstruct(args, console)
     ring = _load_tensor(args.ring)
     dtype = outputs.write_tensor(
         args.output, ring, args, fill=args.fill, stored_type=args.stored_type
@@ -379,5 +410,10 @@ COMMANDS = {
         "Write the tensor of a ring or an encoded file, in the format of the output's suffix.",
         _add_reconstruct_flags,
         _reconstruct,
+    ),
+    "compare": Command(
+        "Tell how far each encoded variable is from the original.",
+        datasets.add_compare_flags,
+        datasets.compare,
     ),
 }

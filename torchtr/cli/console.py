@@ -111,6 +111,7 @@ def describe_encoded(small: Encoded) -> Facts:
         "shape": list(small.shape),
         "dtype": small.description.dtype,
         "bytes": size,
+        "label_bytes": small.label_bytes,
         "compression": math.prod(small.shape) * dtype.itemsize / size,
         "error": small.error,
         "max_abs_error": small.max_abs_error,

@@ -1,6 +1,7 @@
 """`encode` as a codec, so that zarr and xarray store an array chunk by chunk.
 
 Both codecs are registered by entry point under the name ``torchtr``, so reading needs no import.
+`to_zarr` sets them up for a whole dataset.
 """
 
 from __future__ import annotations
@@ -8,12 +9,14 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from torchtr._extras import import_optional
+from torchtr.codecs.datasets import to_zarr
+from torchtr.codecs.report import Report
 
 if TYPE_CHECKING:
     from torchtr.codecs.for_numcodecs import NumcodecsCodec
     from torchtr.codecs.for_zarr import ZarrCodec
 
-__all__ = ["NumcodecsCodec", "ZarrCodec"]
+__all__ = ["NumcodecsCodec", "Report", "ZarrCodec", "to_zarr"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,49 +1,42 @@
-"""A codec's configuration, and the reading of a chunk, which is an encoded file.
+"""Reading a chunk of a store, which is an encoded file.
 
-A store marks missing cells by a value, which must come back exactly. Such cells are left out of the
-encoding, and their values go into the file's attributes. `writing` does that. It needs torch, so
-the codecs import it only when they write.
+`writing` makes one. It needs torch, so the codecs import it only when they write.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import operator
 from typing import Any
 
 import numpy as np
 
+from torchtr import _limits, _memory
 from torchtr._boxes import whole
-from torchtr._checks import plain
 from torchtr._files import interpreting
-from torchtr.encoding.request import check_effort, the_bound
 from torchtr.encoding.result import Encoded
-
-
-def configuration(keep: Sequence[float], effort: str, **bounds: float | None) -> dict[str, Any]:
-    """A codec's arguments, checked, as JSON holds them. Defaults are left out."""
-    name, limit = the_bound(**bounds)
-    values = [plain(value) for value in np.atleast_1d(keep)]
-    if not all(isinstance(value, int | float) for value in values):
-        raise TypeError(f"keep must be a list of real numbers, not {keep!r}")
-    values = list(filter(math.isfinite, values))  # the others are always kept
-    config: dict[str, Any] = {name: limit}
-    if values:
-        config["keep"] = values
-    if check_effort(effort) != "balanced":
-        config["effort"] = effort
-    return config
 
 
 def from_bytes(stream: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
     encoded = Encoded.from_bytes(stream)
-    if shape is not None and encoded.shape != encoded_shape(shape):
-        raise ValueError(f"a chunk has the shape {encoded.shape}, but its store says {shape}")
-    chunk, attributes = encoded._block(whole(encoded.shape)), encoded.description.file_attrs
+    attributes = encoded.description.file_attrs
+    with interpreting("a chunk"):
+        padded = tuple(map(operator.index, attributes.get("padded_shape", encoded.shape)))
+        _limits.check_cells(padded, encoded.dtype.itemsize, "its tensor")
+    if shape is not None and padded != encoded_shape(shape):
+        raise ValueError(f"a chunk has the shape {padded}, but its store says {shape}")
+    chunk = encoded._block(used := whole(encoded.shape))
     with interpreting("a chunk"):
         if missing := encoded.description.missing:
+            # Version 1 had no marks, and listed the values of its exact cells here.
             values = np.asarray(attributes.get("exact", [math.nan]))[attributes.get("which", 0)]
             chunk[np.broadcast_to(missing.array(), chunk.shape)] = values
+        if padded != chunk.shape:
+            _memory.require(
+                math.prod(padded) * chunk.itemsize, "cpu", "a chunk", "use smaller ones"
+            )
+            cells, chunk = chunk, np.full(padded, attributes["padding"][0], chunk.dtype)
+            chunk[used] = cells
         if "dtype" in attributes:
             chunk = chunk.astype(attributes["dtype"], casting="equiv")
     return chunk if shape is None else chunk.reshape(shape)

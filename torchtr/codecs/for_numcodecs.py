@@ -10,6 +10,7 @@ from numcodecs.abc import Codec
 from numcodecs.compat import ndarray_copy
 
 from torchtr.codecs import chunks
+from torchtr.encoding.request import Request
 
 
 class NumcodecsCodec(Codec):
@@ -17,13 +18,15 @@ class NumcodecsCodec(Codec):
 
     Parameters
     ----------
-    max_error, max_abs_error, max_bytes
+    max_error, max_abs_error, max_pointwise_error, max_range_error, max_rmse, max_bytes
         One of these, as in `encode`. It holds for each chunk.
     keep
-        Values that must come back exactly, such as the array's fill value. NaN, infinities and
-        customary fills such as -9999 always do.
+        Values that come back exactly, and that no other cell takes. List the array's fill value,
+        which this format does not tell a codec.
     effort
         As in `encode`. Reading does not depend on it.
+    rewritable
+        Whether the bound must outlast any rewrite or copy. Appends keep one on each cell anyway.
 
     Examples
     --------
@@ -44,10 +47,17 @@ class NumcodecsCodec(Codec):
         max_bytes: float | None = None,
         keep: Sequence[float] = (),
         effort: str = "balanced",
+        *,
+        max_pointwise_error: float | None = None,
+        max_range_error: float | None = None,
+        max_rmse: float | None = None,
+        rewritable: bool = False,
     ) -> None:
-        self._config = chunks.configuration(
-            keep, effort, max_error=max_error, max_abs_error=max_abs_error, max_bytes=max_bytes
-        )
+        self._config = Request.checked(
+            keep, effort, rewritable, max_error=max_error, max_abs_error=max_abs_error,
+            max_bytes=max_bytes, max_pointwise_error=max_pointwise_error,
+            max_range_error=max_range_error, max_rmse=max_rmse,
+        ).arguments()  # fmt: skip
 
     def get_config(self) -> dict[str, Any]:
         """What a store's metadata says of the codec."""
@@ -63,7 +73,7 @@ class NumcodecsCodec(Codec):
         from torchtr.codecs.writing import to_bytes
 
         # A codec gives back what was in memory, in that order.
-        return to_bytes(buf.T if np.isfortran(buf) else buf, self._config)
+        return to_bytes(buf.T if np.isfortran(buf) else buf, Request.checked(**self._config))
 
     def decode(self, buf: Any, out: Any = None) -> Any:
         """The array's values in the order that they had in memory, written into any `out`."""

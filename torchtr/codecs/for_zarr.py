@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
 from zarr.abc.codec import ArrayBytesCodec
 
 from torchtr.codecs import chunks
+from torchtr.encoding.request import Request
 
 
 @dataclass(frozen=True)
@@ -18,13 +20,15 @@ class ZarrCodec(ArrayBytesCodec):
 
     Parameters
     ----------
-    max_error, max_abs_error, max_bytes
+    max_error, max_abs_error, max_pointwise_error, max_range_error, max_rmse, max_bytes
         One of these, as in `encode`. It holds for each chunk.
     keep
-        Values that must come back exactly. NaN, infinities, a nonzero `fill_value` of the array and
-        customary fills such as -9999 always do.
+        Values that come back exactly, and that no other cell takes. A nonzero `fill_value` of the
+        array is always among them. List xarray's ``_FillValue``, which a codec is not told.
     effort
         As in `encode`. Reading does not depend on it.
+    rewritable
+        Whether the bound must outlast any rewrite or copy. Appends keep one on each cell anyway.
 
     Examples
     --------
@@ -45,9 +49,13 @@ class ZarrCodec(ArrayBytesCodec):
     max_bytes: float | None = None
     keep: Sequence[float] = ()
     effort: str = "balanced"
+    max_pointwise_error: float | None = None
+    max_range_error: float | None = None
+    max_rmse: float | None = None
+    rewritable: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "keep", tuple(self._configuration().get("keep", ())))
+        object.__setattr__(self, "keep", self._request().keep)
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> ZarrCodec:
@@ -56,30 +64,29 @@ class ZarrCodec(ArrayBytesCodec):
 
     def to_dict(self) -> dict[str, Any]:
         """What a store's metadata says of the codec."""
-        return {"name": "torchtr", "configuration": self._configuration()}
+        return {"name": "torchtr", "configuration": self._request().arguments()}
 
     def compute_encoded_size(self, input_byte_length: int, chunk_spec: Any) -> int:
         """It is not known in advance."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        shown = asdict(self)
-        if "effort" not in self._configuration():
-            del shown["effort"]
-        arguments = ", ".join(f"{name}={value!r}" for name, value in shown.items())
+        given = ("max_error", "max_abs_error", "max_bytes", "keep", *self._request().arguments())
+        arguments = ", ".join(f"{k}={value!r}" for k, value in asdict(self).items() if k in given)
         return f"{type(self).__qualname__}({arguments})"
 
-    def _configuration(self) -> dict[str, Any]:
-        bounds = {name: getattr(self, name) for name in ("max_error", "max_abs_error", "max_bytes")}
-        return chunks.configuration(self.keep, self.effort, **bounds)
+    def _request(self) -> Request:
+        return Request.checked(**asdict(self))
 
     async def _encode_single(self, chunk: Any, spec: Any) -> Any:
         from torchtr.codecs.writing import to_bytes
 
-        arguments = chunk.as_numpy_array(), self._configuration(), spec.fill_value
+        arguments = chunk.as_numpy_array(), self._request(), spec.fill_value
         return spec.prototype.buffer.from_bytes(await asyncio.to_thread(to_bytes, *arguments))
 
     async def _decode_single(self, stream: Any, spec: Any) -> Any:
         chunk = await asyncio.to_thread(chunks.from_bytes, stream.to_bytes(), spec.shape)
-        chunk = chunk.astype(spec.dtype.to_native_dtype(), casting="equiv", copy=False)
+        # Before zarr 3.1, the dtype is NumPy's own.
+        dtype = spec.dtype if isinstance(spec.dtype, np.dtype) else spec.dtype.to_native_dtype()
+        chunk = chunk.astype(dtype, casting="equiv", copy=False)
         return spec.prototype.nd_buffer.from_numpy_array(chunk)

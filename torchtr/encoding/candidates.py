@@ -22,7 +22,7 @@ from torchtr._linalg import energy, narrow_dtype, wide_dtype
 from torchtr._memory import MODEL_BYTES, TooLargeError
 from torchtr.encoding import hosvd, ring_model
 from torchtr.encoding.ring_model import RingFamily
-from torchtr.encoding.target import Target
+from torchtr.encoding.target import Gaps, Target
 from torchtr.encoding.tucker_model import StepGuess, TuckerFamily
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.decompose import decompose
@@ -121,6 +121,8 @@ class Candidates:
         target, stand_in = self._target, self._stand_in
         if not 0 < aim < 1 or most < sum(target.shape) or self._seconds_left <= 0:
             return None
+        if target.logarithms or (isinstance(target.missing, Gaps) and is_stored(target.given.mask)):
+            return None  # `decompose` would be given other values than the model is to have
         data: Any = target.given
         mask = None
         lost, total, limit = 0.0, target.energy, target.budget.memory_limit

@@ -1,12 +1,14 @@
 """The encoded file. docs/formats.md specifies it.
 
-A file is a *head*, the blocks of any residual, and a checksum of it all. Since version 2 the head
-and each block also have checksums of their own, so that part of a large file can be read alone.
+A file is a *head*, the blocks of any residual and of any marks, and a checksum of it all. Since
+version 2 the head and each block also have checksums of their own, so that part of a large file can
+be read alone.
 """
 
 from __future__ import annotations
 
 import contextlib
+import enum
 import itertools
 import math
 import mmap
@@ -18,8 +20,11 @@ from typing import NamedTuple
 
 from torchtr import _limits
 from torchtr._files import PathLike
-from torchtr.encoding.cells import DTYPES, LARGEST_BLOCK, MOST_MODES, Range, inner_checksum
+from torchtr.encoding.blocks import LARGEST_BLOCK, inner_checksum
+from torchtr.encoding.cells import DTYPES, MOST_MODES, Range
+from torchtr.encoding.logarithms import Logarithms
 from torchtr.encoding.model import CodedModel, ModelLayout
+from torchtr.encoding.request import MOST_KEPT
 from torchtr.labels import serial
 from torchtr.labels.description import Description
 
@@ -33,7 +38,15 @@ _LONGEST_SIDE_1 = 2**10  # of a block of version 1
 Buffer = bytes | mmap.mmap
 
 
+class _Has(enum.IntFlag):
+    """The optional fields of a head, and what it says of the cells."""
+
+    RESIDUAL, MARKS, LOGARITHMS, ANCHOR, AVOIDED, BITS, ROOM_FOR_PACKING = (2**n for n in range(7))
+
+
 class Residual(NamedTuple):
+    """Coded blocks. Those of marks, and of cells that are stored bit for bit, have a step of 1."""
+
     step: float
     sides: tuple[int, ...]
     starts: Sequence[int]
@@ -63,6 +76,21 @@ class Contents(NamedTuple):
     model: CodedModel | None
     residual: Residual | None
     version: int = VERSION
+    marks: Residual | None = None
+    """The cells that are stored exactly and, with `logarithms`, the signs of the others."""
+    logarithms: Logarithms | None = None
+    is_bits: bool = False
+    """Whether the residual's blocks hold the cells themselves, bit for bit."""
+    has_room_for_packing: bool = False
+    """Whether the bound still holds once the cells are packed as the description says."""
+
+    @property
+    def tables(self) -> list[Residual]:
+        return [table for table in (self.residual, self.marks) if table]
+
+    @property
+    def model_range(self) -> Range:
+        return self.logarithms.range if self.logarithms else self.range
 
 
 def is_encoded(path: PathLike) -> bool:
@@ -73,10 +101,9 @@ def is_encoded(path: PathLike) -> bool:
 
 
 def to_bytes(contents: Contents) -> bytes:
-    residual = contents.residual
-    head, blocks = _head(contents), residual.blocks(0, -1) if residual else b""
+    head, blocks = _head(contents), b"".join(table.blocks(0, -1) for table in contents.tables)
     # A copy gets a new checksum, which must not vouch for blocks that nobody has checked.
-    if residual and isinstance(file := residual.streams, mmap.mmap):
+    if contents.tables and isinstance(file := contents.tables[0].streams, mmap.mmap):
         with memoryview(file) as view:
             if file[-4:] != _file_checksum(view[:-4]):
                 raise ValueError(
@@ -87,27 +114,41 @@ def to_bytes(contents: Contents) -> bytes:
 
 def size_of(contents: Contents) -> int:
     """The length of `to_bytes`, for which no block is read."""
-    return len(_head(contents)) + (contents.residual.nbytes if contents.residual else 0) + 4
+    return len(_head(contents)) + sum(table.nbytes for table in contents.tables) + 4
 
 
 def _head(contents: Contents) -> bytes:
-    description, bounds, error, max_abs_error, model, residual, version = contents
-    tail = residual.nbytes if residual else 0
+    description, bounds, error, max_abs_error, model, residual, version, marks, *_ = contents
+    tail, logarithms = sum(table.nbytes for table in contents.tables), contents.logarithms
+    anchor = contents.model_range.anchor
+    flags = residual, marks, logarithms, anchor is not None, bounds.avoided, contents.is_bits
+    has = sum(
+        it for it, flag in zip(_Has, (*flags, contents.has_room_for_packing), strict=True) if flag
+    )
     shape = description.shape
     labels = b"" if description.is_bare(bounds.dtype) else serial.to_bytes(description)
     kind = _NO_MODEL if not model else _RING if model.layout.is_ring else _TUCKER
     pieces = [MAGIC, _numbers(1) if version == 1 else _numbers(version, tail)]
     pieces += [_numbers(DTYPES.index(bounds.dtype), len(shape), *shape)]
     pieces += [struct.pack("<4d", bounds.low, bounds.high, error, max_abs_error)]
-    pieces += [_numbers(len(labels)), labels, _numbers(kind, bool(residual))]
+    pieces += [_numbers(len(labels)), labels, _numbers(kind, has)]
+    if logarithms:
+        pieces += [struct.pack("<3d", logarithms.knee, logarithms.range.low, logarithms.range.high)]
+    if anchor is not None:
+        pieces += [struct.pack("<d", anchor)]
+    if bounds.avoided:
+        pieces += [_numbers(len(bounds.avoided))]
+        pieces += [struct.pack("<2d", *pair) for pair in bounds.avoided]
     if model:
         layout = model.layout
         modes = (2 * rank + int(it) for rank, it in zip(layout.ranks, layout.cosines, strict=True))
         stream = model.stream.ljust(_least_bytes(layout), b"\0")
         pieces += [struct.pack("<d", model.unit), _numbers(*modes, len(stream)), stream]
     if residual:
-        pieces += [struct.pack("<d", residual.step), _numbers(*residual.sides)]
-        pieces += [_numbers(*(b - a for a, b in itertools.pairwise(residual.starts)))]
+        pieces += [struct.pack("<d", residual.step)]
+    if tables := contents.tables:
+        pieces += [_numbers(*tables[0].sides)]
+        pieces += [_numbers(*(b - a for a, b in itertools.pairwise(it.starts))) for it in tables]
     head = b"".join(pieces)
     return head + inner_checksum(head) if tail and version > 1 else head
 
@@ -147,20 +188,46 @@ def from_bytes(stream: Buffer) -> Contents:
     shape = tuple(reader.number(1) for _ in range(reader.number(2, MOST_MODES)))
     _limits.check_cells(shape, 1, "its tensor")
     low, high, error, max_abs_error = struct.unpack("<4d", reader.take(32))
-    bounds = Range(dtype, low, high)
-    if not (bounds.is_sound and error >= 0 and max_abs_error >= 0):
-        raise ValueError("its range or its errors are impossible")
     labels = reader.take(reader.number())
     description = serial.from_bytes(labels, shape) if labels else Description(shape, dtype)
     if description.dtype != dtype:
         raise ValueError("it names two dtypes")
-    kind, has_residual = reader.number(0, _RING), reader.number(0, 1)
+    kind, has = reader.number(0, _RING), _Has(reader.number(0, 1 if version == 1 else sum(_Has)))
+    bounds, logarithms = _read_ranges(reader, Range(dtype, low, high), has)
+    if not (error >= 0 and max_abs_error >= 0):
+        raise ValueError("its errors are impossible")
+    if has & _Has.BITS and has & ~_Has.ROOM_FOR_PACKING != _Has.BITS | _Has.RESIDUAL:
+        raise ValueError("its fields contradict each other")
     model = _read_model(reader, shape, kind == _RING, bounds.is_complex, version) if kind else None
-    residual = _read_residual(reader, shape, version) if has_residual else None
-    blocks = residual.nbytes if residual else 0
+    residual, marks = _read_tables(reader, shape, version, has)
+    contents = Contents(
+        description, bounds, error, max_abs_error, model, residual, version,
+        marks, logarithms, _Has.BITS in has, _Has.ROOM_FOR_PACKING in has,
+    )  # fmt: skip
+    blocks = sum(table.nbytes for table in contents.tables)
     if reader.left != blocks or tail not in (None, blocks):
         raise ValueError("it ends too soon, or goes on after its end")
-    return Contents(description, bounds, error, max_abs_error, model, residual, version)
+    return contents
+
+
+def _read_ranges(
+    reader: _HeaderReader, bounds: Range, has: _Has
+) -> tuple[Range, Logarithms | None]:
+    scale = struct.unpack("<3d", reader.take(24)) if has & _Has.LOGARITHMS else None
+    anchor = struct.unpack("<d", reader.take(8))[0] if has & _Has.ANCHOR else None
+    if has & _Has.AVOIDED:
+        pairs = struct.iter_unpack("<2d", reader.take(16 * reader.number(1, MOST_KEPT)))
+        bounds = bounds._replace(avoided=tuple(pairs))
+    logarithms = None
+    if scale:
+        logarithms = Logarithms(scale[0], Range("float64", scale[1], scale[2], anchor))
+        if bounds.is_complex or not (0 <= logarithms.knee < 2**64 and logarithms.range.is_sound):
+            raise ValueError("its logarithms are impossible")
+    else:
+        bounds = bounds._replace(anchor=anchor)
+    if not bounds.is_sound:
+        raise ValueError("its range is impossible")
+    return bounds, logarithms
 
 
 def _read_model(
@@ -175,18 +242,29 @@ def _read_model(
     return CodedModel.read(layout, unit, stream.rstrip(b"\0"), version)
 
 
-def _read_residual(reader: _HeaderReader, shape: tuple[int, ...], version: int) -> Residual:
+def _read_tables(
+    reader: _HeaderReader, shape: tuple[int, ...], version: int, has: _Has
+) -> tuple[Residual | None, Residual | None]:
+    """The residual and the marks, whose blocks have the same sides."""
+    steps = {it: 1.0 for it in (_Has.RESIDUAL, _Has.MARKS) if it in has}
+    if not steps:
+        return None, None
+    if _Has.RESIDUAL in has:
+        steps[_Has.RESIDUAL] = reader.positive()
     longest = _LONGEST_SIDE_1 if version == 1 else LARGEST_BLOCK
-    step = reader.positive()
     sides = tuple(reader.number(1, min(size, longest)) for size in shape)
     count = math.prod(-(-size // side) for size, side in zip(shape, sides, strict=True))
     if math.prod(sides) > LARGEST_BLOCK or count > reader.left:
         raise ValueError("its blocks are too large or too many")
-    lengths = [reader.number() for _ in range(count)]
+    lengths = [reader.number() for _ in range(count * len(steps))]
     if version > 1 and any(lengths):
         reader.take(4)  # the head's checksum
     starts = list(itertools.accumulate(lengths, initial=reader.place))
-    return Residual(step, sides, starts, reader.stream)
+    tables = {
+        name: Residual(step, sides, starts[n * count : (n + 1) * count + 1], reader.stream)
+        for n, (name, step) in enumerate(steps.items())
+    }
+    return tables.get(_Has.RESIDUAL), tables.get(_Has.MARKS)
 
 
 def _least_bytes(layout: ModelLayout) -> int:

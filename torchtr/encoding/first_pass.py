@@ -13,7 +13,7 @@ from torch import Tensor
 from torchtr import _lapack, _random
 from torchtr._boxes import Box
 from torchtr._linalg import energy, wide_dtype
-from torchtr.encoding.cells import LARGEST_BLOCK
+from torchtr.encoding.blocks import LARGEST_BLOCK
 from torchtr.sources.maps import Hash, Map
 from torchtr.tucker.subspaces import LEAST_COLUMNS_PER_DIRECTION, ModeSketches, Subspace
 

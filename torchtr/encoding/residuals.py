@@ -7,8 +7,9 @@ bound. Only the whole numbers come to the host, where their blocks are coded on 
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,23 +20,39 @@ from torchtr import _memory
 from torchtr._boxes import Box, box_shape, boxes
 from torchtr.coding.compiling import in_threads
 from torchtr.coding.context import Modelling
-from torchtr.encoding import cells
+from torchtr.encoding import blocks
+from torchtr.encoding.blocks import Marks
+from torchtr.encoding.cells import Range
 from torchtr.encoding.file_format import Residual
 from torchtr.encoding.model import CodedModel
-from torchtr.encoding.target import Target
+from torchtr.encoding.target import Target, scaled
 
 _CACHED = 2**16  # cells
-_HALF_DIGITS, _HALF_LEAST_EXPONENT = 11, -13  # of float16, as `frexp` counts
+
+
+class Errors(NamedTuple):
+    """In units of two to the exponent of the data's range."""
+
+    energy: float
+    largest: float
+    data_energy: float = 0.0
+    """This and the next are found only where logarithms are coded."""
+    largest_share: float = 0.0
+    """Of a cell's own magnitude."""
+
+    @classmethod
+    def total(cls, parts: Sequence[Sequence[float]]) -> Errors:
+        totals = zip(itertools.cycle([math.fsum, max]), zip(*parts, strict=True))
+        return cls(*(total(column) for total, column in totals))
+
+
+Streams = dict[tuple[int, ...], bytes]
+"""By the corner of each block."""
 
 
 class Tally(NamedTuple):
-    """What is found of some cells, in the models' units."""
-
-    energy: float
-    """Of the errors."""
-    largest: float
-    streams: dict[tuple[int, ...], bytes]
-    """By the corner of each block."""
+    errors: Errors
+    streams: Streams
 
 
 class ResidualCoder:
@@ -57,13 +74,19 @@ class ResidualCoder:
         return self._model.values(box) if self._model else None
 
     def tally(
-        self, box: Box, data: Tensor, predicted: Tensor | None, sides: Sequence[int] | None
+        self,
+        box: Box,
+        data: Tensor,
+        predicted: Tensor | None,
+        sides: Sequence[int] | None,
+        cells: Tensor | None = None,
     ) -> Tally:
-        """With the `sides` of blocks, their streams are made too."""
-        target, missing = self._target, self._target.missing
-        is_coded, gaps, steps = cells.coded_cells(missing, box), None, None
-        if missing and is_coded is not None:
-            gaps = torch.from_numpy(missing.within(box)).to(target.device).expand(data.shape)
+        """With the `sides` of blocks, their streams are made too. If `data` is of logarithms, the
+        errors are those of the `cells`, if they are given."""
+        target, uncoded = self._target, self._target.uncoded
+        is_coded, gaps, steps = blocks.coded_cells(uncoded, box), None, None
+        if uncoded and is_coded is not None:
+            gaps = torch.from_numpy(uncoded.within(box)).to(target.device).expand(data.shape)
         if self.spacing and sides:
             steps = data.new_empty((*data.shape, target.budget.parts), dtype=self._integers)
         sums = []
@@ -72,32 +95,34 @@ class ResidualCoder:
             data.shape,
             box_shape(data.shape, _CACHED if target.device.type == "cpu" else data.numel()),
         ):
-            own = (None if it is None else it[part] for it in (predicted, gaps, steps))
+            own = (None if it is None else it[part] for it in (predicted, gaps, steps, cells))
             sums.append(self._rounded(data[part], *own))
-        energies, least, most = torch.stack(sums).T
-        energy, largest = torch.stack([energies.sum(), (-least).maximum(most).max().abs()]).tolist()
         streams = {}
         if steps is not None and sides:
             multiples = np.moveaxis(steps.numpy(force=True), -1, 0)
 
-            def written(block: Box) -> tuple[tuple[int, ...], bytes]:
-                corner = tuple(a.start + b.start for a, b in zip(box, block, strict=True))
-                own = None if is_coded is None or is_coded[block].all() else is_coded[block]
-                return corner, cells.write_block(
+            def write(block: Box, own: np.ndarray | None) -> bytes:
+                return blocks.write_multiples(
                     multiples[(slice(None), *block)], own, self._modellings
                 )
 
-            streams = dict(in_threads(written, boxes(data.shape, sides)))
-        return Tally(energy, largest, streams)
+            streams = _written(box, sides, is_coded, write)
+        return Tally(Errors.total(torch.stack(sums).tolist()), streams)
 
     def _rounded(
-        self, data: Tensor, predicted: Tensor | None, gaps: Tensor | None, out: Tensor | None
+        self,
+        data: Tensor,
+        predicted: Tensor | None,
+        gaps: Tensor | None,
+        out: Tensor | None,
+        cells: Tensor | None,
     ) -> Tensor:
-        """Put the residual's whole numbers in `out`. Gives the errors' energy, least and most."""
+        """Put the residual's whole numbers in `out`. Gives the fields of `Errors`."""
         target, bounds = self._target, self._target.range
         exact = target.scaled(_as_pairs(data).to(torch.float64, copy=True))
         if predicted is None:
             values = exact.new_full((), bounds.origin)
+            values = values if self.spacing else values.expand_as(exact).clone()
         else:
             values = _as_pairs(predicted).clamp(*bounds.ends)
         if self.spacing:
@@ -107,12 +132,28 @@ class ResidualCoder:
             if out is not None:
                 out.copy_(steps)
             values = steps.mul_(self.spacing).add_(values).clamp_(*bounds.ends)
-        errors = exact.sub_(target.scaled(self._cast(target.scaled(values, 1))))
+        values = target.scaled(values, 1)
+        if target.logarithms and cells is not None:
+            return self._pointwise(target.logarithms.magnitudes(values, torch), cells, gaps)
+        values = values if target.logarithms else _cast(values, target.data_range)
+        errors = exact.sub_(target.scaled(values))
         if gaps is not None:
             errors.masked_fill_(gaps[..., None], 0)
         flat = errors.flatten()
-        sizes = torch.hypot(*errors.unbind(-1)) if target.is_complex else flat
-        return torch.stack([flat @ flat, *torch.aminmax(sizes)])
+        squares, sizes = flat @ flat, torch.hypot(*errors.unbind(-1)) if target.is_complex else flat
+        return torch.stack([squares, sizes.abs_().amax()])
+
+    def _pointwise(self, magnitudes: Tensor, cells: Tensor, gaps: Tensor | None) -> Tensor:
+        bounds, cells = self._target.data_range, cells[..., None].to(torch.float64, copy=True)
+        errors = _cast(magnitudes.copysign(cells).clamp_(bounds.low, bounds.high), bounds)
+        errors = errors.sub_(cells).abs_()
+        shares = errors / cells.abs_()
+        errors, cells, shares = (
+            (it if gaps is None else it.masked_fill_(gaps[..., None], 0)).flatten()
+            for it in (errors, cells, shares)
+        )
+        errors, cells = (scaled(it, -bounds.exponent) for it in (errors, cells))
+        return torch.stack([errors @ errors, errors.amax(), cells @ cells, shares.amax()])
 
     @property
     def _integers(self) -> torch.dtype:
@@ -123,16 +164,21 @@ class ResidualCoder:
             it for it in (torch.int16, torch.int32, torch.int64) if most < torch.iinfo(it).max
         )
 
-    def _cast(self, values: Tensor) -> Tensor:
-        """The nearest values of the data's dtype, still in double precision."""
-        bounds = self._target.range
-        if bounds.is_integer:
-            return values.round_()
-        if bounds.dtype == "float16":  # torch would round twice, by way of float32
-            exponents = values.frexp().exponent.clamp_(min=_HALF_LEAST_EXPONENT) - _HALF_DIGITS
-            units = exponents.to(values.dtype).exp2_()
-            return values.div_(units).round_().mul_(units)
-        return values.copy_(values.to(getattr(torch, bounds.dtype).to_real()))
+
+def _cast(values: Tensor, bounds: Range) -> Tensor:
+    """As `Range.cast`, but in place and still in double precision."""
+    if bounds.is_integer:
+        values.round_()
+    elif bounds.dtype in ("float16", "bfloat16"):  # torch would round twice, by way of float32
+        exponents = values.abs().clamp_(min=bounds.least_normal).frexp().exponent
+        units = exponents.to(values.dtype).exp2_().mul_(bounds.epsilon / 2)
+        values.div_(units).round_().mul_(units)
+    else:
+        values.copy_(values.to(getattr(torch, bounds.dtype).to_real()))
+    real = values[..., 0]
+    for value, substitute in bounds.avoided:
+        real.masked_fill_(real == value, substitute)
+    return values
 
 
 def _as_pairs(values: Tensor) -> Tensor:
@@ -141,30 +187,87 @@ def _as_pairs(values: Tensor) -> Tensor:
 
 
 class Measurement(NamedTuple):
-    energy: float
-    largest: float
+    errors: Errors
     residual: Residual | None
 
 
 def measure(target: Target, coders: Sequence[ResidualCoder], *, codes: bool) -> list[Measurement]:
     """One pass for them all. Unless it `codes`, it finds only the errors."""
-    budget = target.budget
-    room = max(min(budget.box, _memory.tile(target.device)), budget.block if codes else 1)
-    sides = cells.block_sides(
-        target.box_of(room) if target.is_streamed else target.shape, budget.block
-    )
-    outer = target.box_of(room, sides) if codes else target.box_of(room)
+    sides, outer = target.blocking()
+    if not codes:
+        outer = target.box_of(min(target.budget.box, _memory.tile(target.device)))
     tallies: list[list[Tally]] = [[] for _ in coders]
     for box in target.boxes(outer):
         data = target.read(box).values
+        cells = target.stored(box).to(target.device) if target.logarithms else None
         for coder, own in zip(coders, tallies, strict=True):
-            own.append(coder.tally(box, data, coder.predicted(box), sides if codes else None))
+            own.append(
+                coder.tally(box, data, coder.predicted(box), sides if codes else None, cells)
+            )
     found = []
     for coder, own in zip(coders, tallies, strict=True):
         streams = {corner: stream for it in own for corner, stream in it.streams.items()}
-        blocks = [streams[corner] for corner in sorted(streams)]
-        residual = Residual.of(coder.spacing, sides, blocks) if blocks else None
-        found.append(
-            Measurement(math.fsum(it.energy for it in own), max(it.largest for it in own), residual)
-        )
+        residual = _table(coder.spacing, sides, streams) if streams else None
+        found.append(Measurement(Errors.total([it.errors for it in own]), residual))
     return found
+
+
+def marks_of(target: Target) -> Residual:
+    """One pass, for the cells that are stored exactly and for any signs."""
+
+    def write(box: Box, cells: np.ndarray, is_present: np.ndarray | None) -> bytes:
+        is_coded = blocks.coded_cells(target.uncoded, box)
+        is_coded = np.ones(cells.shape, bool) if is_coded is None else is_coded
+        is_exact = ~is_coded if is_present is None else is_present & ~is_coded
+        is_negated = is_coded & (cells < 0) if target.logarithms else False
+        return Marks.of(cells, is_exact, is_negated).written(is_present)
+
+    return _from_cells(target, write)
+
+
+def bits_of(target: Target, modellings: Sequence[Modelling]) -> Residual:
+    """One pass, for all the cells bit for bit."""
+    return _from_cells(target, lambda _, cells, own: blocks.write_bits(cells, own, modellings))
+
+
+def _from_cells(
+    target: Target, write: Callable[[Box, np.ndarray, np.ndarray | None], bytes]
+) -> Residual:
+    (sides, outer), streams = target.blocking(), {}
+
+    def streams_of(box: Box) -> Streams:
+        stored = target.stored(box).cpu()
+        cells = (stored.float() if stored.dtype == torch.bfloat16 else stored).numpy()
+        is_present = blocks.coded_cells(target.description.missing, box)
+        return _written(
+            box, sides, is_present, lambda it, own: write(_within(box, it), cells[it], own)
+        )
+
+    for box in target.boxes(outer):
+        streams |= streams_of(box)
+    return _table(1.0, sides, streams)
+
+
+def _written(
+    box: Box,
+    sides: Sequence[int],
+    is_coded: np.ndarray | None,
+    write: Callable[[Box, np.ndarray | None], bytes],
+) -> Streams:
+    """The blocks of a box. `write` is given each, counted from the box's corner, and its mask."""
+
+    def written(block: Box) -> tuple[tuple[int, ...], bytes]:
+        own = None if is_coded is None or is_coded[block].all() else is_coded[block]
+        return tuple(part.start for part in _within(box, block)), write(block, own)
+
+    return dict(in_threads(written, boxes([part.stop - part.start for part in box], sides)))
+
+
+def _within(box: Box, block: Box) -> Box:
+    return tuple(
+        slice(a.start + b.start, a.start + b.stop) for a, b in zip(box, block, strict=True)
+    )
+
+
+def _table(step: float, sides: tuple[int, ...], streams: Streams) -> Residual:
+    return Residual.of(step, sides, [streams[corner] for corner in sorted(streams)])

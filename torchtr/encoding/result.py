@@ -21,8 +21,10 @@ from torchtr import _memory
 from torchtr._boxes import Box, box_shape
 from torchtr._files import PathLike, interpreting, replacing
 from torchtr.coding.compiling import in_threads
-from torchtr.encoding import cells, file_format
+from torchtr.encoding import blocks, file_format
+from torchtr.encoding.blocks import Marks
 from torchtr.encoding.file_format import Buffer, Contents
+from torchtr.labels.description import Description
 from torchtr.labels.interop import Exportable
 
 if TYPE_CHECKING:  # reading needs no torch
@@ -118,6 +120,13 @@ class Encoded(Exportable):
         return file_format.size_of(self._described())
 
     @property
+    def label_bytes(self) -> int:
+        """How much of that is names, coordinates and attributes. ``labels=False`` saves it."""
+        own = self._contents.description
+        bare = Description(own.shape, own.dtype, missing=own.missing)
+        return self.nbytes - file_format.size_of(self._contents._replace(description=bare))
+
+    @property
     def dtype(self) -> np.dtype:
         """The data's; but a float for bfloat16, and for integers with missing cells."""
         dtype = self._contents.range.array_dtype
@@ -127,9 +136,14 @@ class Encoded(Exportable):
     @functools.cached_property
     def ring(self) -> TensorRing:
         """The rounded ring, in floating point. It lacks the residual, if there is one, and where
-        the residual alone was smallest it is constant."""
+        the residual alone was smallest it is constant. `max_pointwise_error` gives none."""
         from torchtr.encoding.ring_model import ring_of
 
+        if self._contents.logarithms:
+            raise ValueError(
+                "with max_pointwise_error the model is of the logarithms, so there is no ring of "
+                "the data; index the data instead"
+            )
         return ring_of(self._model, self._contents.range, self.description, self._device)
 
     def __getitem__(self, key: Any) -> Any:
@@ -148,23 +162,35 @@ class Encoded(Exportable):
         return opened, (self.to_bytes(), "the encoded data", str(self._device))
 
     def __repr__(self) -> str:
+        labels = f"label_bytes={size}, " if (size := self.label_bytes) else ""
         return (
-            f"Encoded(shape={self.shape}, dtype={self.dtype}, nbytes={self.nbytes}, "
+            f"Encoded(shape={self.shape}, dtype={self.dtype}, nbytes={self.nbytes}, {labels}"
             f"error={self.error:.4g}, max_abs_error={self.max_abs_error:.4g})"
         )
 
     def _hold(self, contents: Contents) -> None:
         self._contents = contents
-        read = functools.partial(_residual, contents, self._name)
-        self._residual = functools.lru_cache(_KEPT_BLOCKS)(read)
+        read = functools.partial(_read_block, contents, self._name)
+        self._read_block = functools.lru_cache(_KEPT_BLOCKS)(read)
 
     def _unmap(self, path: PathLike) -> None:
         """If this file is the mapped one, copy it to memory: Windows could not replace it."""
-        residual = self._contents.residual
+        old = self._contents
         is_own = os.path.realpath(path) == os.path.realpath(self._name)
-        if is_own and residual and isinstance(mapped := residual.streams, mmap.mmap):
-            self._hold(self._contents._replace(residual=residual._replace(streams=mapped[:])))
+        if is_own and old.tables and isinstance(mapped := old.tables[0].streams, mmap.mmap):
+            copy = mapped[:]
+            residual, marks = (it and it._replace(streams=copy) for it in (old.residual, old.marks))
+            self._hold(old._replace(residual=residual, marks=marks))
             mapped.close()
+
+    def _repacking_note(self, step: float) -> str | None:
+        # Cells that were packed before, and are within half a step, go back to their places.
+        if self._contents.has_room_for_packing or self.max_abs_error < step / 2:
+            return None
+        return (
+            f"rounding to the stored type adds up to {step / 2:.3g} to each cell's error, so the "
+            "bound may not hold; leave out stored_type to keep it"
+        )
 
     def _described(self) -> Contents:
         own = self._contents.description  # the residual cannot be read with other missing cells
@@ -176,7 +202,7 @@ class Encoded(Exportable):
 
     def _gathered(self, rising: Sequence[Indices], *, marks_missing: bool) -> np.ndarray:
         """The cells at every combination of some rising indices."""
-        bounds, residual = self._contents.range, self._contents.residual
+        bounds, tables = self._contents.range, self._contents.tables
         missing = self._contents.description.missing if marks_missing else None
         shape, dtype = tuple(map(len, rising)), self.dtype if missing else bounds.array_dtype
         what, mend = f"decoding the shape {shape}", "index a smaller part"
@@ -189,15 +215,15 @@ class Encoded(Exportable):
             for it in rising
         ]
         # Tiles are of about equal size in the result, and do not cut a block of the residual.
-        sides = residual.sides if residual else (1,) * self.ndim
-        blocks = [
+        sides = tables[0].sides if tables else (1,) * self.ndim
+        numbers = [
             np.unique(it // side, return_inverse=True)[1]
             for it, side in zip(wanted, sides, strict=True)
         ]
-        counts = [int(each[-1]) + 1 for each in blocks]
+        counts = [int(each[-1]) + 1 for each in numbers]
         tile = box_shape(counts, max(1, _TILE * math.prod(counts) // result.size))
         _memory.keep_freed_pages()
-        for place in itertools.product(*map(_runs, blocks, tile)):
+        for place in itertools.product(*map(_runs, numbers, tile)):
             index = [indices[run] for indices, run in zip(wanted, place, strict=True)]
             self._decode_tile(index, result[place])
             if missing:
@@ -207,22 +233,46 @@ class Encoded(Exportable):
         return result
 
     def _decode_tile(self, index: list[np.ndarray], out: np.ndarray) -> None:
-        bounds, residual = self._contents.range, self._contents.residual
+        contents = self._contents
         predicted = self._model.values(list(map(_as_slice, index))) if self._model else None
-        if not residual:
-            out[...] = bounds.restored(predicted, 0, None)
+        if not contents.tables:
+            out[...] = _cells(contents, predicted, None, None)
             return
+        sides = contents.tables[0].sides
 
         def decode_block(place: tuple[slice, ...]) -> None:
             own = [indices[run] for indices, run in zip(index, place, strict=True)]
-            blocks, within = zip(*map(np.divmod, own, residual.sides), strict=True)
-            multiples = self._residual(tuple(int(it[0]) for it in blocks))
-            if multiples is not None:
-                multiples = _picked(multiples, within, first_axis=1)
+            numbers, within = zip(*map(np.divmod, own, sides), strict=True)
+            stored, marks = self._read_block(tuple(int(it[0]) for it in numbers))
+            if stored is not None:
+                stored = _picked(stored, within, first_axis=1)
+            if contents.is_bits:
+                out[place] = 0 if stored is None else stored[0]
+                return
+            classes = _picked(marks.classes, within) if marks else None
             part = None if predicted is None else predicted[place]
-            out[place] = bounds.restored(part, residual.step, multiples)
+            out[place] = _cells(contents, part, stored, classes)
+            if marks and classes is not None:
+                marks.put(classes, out[place])
 
-        in_threads(decode_block, itertools.product(*map(_runs, index, residual.sides)))
+        in_threads(decode_block, itertools.product(*map(_runs, index, sides)))
+
+
+def _cells(
+    contents: Contents,
+    predicted: np.ndarray | None,
+    multiples: np.ndarray | None,
+    classes: np.ndarray | None,
+) -> np.ndarray:
+    bounds, step = contents.range, contents.residual.step if contents.residual else 0
+    values = contents.model_range.summed(predicted, step, multiples)
+    if contents.logarithms:
+        with np.errstate(over="ignore"):  # an infinity is clipped like any other value
+            values = contents.logarithms.magnitudes(values, np)
+        if classes is not None:
+            values = np.where(classes < 0, -values, values)
+        values = values.clip(bounds.low, bounds.high)
+    return bounds.cast(values)
 
 
 def opened(stream: Buffer, name: PathLike, device: torch.device | str) -> Encoded:
@@ -238,19 +288,26 @@ def opened_file(path: PathLike, device: torch.device | str) -> Encoded:
         return opened(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), path, device)
 
 
-def _residual(contents: Contents, name: PathLike, block: tuple[int, ...]) -> np.ndarray | None:
-    residual, description, number, box = contents.residual, contents.description, 0, []
-    assert residual
-    for place, side, size in zip(block, residual.sides, description.shape, strict=True):
+def _read_block(
+    contents: Contents, name: PathLike, block: tuple[int, ...]
+) -> tuple[np.ndarray | None, Marks | None]:
+    """The whole numbers of a block, or its cells, after an axis for the parts; and its marks."""
+    description, bounds, number, box = contents.description, contents.range, 0, []
+    for place, side, size in zip(block, contents.tables[0].sides, description.shape, strict=True):
         number = number * -(-size // side) + place
         box.append(slice(place * side, min((place + 1) * side, size)))
+    shape, marks = tuple(part.stop - part.start for part in box), None
     with interpreting(name):
-        if not (stream := residual.blocks(number, number + 1)):
-            return None
-        shape = tuple(part.stop - part.start for part in box)
-        is_coded = cells.coded_cells(description.missing, tuple(box))
-        count = 2 if contents.range.is_complex else 1
-        return cells.read_block(stream, shape, is_coded, count, contents.version)
+        is_coded = blocks.coded_cells(description.missing, tuple(box))
+        if contents.marks and (stream := contents.marks.blocks(number, number + 1)):
+            marks = Marks.read(stream, shape, is_coded, bounds.array_dtype)
+            is_coded = marks.left_of(is_coded)
+        if not (contents.residual and (stream := contents.residual.blocks(number, number + 1))):
+            return None, marks
+        if contents.is_bits:
+            return blocks.read_bits(stream, shape, is_coded, bounds.array_dtype)[None], None
+        count = 2 if bounds.is_complex else 1
+        return blocks.read_multiples(stream, shape, is_coded, count, contents.version), marks
 
 
 def _runs(indices: np.ndarray, side: int) -> list[slice]:

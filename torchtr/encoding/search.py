@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from torchtr._checks import warn
 from torchtr._memory import format_bytes
-from torchtr.coding.context import QUICK, THOROUGH
+from torchtr.coding.context import QUICK, THOROUGH, Modelling
 from torchtr.coding.entropy import LARGEST
 from torchtr.encoding.candidates import Candidates
 from torchtr.encoding.ring_model import RingFamily
@@ -46,6 +46,7 @@ _PREDICTOR_RATIO = 1.3  # the best step of a predictor, over that for a residual
 _LEAST_PROMISE = 0.97  # of the bytes without a model; one that promises no less is not made
 _STEP_RATIO = 1.6  # between the steps of predictors; the size is flat near the best
 _NOTABLE_LOSS = 0.5  # of the squared error, past which what a cramped core lacks costs many bytes
+_CAST_SHARE = 1 / 16  # of the bound, which a fixed lattice leaves for the cast to a float
 _ERROR_MARGIN = 1e-6  # of `max_error`, for sums in another order or precision
 # Another machine adds a model's terms in another order. Its sums differ by a few times 2⁻⁵³ of the
 # terms' magnitudes; the residual's own arithmetic is the same everywhere.
@@ -83,7 +84,8 @@ class FileSearch:
             self._finest, bounds.resolution / (1 if bounds.is_integer else 256)
         )
 
-    def by_error(self, asked: float) -> FileTrial:
+    def by_error(self, asked: float) -> FileTrial | None:
+        """None if no step is fine enough, here and below."""
         target, limit = self._target, asked * (1 - _ERROR_MARGIN)
         energy, spacing = limit**2 * target.energy, self._spacing(limit)
         found: list[tuple[_StepSearch, FileTrial]] = []
@@ -120,16 +122,14 @@ class FileSearch:
             if not best or (trial.likely_bytes < best.likely_bytes and not target.is_streamed):
                 met = self._confirmed(trial, search.to_error, Limit.of_error(limit))
                 best = min(filter(None, [best, met]), key=_bytes, default=None)
-        if not best:
-            raise ValueError(f"max_error={asked:.3g} is finer than this data can be encoded to")
-        return self._checked(best)
+        return best and self._checked(best)
 
     def by_size(self, limit: int) -> FileTrial:
         target, found = self._target, [FileTrial(self._target, None)]
         if (room := limit - found[0].nbytes) < 0:
             raise ValueError(
-                f"max_bytes={limit} is too few: the header, labels and missing cells alone take "
-                f"{found[0].nbytes}"
+                f"max_bytes={limit} is too few: the header, labels, missing and exact cells "
+                f"alone take {found[0].nbytes}"
             )
         if target.range.low == target.range.high:
             return found[0]
@@ -173,28 +173,50 @@ class FileSearch:
             raise ValueError(f"max_bytes={limit} is too few to hold anything of this data")
         return self._checked(best)
 
-    def by_cell(self, limit: float) -> FileTrial:
+    def by_cell(self, limit: float) -> FileTrial | None:
         target, bounds = self._target, self._target.range
         spacing = 2 * (bounds.allowance(limit) - _RESIDUAL_MARGIN * bounds.peak)
-        # Whole numbers are kept exactly by a spacing of 1, so a finer one would only waste bits.
-        plain = max(spacing, 2.0**-bounds.exponent) if target.is_whole else spacing
-        if plain < self._finest:
-            raise ValueError(
-                f"a bound of {limit:.3g} on each cell is too fine for {bounds.dtype} values from "
-                f"{bounds.low:.3g} to {bounds.high:.3g}; use a lossless codec"
-            )
+        if (plain := self._at_least_whole(spacing)) < self._finest:
+            return None
         finalists = [FileTrial(target, None, plain)]
         if self._effort != "fast" and spacing >= self._finest:
             finalists = self._with_predictors(finalists[0], spacing)
         if self._effort == "best":
-            both = (QUICK, THOROUGH)
+            both = self.modellings
             finalists = [FileTrial(target, it.rounded, it.spacing, both) for it in finalists]
         self._report("the residual")
         measure_together(finalists)
-        best = min(finalists, key=_measured_bytes)
-        if not best.errors[1] <= limit:
-            raise ValueError(f"max_abs_error={limit:.3g} cannot be met in {bounds.dtype}")
-        return best
+        return min(finalists, key=_measured_bytes)
+
+    def on_lattice(self, limit: float) -> FileTrial | None:
+        """With no model, and on a lattice that depends on nothing but the limit and the dtype.
+
+        A decoded cell is its lattice point or, at an end of the range, lies between that and its
+        first value. So it is rounded to the same point however often it is encoded again.
+        """
+        target, bounds = self._target, self._target.range
+        limit = min(limit, 8 * max(-bounds.low, bounds.high))  # then every cell is rounded to 0
+        if bounds.is_integer:
+            spacing = math.ldexp(2 * math.floor(limit) + 1, -bounds.exponent)
+        else:
+            room = math.ldexp(limit, -bounds.exponent) / math.sqrt(target.budget.parts)
+            # The cast takes half a unit, and a step away from a kept value one for each.
+            spare = bounds.resolution * (0.5 + len(target.data_range.avoided))
+            spacing = 2 * room * (1 - _CAST_SHARE) if spare <= _CAST_SHARE * room else 0
+        if (spacing := self._at_least_whole(spacing)) < self._finest:
+            return None
+        target.range = bounds._replace(anchor=spacing * round(bounds.origin / spacing))
+        self._report("the residual")
+        return FileTrial(target, None, spacing, self.modellings)
+
+    @property
+    def modellings(self) -> tuple[Modelling, ...]:
+        return (QUICK, THOROUGH) if self._effort == "best" else (QUICK,)
+
+    def _at_least_whole(self, spacing: float) -> float:
+        """Whole numbers are kept exactly by a spacing of 1, so a finer one only wastes bits."""
+        target = self._target
+        return max(spacing, 2.0**-target.range.exponent) if target.is_whole else spacing
 
     def _with_predictors(self, bare: FileTrial, spacing: float) -> list[FileTrial]:
         """The trials for a bound on each cell that may be smallest, with a model or without."""

@@ -3,13 +3,18 @@
 That one pass finds the range, mean and energy of the values and which cells are missing. If a model
 may be wanted, it also sums what the modes' singular vectors are found from. It keeps a sample of
 blocks, on which the cost of a residual can be told without reading the data again.
+
+The values are those that a model stands for: the cells or, for a pointwise bound, their logarithms.
 """
 
 from __future__ import annotations
 
+import copy
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,10 +23,14 @@ from torch import Tensor
 from torchtr import _limits, _memory
 from torchtr._boxes import Box, box_shape, boxes, whole
 from torchtr._linalg import energy, wide_dtype
-from torchtr.encoding.cells import DTYPES, MOST_MODES, Range, block_sides
-from torchtr.encoding.file_format import Contents, size_of
+from torchtr.encoding.blocks import LARGEST_BLOCK, block_sides
+from torchtr.encoding.cells import DTYPES, MOST_MODES, Range
+from torchtr.encoding.exact import Exactness
+from torchtr.encoding.file_format import Contents, Residual, size_of
 from torchtr.encoding.first_pass import Budget, FirstPass
+from torchtr.encoding.logarithms import Logarithms
 from torchtr.labels.description import Description, dtype_name
+from torchtr.labels.missing import MissingCells
 from torchtr.sources.blocks import Block, BlockReader
 from torchtr.sources.filling import smoothly_filled
 from torchtr.sources.inputs import Given
@@ -30,13 +39,39 @@ from torchtr.sources.opening import Outline, Placement, outline
 from torchtr.sources.screening import FillWatch, could_be_fill
 
 _WIDE_DATA = ("float64", "complex128", "int32", "int64", "uint32", "uint64")
-_EXACT_INTEGERS = 2**53
+EXACT_INTEGERS = 2**53
 _MOST_SPARSE_CELLS = 2**32  # every cell is visited, which for so many takes several minutes
 _HELD_SHARE = 8  # data is read only once if the memory limit is so many times its size
 _SAMPLED_CELLS = 2**15  # in each block of the sample
 _FEWEST_SAMPLED, _MOST_SAMPLED = 6, 12  # blocks
 _SAMPLED_SHARE = 1 / 24  # of data in memory, where a poor estimate costs no more than another pass
+_SPREAD_CELLS = 256  # of each block, from which the spread of the values is told
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread a sample evenly, and fall into no period
+
+
+class Gaps:
+    """The cells that a mask hides, with what the encoder uses of `MissingCells`."""
+
+    def __init__(self, observed: PackedMask) -> None:
+        self.shape, self._observed = observed.shape, observed
+
+    def within(self, box: Box) -> np.ndarray:
+        return ~within(self._observed, box).numpy()
+
+    def array(self) -> np.ndarray:
+        return self.within(whole(self.shape))
+
+
+class _Cells(NamedTuple):
+    """A box of values, and masks that each hide all that the one before does, or are None."""
+
+    values: Tensor
+    present: Tensor | None
+    modelled: Tensor | None
+    coded: Tensor | None
+    """Not stored exactly."""
+    ends: list[float] | None = None
+    """Of the coded cells, if the values are their logarithms."""
 
 
 class Target:
@@ -45,7 +80,14 @@ class Target:
     `energy`, `mean` and all that is `scaled` are in units of two to the `range.exponent`.
     """
 
-    def __init__(self, given: Given, placement: Placement, *, wants_model: bool = True) -> None:
+    def __init__(
+        self,
+        given: Given,
+        placement: Placement,
+        exactness: Exactness = Exactness(),  # noqa: B008
+        *,
+        wants_model: bool = True,
+    ) -> None:
         array = given.whole("encoded")
         found = outline(array, placement)
         _check_encodable(found)
@@ -60,13 +102,21 @@ class Target:
         )
         self.dtype = torch.complex64 if self.is_complex else torch.float32
         """The least that holds the values exactly."""
-        if name in _WIDE_DATA:
+        if name in _WIDE_DATA or (exactness.share and not exactness.is_narrow):
             self.dtype = wide_dtype(self.dtype, self.device)
-        self.passes, self.range = 0, Range(name, 0, 0)
+        self.passes, self.exactness, self._wants_model = 0, exactness, wants_model
+        self.range = self.data_range = Range(name, 0, 0)
+        """Of the values, and of the cells that they stand for; exact cells aside."""
+        self.logarithms = None
+        if exactness.share:
+            knee = 0.5 / exactness.share if self.range.is_integer else 0.0
+            self.range = Range("float64", 0, 0)
+            self.logarithms = Logarithms(knee, self.range)
         self._reader, self._held = BlockReader(array, given.mask), None
-        self._may_hide_nan = True
-        if _HELD_SHARE * self.cells * array.dtype.itemsize <= found.memory_limit:
-            self._held = self.read(whole(self.shape))
+        self._is_finite = False
+        size = self.dtype.itemsize if self.logarithms else array.dtype.itemsize
+        if _HELD_SHARE * self.cells * size <= found.memory_limit:
+            self._held = self._sorted(whole(self.shape))
         self.is_streamed = self._held is None and self._reader.is_on_disk
         self.sides = self.box_of(self.budget.box)
         """Of the boxes of the first pass, which are large so that they span the modes."""
@@ -80,12 +130,35 @@ class Target:
                 self.shape, self.sides, self.dtype, self.device, self.budget
             )
         self._survey()
-        self.description = replace(given.description, dtype=name, missing=self.missing)
         self.numbers = self.count * self.budget.parts
-        # Labels and missing cells can be slow to pack, and are the same in every trial's file.
-        self.unlabelled = Contents(Description(self.shape, name), self.range, 0, 0, None, None)
-        labelled = self.unlabelled._replace(description=self.description)
-        self.label_bytes = size_of(labelled) - size_of(self.unlabelled)
+        self.data_range = self.data_range._replace(avoided=exactness.avoided(self.data_range))
+        self.marks: Residual | None = None
+        """The blocks of the exact cells and of any signs, once a pass has made them."""
+
+    @functools.cached_property
+    def label_bytes(self) -> int:
+        """Labels and missing cells can be slow to pack, and are the same in every trial's file."""
+        return size_of(self.contents()) - size_of(self.contents(labelled=False))
+
+    def contents(self, *, labelled: bool = True) -> Contents:
+        """Of a file with no model and no residual."""
+        bounds, logarithms = self.data_range._replace(anchor=self.range.anchor), None
+        if self.logarithms:
+            bounds, logarithms = self.data_range, self.logarithms._replace(range=self.range)
+        description = self.description if labelled else Description(self.shape, bounds.dtype)
+        return Contents(
+            description, bounds, 0, 0, None, None, marks=self.marks, logarithms=logarithms
+        )
+
+    @property
+    def needs_marks(self) -> bool:
+        has_signs = bool(self.logarithms) and self.data_range.low < 0
+        return has_signs or self.uncoded is not self.description.missing
+
+    @property
+    def is_beyond_doubles(self) -> bool:
+        bounds = self.data_range
+        return bounds.is_integer and max(-bounds.low, bounds.high) >= EXACT_INTEGERS
 
     @property
     def mean(self) -> complex:
@@ -102,31 +175,29 @@ class Target:
         self.passes += 1
         return boxes(self.shape, sides or self.sides, fortran=self._is_fortran)
 
+    def blocking(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The sides of a file's blocks, and of the boxes in which they are made."""
+        budget = self.budget
+        room = max(min(budget.box, _memory.tile(self.device)), budget.block)
+        spanned = self.box_of(room) if self.is_streamed else self.shape
+        sides = block_sides(spanned, min(budget.block, LARGEST_BLOCK))
+        return sides, self.box_of(room, sides)
+
     def read(self, box: Box) -> Block:
-        """In the data's units. Its mask has size 1 along the modes where nothing changes."""
-        if self._held:
-            values, observed = self._held
-            return Block(values[box], None if observed is None else within(observed, box))
-        stored, observed = self._reader.read(box)
-        copies = self._reader.is_on_disk  # so that what was mapped can be released
-        values = stored.to(
-            self.device, self.dtype, copy=copies, memory_format=torch.contiguous_format
-        )
-        values = values.resolve_conj().resolve_neg().contiguous()
+        """Not yet scaled. Its mask has size 1 along the modes where nothing changes."""
+        cells = self._sorted(box)
+        return Block(cells.values, cells.modelled)
+
+    def stored(self, box: Box) -> Tensor:
+        """The cells themselves, in their own dtype and on their own device."""
+        cells = self._reader.read(box).values.resolve_conj().resolve_neg()
+        cells = cells.clone() if self._reader.is_on_disk else cells
         self._reader.release()
-        observed = None if observed is None else observed.to(self.device)
-        if self._may_hide_nan and bool(values.sum().isnan()):
-            observed = ~values.isnan() if observed is None else observed & ~values.isnan()
-        if observed is None or bool((observed := unrepeated(observed)).all()):
-            return Block(values, None)
-        return Block(values.where(observed, 0), observed)
+        return cells
 
     def scaled(self, values: Tensor, sign: int = -1) -> Tensor:
         """In the models' units, or with `sign` 1 back in the data's."""
-        if not (exponent := sign * self.range.exponent):
-            return values
-        # In two steps, as the power alone may overflow.
-        return (values * 2.0 ** (exponent // 2)).mul_(2.0 ** (exponent - exponent // 2))
+        return scaled(values, sign * self.range.exponent)
 
     def filled(self, block: Block) -> Tensor:
         """Scaled, and with the missing cells filled smoothly."""
@@ -142,59 +213,84 @@ class Target:
     def _is_fortran(self) -> bool:
         return not self._held and self._reader.is_fortran
 
+    def _sorted(self, box: Box) -> _Cells:
+        """Read a box, and sort out its missing and its exact cells."""
+        if held := self._held:
+            parts = {id(it): it if it is None else within(it, box) for it in held[1:4]}
+            present, modelled, coded = (parts[id(it)] for it in held[1:4])
+            return _Cells(held.values[box], present, modelled, coded, held.ends)
+        stored, present = self._reader.read(box)
+        copies = self._reader.is_on_disk  # so that what was mapped can be released
+        values = stored.to(
+            self.device, self.dtype, copy=copies, memory_format=torch.contiguous_format
+        )
+        values = values.resolve_conj().resolve_neg().contiguous()
+        self._reader.release()
+        present = None if present is None else present.to(self.device)
+        is_finite = self._is_finite or bool(values.sum().isfinite())
+        present = _without(present, None if is_finite else values.isnan(), simplifies=True)
+        exact, hidden = self.exactness.marked(values, self.data_range, is_finite=is_finite)
+        modelled = _without(present, hidden)
+        coded, ends = modelled if exact is hidden else _without(modelled, exact), None
+        if self.logarithms:
+            ends = _ends(Block(values, coded))
+            values = self.logarithms.of(values.abs(), torch)
+            if coded is not None and coded is not modelled:  # a zero has no logarithm
+                values = values.where(coded, 0)
+                values = smoothly_filled(values, coded, 0) if self._wants_model else values
+        values = values if modelled is None else values.where(modelled, 0)
+        return _Cells(values, present, modelled, coded, ends)
+
     def _survey(self) -> None:
-        self.count, self.energy, self.is_whole = 0, 0.0, not self.is_complex
+        self.count, self.energy = 0, 0.0
+        self.is_whole = not (self.is_complex or self.logarithms)
         self._total: complex = 0.0
-        self._fills, mask = FillWatch(), PackedMask(self.shape)
-        self.sample = _Sample(self)
+        self._fills, self._has_range, self.sample = FillWatch(), False, _Sample(self)
+        masks, ends = [PackedMask(self.shape)] * 3, []
         for box in self.boxes():
-            values, observed = block = self.read(box)
-            mask.record(box, None if observed is None else observed.cpu())
-            self.sample.note(box, values)
-            self._see(block)
-            scaled = self.scaled(values)
-            self._total += scaled.sum().item()
-            self.energy += float(energy(scaled))
+            cells = self._sorted(box)
+            _record(masks, box, cells[1:4])
+            self.sample.note(box, cells.values)
+            self._see(Block(cells.values, cells.coded))
+            self.count += _count(block := Block(cells.values, cells.modelled))
+            ends += cells.ends or []
+            values = self.scaled(cells.values)
+            self._total += values.sum().item()
+            self.energy += float(energy(values))
             if self.first_pass:
                 self.first_pass.add(box, self.filled(block))
-        self.missing = missing_cells(mask)
-        self._may_hide_nan = self.missing is not None
+        missing, name = missing_cells(masks[0]), self.data_range.dtype
+        self.description = replace(self.given.description, dtype=name, missing=missing)
+        self.missing: MissingCells | Gaps | None = (
+            missing if masks[1] is masks[0] else Gaps(masks[1])
+        )
+        """The cells of which a model knows nothing."""
+        self.uncoded = self.missing if masks[2] is masks[1] else Gaps(masks[2])
+        """Those that a residual leaves out."""
+        self._is_finite = self.missing is None
+        self.data_range = self.range
+        if self.logarithms:
+            self.data_range = Range(name, min(ends, default=0), max(ends, default=0))
 
     def _see(self, block: Block) -> None:
-        """Note a block's range, its count, any fill values, and whether its numbers are whole."""
+        """Note a block's range, any fill values, and whether its numbers are whole."""
+        if not (ends := _ends(block)):
+            return
         values, observed = block
-        count, seen = values.numel(), values
-        if observed is not None:
-            if not (count := int(observed.sum()) * count // observed.numel()):
-                return
-            # An observed value stands in for the others, and so leaves the range as it is.
-            first = np.unravel_index(
-                int(observed.flatten().view(torch.uint8).argmax()), observed.shape
-            )
-            seen = values.where(observed, values[tuple(map(int, first))])
-        numbers = torch.view_as_real(seen) if self.is_complex else seen
-        low, high = (ends := torch.stack(torch.aminmax(numbers))).tolist()
-        self._widen_range(low, high)
-        self.count += count
-        if self.is_complex or could_be_fill(low) or could_be_fill(high):
-            ends = values if observed is None else values.masked_select(observed)
-        self._fills.see(ends)
+        self._widen_range(*ends)
+        seen = torch.tensor(ends, dtype=self.dtype, device="cpu")
+        if self.is_complex or any(map(could_be_fill, ends)):
+            seen = values if observed is None else values.masked_select(observed)
+        self._fills.see(seen)
         if self.is_whole and not self.range.is_integer:
             parts = values.flatten().split(_memory.tile(self.device) // 8)
             self.is_whole = not any(any(torch.aminmax(part.frac())) for part in parts)
 
     def _widen_range(self, low: float, high: float) -> None:
-        if math.isinf(low) or math.isinf(high):
-            raise ValueError(
-                "data contains infinity, which cannot be encoded; replace it, or hide it with "
-                "mask=, after which it is read back as missing"
-            )
-        if self.range.is_integer and max(-low, high) >= _EXACT_INTEGERS:
-            raise ValueError("integers of 2**53 or more cannot be encoded; convert them to float64")
         old = self.range
-        if self.count:
+        if self._has_range:
             low, high = min(low, old.low), max(high, old.high)
-        self.range = Range(old.dtype, low, high)
+        self.range, self._has_range = Range(old.dtype, low, high), True
         # The unit shrinks only while all values so far are zero.
         if (share := 2.0 ** min(0, old.exponent - self.range.exponent)) < 1:
             self._total, self.energy = self._total * share, self.energy * share**2
@@ -202,10 +298,62 @@ class Target:
                 self.first_pass.scale(share)
 
 
+def scaled(values: Tensor, exponent: int) -> Tensor:
+    """Times two to this power: in two steps, as the power alone may overflow."""
+    if not exponent:
+        return values
+    return (values * 2.0 ** (exponent // 2)).mul_(2.0 ** (exponent - exponent // 2))
+
+
+def _without(mask: Tensor | None, hidden: Tensor | None, simplifies: bool = False) -> Tensor | None:
+    """The same object if nothing more is hidden, unless it `simplifies`."""
+    if hidden is not None:
+        hidden = hidden if mask is None else hidden & mask
+        if bool(hidden.any()):
+            mask, simplifies = ~hidden if mask is None else mask ^ hidden, True
+    if mask is None or not simplifies:
+        return mask
+    return None if bool((mask := unrepeated(mask)).all()) else mask
+
+
+def _record(masks: list[PackedMask], box: Box, parts: Sequence[Tensor | None]) -> None:
+    """Masks are one object for as long as they are alike."""
+    for place in (1, 2):
+        if masks[place] is masks[place - 1] and parts[place] is not parts[place - 1]:
+            old, new = masks[place], copy.deepcopy(masks[place])
+            masks[place:] = [new if it is old else it for it in masks[place:]]
+    for mask, part in dict(zip(masks, parts, strict=True)).items():
+        mask.record(box, None if part is None else part.cpu())
+
+
+def _count(block: Block) -> int:
+    values, observed = block
+    if observed is None:
+        return values.numel()
+    return int(observed.count_nonzero()) * values.numel() // observed.numel()
+
+
+def _ends(block: Block) -> list[float]:
+    """The least and the greatest real or imaginary part that is observed, if any is."""
+    values, observed = block
+    if observed is not None:
+        first = np.unravel_index(int(observed.flatten().view(torch.uint8).argmax()), observed.shape)
+        if not bool(observed[place := tuple(map(int, first))]):
+            return []
+        # An observed value stands in for the others, and so leaves the range as it is.
+        values = values.where(observed, values[place])
+    numbers = torch.view_as_real(values) if values.is_complex() else values
+    return list(torch.stack(torch.aminmax(numbers)).tolist())
+
+
+def check_dtype(dtype: object) -> None:
+    if (name := dtype_name(dtype)) not in DTYPES:
+        mend = "view it as int64" if "time" in name else "convert it to float64"
+        raise TypeError(f"data of dtype {name} cannot be encoded; {mend}")
+
+
 def _check_encodable(found: Outline) -> None:
     stored, cells = found.array.dtype, math.prod(found.shape)
-    if (dtype := dtype_name(stored)) not in DTYPES:
-        raise TypeError(f"data of dtype {dtype} cannot be encoded; convert it to float64")
     if len(found.shape) > MOST_MODES:
         raise ValueError(f"data of order {len(found.shape)} cannot be encoded; merge some modes")
     if found.storage == "sparse" and cells > _MOST_SPARSE_CELLS:
@@ -245,6 +393,11 @@ class _Sample(list[tuple[Box, Tensor]]):
             sizes = [part.stop - part.start for part in box]
             self.append((box, torch.empty(sizes, dtype=target.dtype, device=target.device)))
         self.share = sum(values.numel() for _, values in self) / target.cells
+
+    def numbers(self) -> np.ndarray:
+        """A few of its real and imaginary parts, on the host."""
+        values = torch.cat([it.flatten()[:: it.numel() // _SPREAD_CELLS | 1] for _, it in self])
+        return (torch.view_as_real(values) if values.is_complex() else values).numpy(force=True)
 
     def note(self, box: Box, values: Tensor) -> None:
         for own, kept in self:

@@ -52,10 +52,15 @@ class FileTrial:
     @property
     def errors(self) -> tuple[float, float]:
         """The relative error and the largest one, of the cells as they will be read."""
-        found = self._measurement()
+        found = self._measurement().errors
         with np.errstate(over="ignore"):
-            largest = float(np.ldexp(found.largest, self.target.range.exponent))
-        return self._relative(found.energy), largest
+            largest = float(np.ldexp(found.largest, self.target.data_range.exponent))
+        return self._relative(found.energy, found.data_energy), largest
+
+    @property
+    def largest_share(self) -> float:
+        """Of a cell's own magnitude, if logarithms are coded."""
+        return self._measurement().errors.largest_share
 
     @property
     def error(self) -> float:
@@ -76,8 +81,10 @@ class FileTrial:
         return self._size(None) + self._sampled[1] if self.spacing else self.nbytes
 
     def contents(self) -> Contents:
-        target, residual = self.target, self._measurement().residual
-        return Contents(target.description, target.range, *self.errors, self.model, residual)
+        (error, largest), residual = self.errors, self._measurement().residual
+        return self.target.contents()._replace(
+            error=error, max_abs_error=largest, model=self.model, residual=residual
+        )
 
     def _coder(self, modellings: Sequence[Modelling] = ()) -> ResidualCoder:
         return ResidualCoder(self.target, self.model, self.spacing, modellings or self._modellings)
@@ -88,11 +95,13 @@ class FileTrial:
         return self._measured
 
     def _size(self, residual: Residual | None) -> int:
-        contents = self.target.unlabelled._replace(model=self.model, residual=residual)
+        contents = self.target.contents(labelled=False)._replace(
+            model=self.model, residual=residual
+        )
         return file_format.size_of(contents) + self.target.label_bytes
 
-    def _relative(self, energy: float) -> float:
-        return math.sqrt(energy / self.target.energy) if energy else 0.0
+    def _relative(self, energy: float, total: float = 0) -> float:
+        return math.sqrt(energy / (total or self.target.energy)) if energy else 0.0
 
     @functools.cached_property
     def _sampled(self) -> tuple[float, float]:
@@ -119,7 +128,7 @@ class FileTrial:
             for (box, data), predicted in zip(sample, predictions, strict=True)
         ]
         size = sum(len(stream) for it in tallies for stream in it.streams.values())
-        return sum(it.energy for it in tallies) / sample.share, size / sample.share
+        return sum(it.errors.energy for it in tallies) / sample.share, size / sample.share
 
 
 def measure_together(trials: Sequence[FileTrial]) -> None:

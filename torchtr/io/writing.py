@@ -108,6 +108,12 @@ def write(
             report.advance = bar.update
             writer.write(scratch, output)
         before_replacing()
+    if (
+        stored_type
+        and corner.dtype.kind == "f"
+        and (packing := output.packing()).dtype.kind in "iu"
+    ):
+        report.notes += filter(None, [source._repacking_note(abs(float(packing.scale)))])
     if report.clipped:
         report.notes.append(
             f"{report.clipped:,} values were clipped to what {report.dtype} can hold"

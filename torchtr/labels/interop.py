@@ -214,6 +214,10 @@ class Exportable(Described):
         """The values in a box, which has a slice with a start and a stop for each mode."""
         raise NotImplementedError
 
+    def _repacking_note(self, step: float) -> str | None:
+        """What to tell a user who rounds the values to so coarse a step."""
+        return None
+
     def to_xarray(self, *, fill: bool = False) -> Any:
         """The dense tensor, with the names, coordinates and attributes that the data had.
 

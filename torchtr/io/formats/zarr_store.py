@@ -66,6 +66,14 @@ def list_arrays(path: Path) -> Catalog:
     return mark_auxiliaries(catalog, attributes)
 
 
+def check_codecs(path: Path) -> None:
+    """For a store that another library is about to open whole."""
+    for documents in _array_metadata(path).values():
+        names = {name for each in documents for name in _codecs(each)}
+        if unknown := names - INERT_CODECS - {"vlen-utf8", "vlen-bytes"}:
+            _refuse(path, min(unknown))
+
+
 def _open(zarr: Any, path: Path) -> Any:
     in_folder = getattr(zarr.storage, "LocalStore", None) or zarr.storage.DirectoryStore
     return in_folder(path.absolute()) if path.is_dir() else zarr.storage.ZipStore(path, mode="r")
