@@ -23,6 +23,7 @@ from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 import torchtr
 from benchmarks import _data, _survey
+from benchmarks._bounds import bounds
 from benchmarks._compressors import PEERS, Packed, sz3, within_error
 from benchmarks._encoder import SHARES, baseline, ours, range_of, ratio_table, theirs, warm_up
 from benchmarks._harness import describe_machine, header, parser, row
@@ -206,7 +207,7 @@ def picture(corpus: Corpus, arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    functions = efforts, relative, drawn, awkward, cell, startup, disk, chunks, plots, picture
+    functions = efforts, relative, bounds, drawn, awkward, cell, startup, disk, chunks, plots, picture
     parts = {part.__name__: part for part in functions}
     options = parser(__doc__, tuple(parts))
     add = options.add_argument

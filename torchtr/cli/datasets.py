@@ -88,14 +88,13 @@ def reconstruct(args: argparse.Namespace, console: Console) -> Status:
         replacing(args.output) as scratch,
         datasets.computing(False if args.quiet else None) as compute,
     ):
-        unlimited = datasets.restore_for_netcdf(dataset, args.ring)
-        options = {"engine": "netcdf4", "unlimited_dims": unlimited, "compute": False}
+        restored = datasets.restore_for_netcdf(dataset, args.ring)
         try:
-            compute("write", dataset.to_netcdf(scratch, **options))
+            compute("write", restored.to_netcdf(scratch, engine="netcdf4", compute=False))
         except RuntimeError as error:  # netCDF's library says no more than this of a full disk
             raise OSError(f"cannot write {args.output}: {error}; is the disk full?") from error
         outputs.check(args.output, force=args.force)
-        names = list(dataset.data_vars)
+        names = list(restored.data_vars)
     console.result({"output": args.output, "variables": names, "bytes": args.output.stat().st_size})
     return Status.DONE
 

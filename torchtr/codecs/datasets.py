@@ -131,10 +131,10 @@ def to_zarr(
     return report
 
 
-def restore_for_netcdf(dataset: Any, path: Path) -> list[str]:
-    """Give a store's dataset what `_netcdf_notes` has noted. Gives the unlimited dimensions."""
+def restore_for_netcdf(dataset: Any, path: Path) -> Any:
+    """A store's dataset with what `_netcdf_notes` has noted, and with no encoding of zarr's."""
     group = import_optional("zarr", "a whole dataset").open_group(str(path), mode="r")
-    notes: Any = group.attrs.get(_NETCDF_NOTES, {"unlimited": [], "types": {}})
+    notes: Any = group.attrs.get(_NETCDF_NOTES, {"unlimited": [], "types": {}, "order": []})
     for name, owner in {"": dataset, **dataset.variables}.items():
         types = notes["types"].get(name, {})
         for attrs in (owner.attrs, owner.encoding):
@@ -144,7 +144,12 @@ def restore_for_netcdf(dataset: Any, path: Path) -> list[str]:
         variable.encoding = {"_FillValue": None, **encoding}
         if variable.dtype.kind in "OUT":  # zarr's types for text are not netCDF's
             variable.encoding.pop("dtype", None)
-    return list(notes["unlimited"])
+        elif "dtype" in encoding:
+            variable.encoding["dtype"] = np.dtype(encoding["dtype"].name)
+    names = dict.fromkeys([*notes["order"], *dataset.variables])
+    dataset = dataset[[name for name in names if name in dataset.variables]]
+    dataset.encoding = {"unlimited_dims": notes["unlimited"]}
+    return dataset
 
 
 def compared(original: Any, decoded: Any, store: Path | None, compute: Compute) -> Report:
@@ -335,14 +340,15 @@ def _codec(request: Request, zarr: Any, zarr_format: int) -> dict[str, Any]:
 
 
 def _netcdf_notes(dataset: Any, encoding: Mapping[str, Any]) -> dict[str, Any]:
-    """The unlimited dimensions, and the types of the attributes: the file's are under ""."""
+    """The unlimited dimensions, the variables' order, and the types of the attributes by owner."""
     owners = {"": dataset, **dataset.variables}
     types = {
         str(name): {k: it.dtype.name for k, it in owner.attrs.items() if hasattr(it, "dtype")}
         for name, owner in owners.items()
     }
     unlimited = sorted(set(encoding.get("unlimited_dims") or ()) & set(dataset.dims))
-    return {"unlimited": unlimited, "types": {name: it for name, it in types.items() if it}}
+    types = {name: it for name, it in types.items() if it}
+    return {"unlimited": unlimited, "types": types, "order": list(map(str, dataset.variables))}
 
 
 def _check_report(report: Report, requests: Mapping[Any, Request]) -> None:

@@ -110,7 +110,8 @@ def _first_values(slices: np.ndarray, keep: tuple[float, ...]) -> np.ndarray:
     for cells in slices:
         if len(values := cells[_is_plain(cells, keep)]):
             break
-    return np.unique(values[:: 1 + len(values) // _PROBED_CELLS])
+    count = min(len(values), _PROBED_CELLS)
+    return np.unique(np.random.default_rng(0).choice(values, count, replace=False))
 
 
 def _is_plain(cells: np.ndarray, keep: Sequence[float]) -> np.ndarray:
