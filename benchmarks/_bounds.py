@@ -63,7 +63,9 @@ def _bit_rounded(data: np.ndarray) -> np.ndarray:
 def _zstd_bytes(data: np.ndarray) -> int:
     """With and without shuffling the bytes, whichever is smaller."""
     data = np.ascontiguousarray(data)
-    return min(len(_ZSTD.encode(it)) for it in (data, numcodecs.Shuffle(data.itemsize).encode(data)))
+    return min(
+        len(_ZSTD.encode(it)) for it in (data, numcodecs.Shuffle(data.itemsize).encode(data))
+    )
 
 
 def _sz3_on_logarithms(data: np.ndarray) -> int:
@@ -71,4 +73,6 @@ def _sz3_on_logarithms(data: np.ndarray) -> int:
     sizes = np.abs(data)
     logarithms = np.log(np.where(sizes > 0, sizes, sizes[sizes > 0].min()))
     flags = (np.packbits(it) for it in (data < 0, data == 0) if it.any())
-    return sz3(logarithms, math.log1p(_POINTWISE)).nbytes + sum(len(_ZSTD.encode(it)) for it in flags)
+    return sz3(logarithms, math.log1p(_POINTWISE)).nbytes + sum(
+        len(_ZSTD.encode(it)) for it in flags
+    )

@@ -207,7 +207,19 @@ def picture(corpus: Corpus, arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    functions = efforts, relative, bounds, drawn, awkward, cell, startup, disk, chunks, plots, picture
+    functions = (
+        efforts,
+        relative,
+        bounds,
+        drawn,
+        awkward,
+        cell,
+        startup,
+        disk,
+        chunks,
+        plots,
+        picture,
+    )
     parts = {part.__name__: part for part in functions}
     options = parser(__doc__, tuple(parts))
     add = options.add_argument

@@ -15,7 +15,7 @@ from encoding.specified import Stream
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchtr.coding import arrays, context, version1
+from torchtr.coding import arrays, context, flags, version1
 from torchtr.coding.context import Grid, MagnitudeProfile
 from torchtr.coding.entropy import EntropyReader, EntropyWriter
 
@@ -67,6 +67,13 @@ def test_values_are_refused_or_are_what_exact_arithmetic_gives(draw, shape):
         with contextlib.suppress(ValueError):
             values = arrays.read_values(EntropyReader(stream), shape, is_coded)
             np.testing.assert_array_equal(values, Stream(stream).values(is_coded))
+
+
+@given(st.binary(), draws, shapes)
+def test_any_bytes_give_the_flags_that_exact_arithmetic_gives(stream, draw, shape):
+    is_coded = draw.random(shape) < draw.choice([0.5, 1])
+    found = flags.read_flags(EntropyReader(stream), shape, is_coded)
+    np.testing.assert_array_equal(found, Stream(stream).flags(is_coded))
 
 
 @given(st.binary(), shapes)

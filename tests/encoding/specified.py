@@ -18,6 +18,8 @@ M = [math.isqrt(math.isqrt(2 ** (level + 8))) for level in range(208)]
 SPARE = [0 if t < 16 else (t - 16) // 2 + 3 for t in range(103)]
 F = [t if t < 16 else (2 + t % 2) << SPARE[t] for t in range(103)]
 NEXT = [(0, 7, 1, 6, 2, 5, 3, 4), (2, 5, 3, 4, 0, 7, 1, 6)]
+FLAG_NEIGHBOURS = [(0, 0, -1), (0, 0, -2), (0, -2, 0), (-1, -1, 0), (-1, 1, 0)]
+FLAG_NEIGHBOURS += [(*back, k) for back in ((0, -1), (-1, 0)) for k in (-1, 0, 1)]
 a = [0, *itertools.accumulate(2**40 * 28672**4 // (28672 + j**2) ** 4 for j in range(1, 4096, 2))]
 A = [each // 256 * 2**23 // (a[-1] // 256) for each in [*a, a[-1]]]
 
@@ -158,10 +160,7 @@ class Stream:
         return points.reshape(shape)
 
     def values(self, is_coded):
-        axis = is_coded.ndim - 1
-        if is_coded.shape[-1] < 48:
-            axis -= is_coded.shape[::-1].index(max(is_coded.shape))
-        is_coded = np.moveaxis(is_coded, axis, -1)
+        is_coded = np.moveaxis(is_coded, axis := row_axis(is_coded.shape), -1)
         shape, most = four_axes(is_coded.shape), 2 ** self.bits(6)
         near, values = four_offsets(shape), np.zeros(shape, np.int64)
         weights = self.list(len(near)) if self.bits(1) else [0] * len(near)
@@ -189,6 +188,55 @@ class Stream:
                 values[cell] = sorted([m // 256, neighbour(cell, near[0]), above(cell)])[1]
         return np.moveaxis(values.reshape(is_coded.shape), -1, axis)
 
+    def flags(self, is_coded):
+        if not self.bits(1):
+            return np.zeros(is_coded.shape, bool)
+        turned = np.moveaxis(is_coded, axis := row_axis(is_coded.shape), -1)
+        rows = [1, *(size for size in turned.shape[:-1] if size > 1)][-1]
+        coded, found = turned.reshape(-1, rows, turned.shape[-1]), set()
+        chances, seen = collections.defaultdict(lambda: 2**23), collections.Counter()
+        for cell in map(tuple, np.argwhere(coded).tolist()):
+            pattern = tuple(moved(cell, offset) in found for offset in FLAG_NEIGHBOURS)
+            p = min(max(chances[pattern], 64), 2**24 - 64)
+            if flag := self.symbol([0, 2**24 - p, 2**24]):
+                found.add(cell)
+            rate = 2**16 // min(seen[pattern] + 2, 1025)
+            chances[pattern] += (flag * 2**24 - chances[pattern]) * rate // 2**16
+            seen[pattern] += 1
+        flags = [cell in found for cell in np.ndindex(coded.shape)]
+        return np.moveaxis(np.reshape(flags, turned.shape), -1, axis)
+
+    def cells(self, is_coded, dtype):
+        def wide():
+            return sum(self.bits(16) << place for place in range(0, self.bits(7), 16))
+
+        def plane(own):
+            return (self.values(own) if self.bits(1) else np.zeros(own.shape, int)).astype(object)
+
+        def whole(own):
+            least, factor, shift = wide(), wide(), self.bits(5)
+            numbers = plane(own) * 2**shift + (plane(own) if shift else 0)
+            return (own * (numbers * factor + least) % 2**64).astype("u8")
+
+        dtype = np.dtype("f4" if dtype == "bfloat16" else dtype)
+        if dtype.kind not in "fc":
+            return whole(is_coded).astype(dtype)
+        parts, size = [], dtype.itemsize // (1 + (dtype.kind == "c"))
+        for _ in range(dtype.itemsize // size):
+            is_negative, is_zero = self.flags(is_coded), self.flags(is_coded)
+            sizes = whole(is_coded & ~is_zero).astype(f"u{size}").view(f"f{size}")
+            parts.append(np.where(is_negative, -sizes, sizes))
+        return np.ascontiguousarray(np.stack(parts, -1)).view(dtype)[..., 0]
+
+    def marks(self, is_present, dtype):
+        is_exact = self.flags(is_present)
+        is_negated, values = self.flags(is_present & ~is_exact), []
+        if is_exact.any():
+            values = self.cells(np.ones((1, self.bits(19)), bool), dtype)[0]
+            if len(values) > 1:
+                values = values[self.values(np.ones((1, is_exact.sum()), bool))[0]]
+        return is_exact, is_negated, values
+
     def corner(self, rows, rest):
         return np.moveaxis(self.points((*rest, rows)), -1, 0)
 
@@ -198,6 +246,10 @@ class Stream:
         points = self.corner(rows, (*rest, 1 + is_complex))
         corner = points @ np.array([1, 1j] if is_complex else [1.0]) * steps
         return np.pad(corner, [(0, n) for n in np.subtract(shape, corner.shape)])
+
+
+def row_axis(shape):
+    return len(shape) - 1 - (shape[::-1].index(max(shape)) if shape[-1] < 48 else 0)
 
 
 def absolute(r, b):
@@ -381,7 +433,7 @@ def checked(data, form=">I"):
 
 def cast(values, dtype):
     if dtype == "bfloat16":
-        fractions, exponents = np.frexp(values.astype("f4"))
+        fractions, exponents = np.frexp(values)
         return np.ldexp(np.rint(fractions * 2**8), exponents - 8)
     return (values if dtype[0] in "fc" else np.rint(values)).astype(dtype)
 
@@ -402,30 +454,56 @@ def decode(data, observed=True):
     version = read(7)[6]
     stream_of, tail = {1: Version1Stream, 2: Stream}[version], number() if version == 2 else 0
     dtype, shape = DTYPES[number()], [number() for _ in range(number())]
-    low, high, _, _ = struct.unpack("<4d", read(32))
-    e = e if abs(e := math.frexp(max(-low, high))[1]) > 20 else 0
+    ends = low, high = struct.unpack("<4d", read(32))[:2]
     read(number())
-    kind, has_residual, is_complex, values = number(), number(), dtype[0] == "c", np.zeros(shape)
+    kind, has, is_complex, values = number(), number(), dtype[0] == "c", np.zeros(shape)
+    if has & 4:
+        knee, low, high = struct.unpack("<3d", read(24))
+    anchor = struct.unpack("<d", read(8)) if has & 8 else ()
+    avoided = list(struct.iter_unpack("<2d", read(16 * number()))) if has & 16 else []
+    e = e if abs(e := math.frexp(max(-low, high))[1]) > 20 else 0
     if kind:
         (unit,), modes = struct.unpack("<d", read(8)), [number() for _ in shape]
         values = unit * model(stream_of(read(number())), shape, modes, kind == 2, is_complex)
-    values = clipped(values)
-    if has_residual:
-        (step,), sides = struct.unpack("<d", read(8)), [number() for _ in shape]
-        cuts = zip(shape, sides, strict=True)
+    values = values + anchor[0] * (1 + 1j if is_complex else 1) if anchor else clipped(values)
+    is_coded, signs, exact = np.broadcast_to(observed, shape).copy(), np.ones(shape), []
+    (step,) = struct.unpack("<d", read(8)) if has & 1 else (0,)
+    if has & 3:
+        cuts = zip(shape, [number() for _ in shape], strict=True)
         boxes = list(
             itertools.product(*([slice(i, i + s) for i in range(0, n, s)] for n, s in cuts))
         )
-        lengths = [number() for _ in boxes]
-        assert version == 1 or tail == sum(lengths)
+        lengths = [[number() if has & flag else 0 for _ in boxes] for flag in (1, 2)]
+        assert version == 1 or tail == np.sum(lengths)
         if tail:
             read(4)
             checked(data[: file.tell()])
-        for box, length in zip(boxes, lengths, strict=True):
-            block = checked(read(length)) if length and version == 2 else read(length)
-            stream, is_coded = stream_of(block), np.broadcast_to(observed, shape)[box]
-            for unit in (1, 1j)[: 1 + is_complex] if length else ():
-                values[box] += unit * step * stream.values(is_coded)
-            assert stream.x == 0
+        residual, marks = (
+            [stream_of(checked(read(n)) if version == 2 else read(n)) if n else None for n in own]
+            for own in lengths
+        )
+        for box, stream, marked in zip(boxes, residual, marks, strict=True):
+            if marked:
+                is_exact, is_negated, own = marked.marks(is_coded[box], dtype)
+                is_coded[box] &= ~is_exact
+                signs[box] -= 2 * is_negated
+                exact.append((box, is_exact, own))
+            if has & 32:
+                exact.append((box, ..., stream.cells(is_coded[box], dtype)))
+            elif stream:
+                for unit in (1, 1j)[: 1 + is_complex]:
+                    values[box] += unit * step * stream.values(is_coded[box])
+            assert not any(each.x for each in (stream, marked) if each)
     assert not read(1)
-    return cast(clipped(values) * 2.0**e, dtype), kind, has_residual
+    values = clipped(values) * 2.0**e
+    if has & 4:
+        sizes = knee + np.exp(values)
+        if knee:
+            sizes = np.where(values < math.log(knee), knee * (2 + values - math.log(knee)), sizes)
+        values = np.clip(signs * sizes, *ends)
+    values = cast(values, dtype)
+    for value, substitute in avoided:
+        values.real[values.real == value] = substitute
+    for box, where, own in exact:
+        values[box][where] = own
+    return values, kind, has & 1

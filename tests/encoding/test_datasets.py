@@ -100,7 +100,9 @@ def test_a_shell_gets_the_netcdf_file_back(source, capsys):
     check(xarray.load_dataset(source), xarray.load_dataset(back))
     with netCDF4.Dataset(source) as old, netCDF4.Dataset(back) as new:
         assert new.dimensions["time"].isunlimited() and new.version.dtype == "i2"
-        assert list(new.variables) == list(xarray.load_dataset(source).variables)
+        assert list(new.variables) == list(
+            xarray.load_dataset(source, decode_coords=False).variables
+        )
         assert (new["heat"][:].mask == old["heat"][:].mask).all()
         for name in ("time", "span", "lat", "flow", "count", "kind", "height"):
             assert (vars(new[name]), new[name].dtype) == (vars(old[name]), old[name].dtype)

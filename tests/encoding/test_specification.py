@@ -17,7 +17,8 @@ def assert_decodes(small, observed=True):
     """Gives the cells."""
     found, observed = decode(small.to_bytes(), observed)[0], np.broadcast_to(observed, small.shape)
     expected = np.asarray(small)[observed]
-    np.testing.assert_allclose(found[observed], expected, 0, 1e-12 * np.abs(expected).max())
+    peak = np.abs(expected[np.isfinite(expected)]).max()
+    np.testing.assert_allclose(found[observed], expected, 0, 1e-12 * peak)
     return found
 
 
@@ -63,3 +64,17 @@ def test_wide_integers(effort):
 def test_narrow_dtypes(dtype):
     data = torch.from_numpy(np.random.default_rng(0).normal(size=(12, 14)).cumsum(1).clip(0))
     assert_decodes(torchtr.encode(data.to(dtype), max_abs_error=0.1, seed=0))
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "i2", "c8"])
+@pytest.mark.parametrize("rewritable", [False, True])
+@pytest.mark.parametrize(
+    "bound", [{"max_pointwise_error": 0.05}, {"max_abs_error": 3}, {"max_abs_error": 0}]
+)
+def test_marks_logarithms_lattices_and_bits(dtype, rewritable, bound):
+    draw = np.random.default_rng(0)
+    data = (30 * draw.normal(size=(4, 7, 5, 2)).cumsum(1)).astype(dtype)
+    data[draw.random(data.shape) < 0.2], data[2, 3] = 0, 7 if dtype == "i2" else -np.inf
+    observed = draw.random(data.shape[1:]) < 0.8
+    options = {"keep": [0, 7], "rewritable": rewritable, "seed": 0}
+    assert_decodes(torchtr.encode(data, mask=observed, **options, **bound), observed)

@@ -181,14 +181,15 @@ def _shown(report: Report, args: argparse.Namespace) -> Any:
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    """With times left as the numbers that they are stored as."""
+    """With times left as numbers, and with every attribute where it is."""
     xarray = import_optional("xarray", "a whole dataset")
     path.stat()  # the libraries' own errors do not always name a file that is not there
     options: dict[str, Any] = {"engine": "netcdf4"}
     if path.is_dir():
         zarr_store.check_codecs(path)
         options = {"engine": "zarr", "consolidated": False, "chunks": {}}
-    groups = xarray.open_groups(path, decode_times=False, decode_timedelta=False, **options)
+    options |= {"decode_times": False, "decode_timedelta": False, "decode_coords": False}
+    groups = xarray.open_groups(path, **options)
     with contextlib.ExitStack() as stack:
         for group in groups.values():
             stack.enter_context(group)

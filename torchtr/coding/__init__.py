@@ -1,6 +1,7 @@
 """Lossless coding of integer arrays, and a quantiser that knows what its points will cost.
 
     arrays.py      whole arrays, written and read
+    flags.py       the same for arrays of booleans
     context.py     a cell's neighbours, and the fit of what they say of it
     kernels.py     the compiled loops over the cells
     entropy.py     tokens, their adaptive tables, and the stream that holds them

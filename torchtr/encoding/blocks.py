@@ -11,15 +11,16 @@ import math
 import struct
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from torchtr._boxes import Box
-from torchtr.coding import arrays, context, version1
+from torchtr.coding import arrays, context, flags, version1
 from torchtr.coding.context import Modelling
 from torchtr.coding.entropy import EntropyReader, EntropyWriter
 from torchtr.encoding import lossless
+from torchtr.labels.missing import MissingCells
 
 LARGEST_BLOCK = 2**18
 _ROW_STRETCH = 3  # a block is so much longer along its rows, each of which takes time to start
@@ -43,9 +44,9 @@ def inner_checksum(stream: bytes | memoryview) -> bytes:
     return struct.pack(">I", zlib.crc32(stream))
 
 
-def coded_cells(gaps: Any, box: Box) -> np.ndarray | None:
-    """Which cells of a block are not among some `MissingCells`, or the like; unless all are not."""
-    if not (gaps and (is_gap := gaps.within(box)).any()):
+def present_cells(missing: MissingCells | None, box: Box) -> np.ndarray | None:
+    """Which cells of a box are not missing, unless none is."""
+    if not (missing and (is_gap := missing.within(box)).any()):
         return None
     return np.broadcast_to(~is_gap, [part.stop - part.start for part in box])
 
@@ -89,57 +90,52 @@ def read_bits(
 
 
 class Marks(NamedTuple):
-    classes: np.ndarray
-    """For a cell that is stored exactly, its place in `values`, from 1. For another, 0; or -1 if it
-    is negative and only its magnitude is coded."""
+    is_exact: np.ndarray
+    is_negated: np.ndarray
+    """Of the other cells, if only their magnitudes are coded."""
     values: np.ndarray
-
-    @classmethod
-    def of(cls, cells: np.ndarray, is_exact: np.ndarray, is_negated: np.ndarray | bool) -> Marks:
-        classes, values = is_exact.astype(np.int32), cells[is_exact]
-        bits = values.view(f"V{values.itemsize}" if values.itemsize > 8 else f"u{values.itemsize}")
-        if (bits == bits[:1]).all():  # the usual case, which needs no sorting
-            values = values[:1]
-        else:
-            _, firsts, places = np.unique(bits, return_index=True, return_inverse=True)
-            classes[is_exact], values = places + 1, values[firsts]
-        return cls(classes - is_negated, values)
+    """Those of the exact cells, in an array of the block's shape."""
 
     def written(self, is_present: np.ndarray | None) -> bytes:
         def write(writer: EntropyWriter, modelling: Modelling) -> None:
-            writer.bits(len(self.values), LARGEST_BLOCK.bit_length())
-            if len(self.values):
-                lossless.write_cells(writer, self.values[None], None, modelling)
-            arrays.write_values(writer, self.classes, is_present, modelling)
+            flags.write_flags(writer, self.is_exact, is_present)
+            flags.write_flags(writer, self.is_negated, lossless.without(is_present, self.is_exact))
+            if len(values := self.values[self.is_exact]):
+                distinct, places = _distinct(values)
+                writer.bits(len(distinct), LARGEST_BLOCK.bit_length())
+                lossless.write_cells(writer, distinct[None], None, modelling)
+                if len(distinct) > 1:
+                    arrays.write_values(writer, places[None], None, modelling)
 
-        return _shortest(write, [context.QUICK]) if self.classes.any() else b""
+        is_empty = not (self.is_exact.any() or self.is_negated.any())
+        return b"" if is_empty else _shortest(write, [context.QUICK])
 
     @classmethod
     def read(
         cls, stream: bytes, shape: tuple[int, ...], is_present: np.ndarray | None, dtype: np.dtype
     ) -> Marks:
+        values = np.zeros(shape, dtype)
         with _reading(stream) as reader:
-            if (count := reader.bits(LARGEST_BLOCK.bit_length())) > math.prod(shape):
-                raise ValueError("a block has more exact values than cells")
-            values = np.empty(0, dtype)
-            if count:
-                values = lossless.read_cells(reader, (1, count), None, dtype)[0]
-            classes = arrays.read_values(reader, shape, is_present)
-        classes = classes if is_present is None else classes * is_present
-        if not -1 <= classes.min() <= classes.max() <= count:
-            raise ValueError("a mark is out of range")
-        return cls(classes, values)
+            is_exact = flags.read_flags(reader, shape, is_present)
+            is_negated = flags.read_flags(reader, shape, lossless.without(is_present, is_exact))
+            if cells := int(np.count_nonzero(is_exact)):
+                if not 1 <= (count := reader.bits(LARGEST_BLOCK.bit_length())) <= cells:
+                    raise ValueError("a block has an impossible number of exact values")
+                distinct = lossless.read_cells(reader, (1, count), None, dtype)[0]
+                places = arrays.read_values(reader, (1, cells), None)[0] if count > 1 else [0]
+                if not 0 <= np.min(places) <= np.max(places) < count:
+                    raise ValueError("an exact value is out of range")
+                values[is_exact] = distinct[places]
+        return cls(is_exact, is_negated, values)
 
-    def left_of(self, is_present: np.ndarray | None) -> np.ndarray | None:
-        """The cells that the residual codes, unless it codes all."""
-        is_left = self.classes <= 0 if is_present is None else is_present & (self.classes <= 0)
-        return None if is_left.all() else is_left
 
-    def put(self, classes: np.ndarray, out: np.ndarray) -> None:
-        """Give the exact cells among some of these their values."""
-        if len(self.values):
-            values = self.values[0] if len(self.values) == 1 else self.values[classes.clip(1) - 1]
-            np.copyto(out, values, where=classes > 0)
+def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those that differ in any bit, and which of them each value is."""
+    bits = values.view(f"V{values.itemsize}" if values.itemsize > 8 else f"u{values.itemsize}")
+    if (bits == bits[0]).all():  # the usual case, which needs no sorting
+        return values[:1], np.zeros(len(values), np.int64)
+    _, firsts, places = np.unique(bits, return_index=True, return_inverse=True)
+    return values[firsts], places
 
 
 def _shortest(

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchtr.coding import arrays
+from torchtr.coding import arrays, flags
 from torchtr.coding.context import Modelling
 from torchtr.coding.entropy import EntropyReader, EntropyWriter
 
@@ -22,10 +22,11 @@ def write_cells(
     for part in (cells.real, cells.imag) if cells.dtype.kind == "c" else (cells,):
         own = is_coded
         if part.dtype.kind == "f":
-            # Zero has a class of its own, since its bits are far from those of any other value.
-            classes = np.signbit(part) + 2 * (part == 0).astype(np.int16)
-            _write_plane(writer, classes, own, modelling)
-            own = _without_zeros(own, classes)
+            flags.write_flags(writer, np.signbit(part) & (True if own is None else own), own)
+            # The bits of zero are far from those of any other value.
+            is_zero = (part == 0) & (True if own is None else own)
+            flags.write_flags(writer, is_zero, own)
+            own = without(own, is_zero)
             part = np.abs(part).view(f"u{part.itemsize}")
         _write_integers(writer, part, own, modelling)
 
@@ -38,16 +39,18 @@ def read_cells(
         return _read_integers(reader, shape, is_coded).astype(dtype)
     cells = np.empty(shape, dtype)
     for part in (cells.real, cells.imag) if dtype.kind == "c" else (cells,):
-        classes = _read_plane(reader, shape, is_coded)
-        bits = _read_integers(reader, shape, _without_zeros(is_coded, classes))
+        is_negative, is_zero = (flags.read_flags(reader, shape, is_coded) for _ in range(2))
+        bits = _read_integers(reader, shape, without(is_coded, is_zero))
         part[...] = bits.astype(f"u{part.itemsize}").view(part.dtype)
-        np.negative(part, out=part, where=classes % 2 == 1)
+        np.negative(part, out=part, where=is_negative)
     return cells
 
 
-def _without_zeros(is_coded: np.ndarray | None, classes: np.ndarray) -> np.ndarray | None:
-    is_left = classes < 2 if is_coded is None else is_coded & (classes < 2)
-    return None if is_left.all() else is_left
+def without(is_coded: np.ndarray | None, is_known: np.ndarray) -> np.ndarray | None:
+    """The cells that are still to be coded, unless all are."""
+    if not is_known.any():
+        return is_coded
+    return ~is_known if is_coded is None else is_coded & ~is_known
 
 
 def _write_integers(

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from torchtr.encoding.cells import Range
 from torchtr.encoding.file_format import Residual
 from torchtr.encoding.model import CodedModel
 from torchtr.encoding.target import Target, scaled
+from torchtr.sources.blocks import Block
 
 _CACHED = 2**16  # cells
 
@@ -76,17 +77,15 @@ class ResidualCoder:
     def tally(
         self,
         box: Box,
-        data: Tensor,
+        block: Block,
         predicted: Tensor | None,
         sides: Sequence[int] | None,
         cells: Tensor | None = None,
     ) -> Tally:
-        """With the `sides` of blocks, their streams are made too. If `data` is of logarithms, the
-        errors are those of the `cells`, if they are given."""
-        target, uncoded = self._target, self._target.uncoded
-        is_coded, gaps, steps = blocks.coded_cells(uncoded, box), None, None
-        if uncoded and is_coded is not None:
-            gaps = torch.from_numpy(uncoded.within(box)).to(target.device).expand(data.shape)
+        """With the `sides` of blocks, their streams are made too. If the block is of logarithms,
+        the errors are those of the `cells`, if they are given."""
+        target, (data, coded), steps = self._target, block, None
+        gaps = None if coded is None else (~coded).expand(data.shape)
         if self.spacing and sides:
             steps = data.new_empty((*data.shape, target.budget.parts), dtype=self._integers)
         sums = []
@@ -106,7 +105,7 @@ class ResidualCoder:
                     multiples[(slice(None), *block)], own, self._modellings
                 )
 
-            streams = _written(box, sides, is_coded, write)
+            streams = _written(box, sides, _on_host(block), write)
         return Tally(Errors.total(torch.stack(sums).tolist()), streams)
 
     def _rounded(
@@ -198,16 +197,16 @@ def measure(target: Target, coders: Sequence[ResidualCoder], *, codes: bool) -> 
         outer = target.box_of(min(target.budget.box, _memory.tile(target.device)))
     tallies: list[list[Tally]] = [[] for _ in coders]
     for box in target.boxes(outer):
-        data = target.read(box).values
+        block = target.to_code(box)
         cells = target.stored(box).to(target.device) if target.logarithms else None
         for coder, own in zip(coders, tallies, strict=True):
             own.append(
-                coder.tally(box, data, coder.predicted(box), sides if codes else None, cells)
+                coder.tally(box, block, coder.predicted(box), sides if codes else None, cells)
             )
     found = []
     for coder, own in zip(coders, tallies, strict=True):
-        streams = {corner: stream for it in own for corner, stream in it.streams.items()}
-        residual = _table(coder.spacing, sides, streams) if streams else None
+        streams = [it.streams for it in own]
+        residual = _table(coder.spacing, sides, streams) if any(streams) else None
         found.append(Measurement(Errors.total([it.errors for it in own]), residual))
     return found
 
@@ -215,37 +214,44 @@ def measure(target: Target, coders: Sequence[ResidualCoder], *, codes: bool) -> 
 def marks_of(target: Target) -> Residual:
     """One pass, for the cells that are stored exactly and for any signs."""
 
-    def write(box: Box, cells: np.ndarray, is_present: np.ndarray | None) -> bytes:
-        is_coded = blocks.coded_cells(target.uncoded, box)
+    def streams_of(box: Box) -> Streams:
+        (cells, is_present), is_coded = _stored(target, box), _on_host(target.to_code(box))
         is_coded = np.ones(cells.shape, bool) if is_coded is None else is_coded
         is_exact = ~is_coded if is_present is None else is_present & ~is_coded
-        is_negated = is_coded & (cells < 0) if target.logarithms else False
-        return Marks.of(cells, is_exact, is_negated).written(is_present)
+        is_negated = is_coded & (cells < 0) if target.logarithms else np.zeros(cells.shape, bool)
 
-    return _from_cells(target, write)
+        def write(block: Box, own: np.ndarray | None) -> bytes:
+            return Marks(is_exact[block], is_negated[block], cells[block]).written(own)
+
+        return _written(box, sides, is_present, write)
+
+    sides, outer = target.blocking()
+    return _table(1.0, sides, map(streams_of, target.boxes(outer)))
 
 
 def bits_of(target: Target, modellings: Sequence[Modelling]) -> Residual:
     """One pass, for all the cells bit for bit."""
-    return _from_cells(target, lambda _, cells, own: blocks.write_bits(cells, own, modellings))
-
-
-def _from_cells(
-    target: Target, write: Callable[[Box, np.ndarray, np.ndarray | None], bytes]
-) -> Residual:
-    (sides, outer), streams = target.blocking(), {}
 
     def streams_of(box: Box) -> Streams:
-        stored = target.stored(box).cpu()
-        cells = (stored.float() if stored.dtype == torch.bfloat16 else stored).numpy()
-        is_present = blocks.coded_cells(target.description.missing, box)
+        cells, is_present = _stored(target, box)
         return _written(
-            box, sides, is_present, lambda it, own: write(_within(box, it), cells[it], own)
+            box, sides, is_present, lambda it, own: blocks.write_bits(cells[it], own, modellings)
         )
 
-    for box in target.boxes(outer):
-        streams |= streams_of(box)
-    return _table(1.0, sides, streams)
+    sides, outer = target.blocking()
+    return _table(1.0, sides, map(streams_of, target.boxes(outer)))
+
+
+def _stored(target: Target, box: Box) -> tuple[np.ndarray, np.ndarray | None]:
+    """The cells themselves, and which are present."""
+    cells = target.stored(box).cpu()
+    cells = cells.float() if cells.dtype == torch.bfloat16 else cells
+    return cells.numpy(), blocks.present_cells(target.description.missing, box)
+
+
+def _on_host(block: Block) -> np.ndarray | None:
+    values, mask = block
+    return None if mask is None else np.broadcast_to(mask.numpy(force=True), values.shape)
 
 
 def _written(
@@ -258,16 +264,12 @@ def _written(
 
     def written(block: Box) -> tuple[tuple[int, ...], bytes]:
         own = None if is_coded is None or is_coded[block].all() else is_coded[block]
-        return tuple(part.start for part in _within(box, block)), write(block, own)
+        corner = tuple(a.start + b.start for a, b in zip(box, block, strict=True))
+        return corner, write(block, own)
 
     return dict(in_threads(written, boxes([part.stop - part.start for part in box], sides)))
 
 
-def _within(box: Box, block: Box) -> Box:
-    return tuple(
-        slice(a.start + b.start, a.start + b.stop) for a, b in zip(box, block, strict=True)
-    )
-
-
-def _table(step: float, sides: tuple[int, ...], streams: Streams) -> Residual:
+def _table(step: float, sides: tuple[int, ...], parts: Iterable[Streams]) -> Residual:
+    streams = {corner: stream for part in parts for corner, stream in part.items()}
     return Residual.of(step, sides, [streams[corner] for corner in sorted(streams)])

@@ -21,7 +21,7 @@ from torchtr import _memory
 from torchtr._boxes import Box, box_shape
 from torchtr._files import PathLike, interpreting, replacing
 from torchtr.coding.compiling import in_threads
-from torchtr.encoding import blocks, file_format
+from torchtr.encoding import blocks, file_format, lossless
 from torchtr.encoding.blocks import Marks
 from torchtr.encoding.file_format import Buffer, Contents
 from torchtr.labels.description import Description
@@ -249,11 +249,11 @@ class Encoded(Exportable):
             if contents.is_bits:
                 out[place] = 0 if stored is None else stored[0]
                 return
-            classes = _picked(marks.classes, within) if marks else None
+            marks = marks and Marks(*(_picked(each, within) for each in marks))
             part = None if predicted is None else predicted[place]
-            out[place] = _cells(contents, part, stored, classes)
-            if marks and classes is not None:
-                marks.put(classes, out[place])
+            out[place] = _cells(contents, part, stored, marks)
+            if marks:
+                np.copyto(out[place], marks.values, where=marks.is_exact)
 
         in_threads(decode_block, itertools.product(*map(_runs, index, sides)))
 
@@ -262,15 +262,15 @@ def _cells(
     contents: Contents,
     predicted: np.ndarray | None,
     multiples: np.ndarray | None,
-    classes: np.ndarray | None,
+    marks: Marks | None,
 ) -> np.ndarray:
     bounds, step = contents.range, contents.residual.step if contents.residual else 0
     values = contents.model_range.summed(predicted, step, multiples)
     if contents.logarithms:
         with np.errstate(over="ignore"):  # an infinity is clipped like any other value
             values = contents.logarithms.magnitudes(values, np)
-        if classes is not None:
-            values = np.where(classes < 0, -values, values)
+        if marks:
+            values = np.where(marks.is_negated, -values, values)
         values = values.clip(bounds.low, bounds.high)
     return bounds.cast(values)
 
@@ -298,10 +298,10 @@ def _read_block(
         box.append(slice(place * side, min((place + 1) * side, size)))
     shape, marks = tuple(part.stop - part.start for part in box), None
     with interpreting(name):
-        is_coded = blocks.coded_cells(description.missing, tuple(box))
+        is_coded = blocks.present_cells(description.missing, tuple(box))
         if contents.marks and (stream := contents.marks.blocks(number, number + 1)):
             marks = Marks.read(stream, shape, is_coded, bounds.array_dtype)
-            is_coded = marks.left_of(is_coded)
+            is_coded = lossless.without(is_coded, marks.is_exact)
         if not (contents.residual and (stream := contents.residual.blocks(number, number + 1))):
             return None, marks
         if contents.is_bits:

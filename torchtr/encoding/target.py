@@ -12,7 +12,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -151,11 +151,6 @@ class Target:
         )
 
     @property
-    def needs_marks(self) -> bool:
-        has_signs = bool(self.logarithms) and self.data_range.low < 0
-        return has_signs or self.uncoded is not self.description.missing
-
-    @property
     def is_beyond_doubles(self) -> bool:
         bounds = self.data_range
         return bounds.is_integer and max(-bounds.low, bounds.high) >= EXACT_INTEGERS
@@ -187,6 +182,11 @@ class Target:
         """Not yet scaled. Its mask has size 1 along the modes where nothing changes."""
         cells = self._sorted(box)
         return Block(cells.values, cells.modelled)
+
+    def to_code(self, box: Box) -> Block:
+        """The same, with a mask that also hides every cell that is stored exactly."""
+        cells = self._sorted(box)
+        return Block(cells.values, cells.coded)
 
     def stored(self, box: Box) -> Tensor:
         """The cells themselves, in their own dtype and on their own device."""
@@ -234,10 +234,11 @@ class Target:
         coded, ends = modelled if exact is hidden else _without(modelled, exact), None
         if self.logarithms:
             ends = _ends(Block(values, coded))
-            values = self.logarithms.of(values.abs(), torch)
-            if coded is not None and coded is not modelled:  # a zero has no logarithm
-                values = values.where(coded, 0)
-                values = smoothly_filled(values, coded, 0) if self._wants_model else values
+            values = values.abs() if coded is None else values.where(coded, 1).abs_()
+            values = self.logarithms.of(values, torch)
+            if coded is not None and coded is not modelled and self._wants_model:
+                # A zero has no logarithm, and gets one that suits its neighbours.
+                values = smoothly_filled(values.where(coded, 0), coded, 0)
         values = values if modelled is None else values.where(modelled, 0)
         return _Cells(values, present, modelled, coded, ends)
 
@@ -246,11 +247,16 @@ class Target:
         self.is_whole = not (self.is_complex or self.logarithms)
         self._total: complex = 0.0
         self._fills, self._has_range, self.sample = FillWatch(), False, _Sample(self)
-        masks, ends = [PackedMask(self.shape)] * 3, []
+        present = modelled = PackedMask(self.shape)
+        ends, self.needs_marks = [], False
         for box in self.boxes():
             cells = self._sorted(box)
-            _record(masks, box, cells[1:4])
-            self.sample.note(box, cells.values)
+            self.needs_marks |= cells.coded is not cells.present
+            if modelled is present and cells.modelled is not cells.present:
+                modelled = copy.deepcopy(present)  # they are one for as long as they are alike
+            for mask, part in {modelled: cells.modelled, present: cells.present}.items():
+                mask.record(box, None if part is None else part.cpu())
+            self.sample.note(box, Block(cells.values, cells.coded))
             self._see(Block(cells.values, cells.coded))
             self.count += _count(block := Block(cells.values, cells.modelled))
             ends += cells.ends or []
@@ -259,18 +265,17 @@ class Target:
             self.energy += float(energy(values))
             if self.first_pass:
                 self.first_pass.add(box, self.filled(block))
-        missing, name = missing_cells(masks[0]), self.data_range.dtype
+        missing, name = missing_cells(present), self.data_range.dtype
         self.description = replace(self.given.description, dtype=name, missing=missing)
         self.missing: MissingCells | Gaps | None = (
-            missing if masks[1] is masks[0] else Gaps(masks[1])
+            missing if modelled is present else Gaps(modelled)
         )
         """The cells of which a model knows nothing."""
-        self.uncoded = self.missing if masks[2] is masks[1] else Gaps(masks[2])
-        """Those that a residual leaves out."""
         self._is_finite = self.missing is None
         self.data_range = self.range
         if self.logarithms:
             self.data_range = Range(name, min(ends, default=0), max(ends, default=0))
+            self.needs_marks |= self.data_range.low < 0
 
     def _see(self, block: Block) -> None:
         """Note a block's range, any fill values, and whether its numbers are whole."""
@@ -314,16 +319,6 @@ def _without(mask: Tensor | None, hidden: Tensor | None, simplifies: bool = Fals
     if mask is None or not simplifies:
         return mask
     return None if bool((mask := unrepeated(mask)).all()) else mask
-
-
-def _record(masks: list[PackedMask], box: Box, parts: Sequence[Tensor | None]) -> None:
-    """Masks are one object for as long as they are alike."""
-    for place in (1, 2):
-        if masks[place] is masks[place - 1] and parts[place] is not parts[place - 1]:
-            old, new = masks[place], copy.deepcopy(masks[place])
-            masks[place:] = [new if it is old else it for it in masks[place:]]
-    for mask, part in dict(zip(masks, parts, strict=True)).items():
-        mask.record(box, None if part is None else part.cpu())
 
 
 def _count(block: Block) -> int:
@@ -392,6 +387,8 @@ class _Sample(list[tuple[Box, Tensor]]):
         for box in chosen:
             sizes = [part.stop - part.start for part in box]
             self.append((box, torch.empty(sizes, dtype=target.dtype, device=target.device)))
+        self.coded: list[Tensor | None] = [None] * len(self)
+        """For each block, the cells that a residual codes, unless it codes all."""
         self.share = sum(values.numel() for _, values in self) / target.cells
 
     def numbers(self) -> np.ndarray:
@@ -399,9 +396,14 @@ class _Sample(list[tuple[Box, Tensor]]):
         values = torch.cat([it.flatten()[:: it.numel() // _SPREAD_CELLS | 1] for _, it in self])
         return (torch.view_as_real(values) if values.is_complex() else values).numpy(force=True)
 
-    def note(self, box: Box, values: Tensor) -> None:
-        for own, kept in self:
-            kept[_overlap(own, box)] = values[_overlap(box, own)]
+    def note(self, box: Box, block: Block) -> None:
+        values, coded = block
+        for place, (own, kept) in enumerate(self):
+            kept[inside := _overlap(own, box)] = part = values[_overlap(box, own)]
+            if coded is not None and part.numel():
+                mask = self.coded[place]
+                mask = torch.ones_like(kept, dtype=torch.bool) if mask is None else mask
+                mask[inside], self.coded[place] = coded.expand_as(values)[_overlap(box, own)], mask
 
 
 def _overlap(box: Box, other: Box) -> Box:

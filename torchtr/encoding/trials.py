@@ -22,6 +22,7 @@ from torchtr.encoding.residuals import Measurement, ResidualCoder, measure
 from torchtr.encoding.rounding import DRIFT, Rounded
 from torchtr.encoding.target import Target
 from torchtr.fitting.few_passes import FEW_PASSES
+from torchtr.sources.blocks import Block
 
 TOLERANCE = 0.003  # how far below its limit a trial may stay
 FINEST_ESTIMATE = 1e-6  # below this error, a difference of two energies is mostly rounding
@@ -124,8 +125,8 @@ class FileTrial:
                     it.mul_(scale).add_(data) for it, data in zip(errors, exact, strict=True)
                 ]
         tallies = [
-            coder.tally(box, data, predicted, data.shape)
-            for (box, data), predicted in zip(sample, predictions, strict=True)
+            coder.tally(box, Block(data, coded), predicted, data.shape)
+            for (box, data), coded, predicted in zip(sample, sample.coded, predictions, strict=True)
         ]
         size = sum(len(stream) for it in tallies for stream in it.streams.values())
         return sum(it.errors.energy for it in tallies) / sample.share, size / sample.share
