@@ -180,7 +180,8 @@ def of_model(rng, contents):
 
 
 def of_block(rng, contents):
-    residual = contents.residual
+    name = rng.choice([it for it in ("residual", "marks") if getattr(contents, it)])
+    residual = getattr(contents, name)
     blocks = [residual.blocks(n, n + 1) for n in range(len(residual.starts) - 1)]
     at = rng.randrange(len(blocks))
     if contents.version == 1:
@@ -188,7 +189,7 @@ def of_block(rng, contents):
     else:
         blocks[at] = sealed(mutations.of_bytes(rng, blocks[at][:-4]), "big")
     residual = file_format.Residual.of(residual.step, residual.sides, blocks)
-    return file_format.to_bytes(contents._replace(residual=residual))
+    return file_format.to_bytes(contents._replace(**{name: residual}))
 
 
 def encoded(fixture):

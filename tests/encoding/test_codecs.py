@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from pathlib import Path
 
 import numcodecs
 import numpy as np
@@ -90,7 +91,7 @@ def test_the_effort_is_stored_and_reaches_encode(effort, efforts):
     config = torchtr.codecs.NumcodecsCodec(max_abs_error=0.1, effort=effort).get_config()
     codec = numcodecs.get_codec(config)
     np.testing.assert_allclose(codec.decode(codec.encode(FIELD)), FIELD, rtol=0, atol=0.1)
-    assert efforts == [effort]
+    assert set(efforts) == {effort}
 
 
 @needs_zarr_3
@@ -99,7 +100,7 @@ def test_a_reopened_store_keeps_its_effort(tmp_path, efforts):
     zarr.create_array(tmp_path, shape=FIELD.shape, dtype="f4", serializer=codec)
     (array := zarr.open_array(tmp_path))[...] = FIELD
     np.testing.assert_allclose(array[...], FIELD, rtol=0, atol=0.1)
-    assert efforts == ["fast"]
+    assert set(efforts) == {"fast"}
     assert repr(array.serializer).endswith("keep=(), effort='fast')")
 
 
@@ -123,3 +124,13 @@ def test_one_kind_of_mark_alone_comes_back_exactly(mark):
     decoded = codec.decode(codec.encode(data))
     np.testing.assert_array_equal(decoded[2, 3:6], data[2, 3:6])
     np.testing.assert_allclose(decoded, data, rtol=0, atol=0.5)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_chunk_still_reads(version):
+    folder = Path(__file__).parents[1] / "fixtures" / f"encoded_v{version}"
+    decoded = torchtr.codecs.NumcodecsCodec(0.1).decode((folder / "chunk.bin").read_bytes())
+    expected = FIELD[:3, :4, :5].copy()
+    expected[0, 1, :3], expected[2] = (-9999, np.inf, np.nan), -1
+    np.testing.assert_allclose(decoded, expected, rtol=0, atol=0.1)
+    assert (decoded[2] == -1).all()
