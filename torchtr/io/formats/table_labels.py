@@ -14,7 +14,6 @@ import functools
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +30,7 @@ _MONTHS = "january february march april may june july august september october n
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 _CLOCK = r"(\d+)(?::(\d\d)(?::(\d\d(?:\.\d+)?))?)? ?(?:([ap])\.?m\.?)?"
 _ISO_DATE = r"\d{4}-\d\d(?:-\d\d(?:[T ].*)?)?"
+_BEFORE_A_YEAR = r"(?<![\d:])\d\d?([-/. ]+)\d\d?(?=[-/., ]+\d{4})"  # a day and a month
 _MONTH = (
     rf"(?<![a-z])(?:{'|'.join(f'{name}|{name[:3]}' for name in _MONTHS.split())}|sept)(?![a-z])"
 )
@@ -96,9 +96,10 @@ def _as_dates(texts: Any, where: str) -> Any:
     formats = ["ISO8601"]
     if not texts.str.fullmatch(_ISO_DATE).all():
         guess = pandas.tseries.api.guess_datetime_format
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that the other order fits better
-            formats = [guess(texts[0], dayfirst=first) or "" for first in (False, True)]
+        # pandas warns if an order does not fit its sample, so it gets one that both orders fit.
+        sample, has_two_orders = re.subn(_BEFORE_A_YEAR, r"01\g<1>02", texts[0], count=1)
+        orders = (False, True) if has_two_orders else (False,)
+        formats = [guess(sample, dayfirst=first) or "" for first in orders]
         formats = list(filter(_is_date_format, formats))
     readings = [pandas.to_datetime(texts, format=f, utc=True, errors="coerce") for f in formats]
     readings = [dates for dates in readings if not dates.isna().any()]

@@ -10,7 +10,6 @@ from __future__ import annotations
 import csv
 import itertools
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
@@ -29,6 +28,7 @@ _SPACED_NUMBERS = re.compile(r"\d[ \t]+[-+.]?\d")
 
 _LARGEST_INDEX = 2**63 - 2  # so that the size of a 0-based mode fits in int64
 _EXACT_IN_FLOAT = 2**53
+_TRUNCATES = np.lib.NumpyVersion(np.__version__) < "2.3.0"  # it reads 1.5 as the integer 1
 _LOCAL_NUMBER = re.compile(r"[-+]?\d+([,.'\s]\d+)+")
 _HOW_ROWS_ARE_READ = (
     "; each row is one entry: its indices, then its value. Choose other columns, or columns of "
@@ -150,22 +150,18 @@ def _row_type(first: TextLine, index_columns: int, index_type: type) -> np.dtype
 
 def _parse_block(texts: list[str], first: TextLine, index_columns: int) -> np.ndarray | None:
     """The rows of a regular block, or None."""
+    if not any(map(str.strip, texts)):  # NumPy would warn
+        return None
     # numpy.savetxt and MATLAB write indices as floats, which are exact only up to 2**53.
     for index_type, largest in ((np.int64, _LARGEST_INDEX), (np.float64, _EXACT_IN_FLOAT - 1)):
+        if index_type is np.int64 and _TRUNCATES:
+            continue
         row_type = _row_type(first, index_columns, index_type)
         try:
-            with warnings.catch_warnings():
-                # Older NumPy only warns as it truncates 1.5 to an integer.
-                warnings.simplefilter("error")
-                rows = np.loadtxt(
-                    texts,
-                    row_type,
-                    comments=None,
-                    delimiter=first.separator,
-                    quotechar='"',
-                    ndmin=1,
-                )
-        except (ValueError, Warning):
+            rows = np.loadtxt(
+                texts, row_type, comments=None, delimiter=first.separator, quotechar='"', ndmin=1
+            )
+        except ValueError:
             continue
         indices = rows["indices"]
         whole = index_type is np.int64 or (indices == np.floor(indices)).all()
