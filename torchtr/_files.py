@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
+import shutil
 import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torchtr._checks import printable
@@ -32,13 +33,45 @@ def replacing(path: PathLike) -> Iterator[Path]:
     check_writable(path)
     target = Path(os.path.realpath(path))
     scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        yield scratch
-        with open(scratch, "rb+") as file:
+    with writing_to(path, scratch):
+        try:
+            # The new content is never open to more people than the old.
+            scratch.touch(0o600 if target.exists() else 0o666)
+            yield scratch
+            finish(scratch, like=target)
+            os.replace(scratch, target)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+def finish(new: Path, like: Path) -> None:
+    """Flush a file to the disk, and give it the owner and permissions of `like`, if that exists."""
+    if new.is_file():
+        with new.open("rb+") as file:
             os.fsync(file.fileno())
-        os.replace(scratch, target)
-    finally:
-        scratch.unlink(missing_ok=True)
+    if not like.exists():
+        return
+    old = like.stat()
+    if hasattr(os, "chown"):
+        for owner in ((-1, old.st_gid), (old.st_uid, -1)):  # the second takes privileges
+            with suppress(OSError):
+                os.chown(new, *owner)
+    with suppress(OSError):  # some file systems have no permissions
+        shutil.copystat(like, new)  # unlike copymode, it takes access lists along
+        if new.stat().st_gid != old.st_gid:
+            new.chmod(old.st_mode & 0o707)
+        os.utime(new)
+
+
+@contextmanager
+def writing_to(path: PathLike, scratch: Path) -> Iterator[None]:
+    """Have the system's errors, such as a full disk, name `path` and not its scratch copy."""
+    try:
+        yield
+    except OSError as error:
+        if not error.errno or not str(error.filename or scratch).startswith(str(scratch)):
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), os.fspath(path)) from error
 
 
 @contextmanager

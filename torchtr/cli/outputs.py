@@ -14,15 +14,15 @@ from typing import Any
 from torchtr._files import check_writable
 from torchtr.io import writing
 from torchtr.io.formats import zarr_store
-from torchtr.io.registry import writer_for
+from torchtr.io.registry import files_behind, writer_for
 
 
 def check(
     path: Path, *, force: bool, others: Iterable[Path | None] = (), is_store: bool = False
 ) -> None:
-    """Refuse a path that cannot be written, that exists, or that is one of the `others`."""
+    """Refuse a path that cannot be written, that exists, or that `others` are read from."""
     target = Path(os.path.realpath(path))
-    for other in filter(None, others):
+    for other in itertools.chain(*map(files_behind, filter(None, others))):
         resolved = Path(os.path.realpath(other))
         is_inside = is_store and resolved.is_relative_to(target)
         if is_inside or target.is_relative_to(resolved) or _same_file(target, resolved):

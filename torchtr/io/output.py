@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import IO, Any, NamedTuple
@@ -21,8 +22,13 @@ from torchtr.labels.description import VARIABLE, Coordinate, Description, Quanti
 DEFAULT_NAME = "data"
 """For a tensor that has no name, in a format that needs one."""
 
+UNLIMITED = "unlimited_dims"
+"""The file attribute that lists the modes that may grow, for netCDF and HDF5."""
+
 _BLOCK_ENTRIES = 2**22
 _MOST_NAMED = 8
+_MOST_TRIED = 2**16  # integers, for a fill
+_NEAR_FILL = 1e-6  # relative
 _WRITTEN_AS: Mapping[Any, str] = {
     "bool": "uint8",
     "float16": "float32",
@@ -34,12 +40,12 @@ _WRITTEN_AS: Mapping[Any, str] = {
 
 
 class Packing(NamedTuple):
-    """A value is ``stored * scale + offset``. Missing floats are NaN, and integers `fill`."""
+    """A value is ``stored * scale + offset``. A missing cell is `fill`, or else NaN."""
 
     dtype: np.dtype
     scale: Any = 1
     offset: Any = 0
-    fill: int | None = None
+    fill: Any = None
 
     @property
     def is_scaled(self) -> bool:
@@ -48,7 +54,8 @@ class Packing(NamedTuple):
     def applied(self, values: np.ndarray) -> tuple[np.ndarray, int]:
         """The numbers to store, and how many of them had to be moved into the type's range."""
         if self.dtype.kind in "fc":
-            return np.ma.filled(values.astype(self.dtype, copy=False), np.nan), 0
+            fill = np.nan if self.fill is None else self.fill
+            return np.ma.filled(values.astype(self.dtype, copy=False), fill), 0
         missing, exact = np.ma.getmaskarray(values), np.ma.filled(values, 0)
         limits, stored, moved = np.iinfo(self.dtype), exact, np.zeros(exact.shape, bool)
         if exact.dtype != self.dtype or self.is_scaled:
@@ -85,6 +92,8 @@ class WriteReport:
 
     unwritten: dict[str, list[Any]]
     notes: list[str] = field(default_factory=list)
+    altered: dict[str, str] = field(default_factory=dict)
+    """The names and texts that had to be changed, and what each became."""
     clipped: int = 0
     dtype: np.dtype | None = None
     """Of the numbers that were stored last."""
@@ -94,13 +103,14 @@ class WriteReport:
     def of(cls, description: Description) -> WriteReport:
         quantities = (description.quantity, *description.variables)
         attrs = [name for each in quantities for name in each.attrs]
+        attrs += [name for name in description.file_attrs if name != UNLIMITED]
         name = description.quantity.name
         return cls({
             "name": [] if name in (None, DEFAULT_NAME) else [name],
             "mode names": [k for n, k in enumerate(description.names) if k != f"dim_{n}"],
             "coordinates": [k for k, c in description.coords.items() if not _only_counts(c)],
             "units of": [],
-            "attributes": list(dict.fromkeys([*attrs, *description.file_attrs])),
+            "attributes": list(dict.fromkeys(attrs)),
         })  # fmt: skip
 
     def wrote(self, kind: str, *names: Any) -> None:
@@ -112,12 +122,28 @@ class WriteReport:
         if "units" in coordinate.decoded()[1]:
             self.unwritten["units of"].append(name)
 
-    def lost(self) -> str:
-        def listed(names: list[Any]) -> str:
-            more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-            return ", ".join(map(repr, names[:_MOST_NAMED])) + more
+    def wrote_as(self, given: Any, written: str) -> str:
+        """For a name or a text that the format may not have taken as it was."""
+        if written != str(given):
+            self.altered[str(given)] = written
+        return written
 
-        return "; ".join(f"the {k} {listed(names)}" for k, names in self.unwritten.items() if names)
+    def warnings(self, hint: str) -> list[str]:
+        """All there is to tell. `hint` follows the list of what is lost."""
+        notes = list(dict.fromkeys(self.notes))
+        if self.clipped:
+            notes.append(f"{self.clipped:,} values were clipped to what {self.dtype} can hold")
+        if self.altered:
+            notes.append(
+                _listed([f"{k!r} is named {v!r}" for k, v in self.altered.items()]) + " there"
+            )
+        lost = [f"the {k} {_listed(list(map(repr, v)))}" for k, v in self.unwritten.items() if v]
+        return [*notes, f"it was written without {'; '.join(lost)}{hint}"] if lost else notes
+
+
+def _listed(items: list[str]) -> str:
+    more = f" and {len(items) - _MOST_NAMED} more" if len(items) > _MOST_NAMED else ""
+    return ", ".join(items[:_MOST_NAMED]) + more
 
 
 @dataclass
@@ -147,7 +173,9 @@ class OutputTensor:
             for name, value in first.attrs.items()
             if all(np.array_equal(value, each.attrs.get(name)) for each in others)  # type: ignore[arg-type]
         }
-        return {**self.description.file_attrs, **shared}
+        return {
+            k: v for k, v in {**self.description.file_attrs, **shared}.items() if k != UNLIMITED
+        }
 
     def take(self, attribute: str, default: Any = None) -> Any:
         """An attribute that the writer is about to store."""
@@ -182,8 +210,56 @@ class OutputTensor:
 
         return [part(place, quantity) for place, quantity in enumerate(whole.variables)]
 
-    def packing(self) -> Packing:
-        """How to store the values: as they were stored, if that was asked for and can be done."""
+    def packing(self, reserved: Callable[[np.dtype], int | None] = lambda dtype: None) -> Packing:
+        """How to store the values, with a fill if one is needed, which no valid cell has.
+
+        `reserved` gives the integer that the format takes for missing if no fill is declared.
+        """
+        packing = self.declared_packing()
+        if packing.dtype.kind in "fc":
+            if packing.fill is None or not self._comes_near(packing.fill):
+                return packing
+            self.report.notes.append(
+                f"NaN marks missing cells, since valid ones are {packing.fill}"
+            )
+            return packing._replace(fill=None)
+        taken = reserved(packing.dtype)
+        if packing.fill is not None or (taken is None and not self.has_missing):
+            return packing
+        spare = self._spare_integers(packing, taken)
+        if taken in spare and not self.has_missing:
+            return packing
+        if not spare:
+            return self._floats(packing.dtype, "no integer is left to mark missing cells")
+        return packing._replace(fill=spare[0])
+
+    def _valid_values(self) -> Iterator[np.ndarray]:
+        return (np.ma.compressed(values) for _, values in self.values())
+
+    def _comes_near(self, fill: float) -> bool:
+        """Readers allow for a fill that was rounded."""
+        return any(np.isclose(each, fill, _NEAR_FILL, 0).any() for each in self._valid_values())
+
+    def _spare_integers(self, packing: Packing, wanted: int | None) -> list[int]:
+        """Some that no valid cell is stored as, from the end of the range that is usual first."""
+        limits = np.iinfo(packing.dtype)
+        steps = np.arange(min(limits.max - limits.min + 1, _MOST_TRIED)).astype(packing.dtype)
+        low, high = packing.dtype.type(limits.min) + steps, packing.dtype.type(limits.max) - steps
+        first, second = (low, high) if limits.min else (high, low)
+        spare = np.concatenate(
+            [first[:1], second[:1], first, np.array([wanted] * bool(wanted), packing.dtype)]
+        )
+        for values in self._valid_values():
+            spare = spare[~np.isin(spare, np.unique(packing.applied(values)[0]))]
+        return list(spare.tolist())
+
+    def _floats(self, dtype: np.dtype, reason: str) -> Packing:
+        floats = np.result_type(self.natural, np.float32)
+        self.report.notes.append(f"it holds {floats} and not {dtype}, since {reason}")
+        return Packing(floats)
+
+    def declared_packing(self) -> Packing:
+        """As the values were stored, if that was asked for and can be done. It reads none."""
         description = self.description
         first, *others = (each.packing for each in description.variables or [description.quantity])
         floats = Packing(np.result_type(self.natural, np.float32))
@@ -192,13 +268,12 @@ class OutputTensor:
         declared = first if self.as_stored else {}
         name = declared.get("dtype", description.dtype) if self.as_stored else self.natural.name
         dtype = np.dtype(_WRITTEN_AS.get(name, name) or floats.dtype)
-        if dtype.kind in "fc" or self.natural.kind == "c":
-            is_alike = dtype.kind == floats.dtype.kind
-            return Packing(dtype) if is_alike else floats
-        scale, offset = declared.get("scale_factor", 1), declared.get("add_offset", 0)
         fill = declared.get("_FillValue") if self.abilities.marks_missing else None
-        if fill is None and self.has_missing:
-            fill = np.iinfo(dtype).min if dtype.kind == "i" else np.iinfo(dtype).max
+        if dtype.kind in "fc" or self.natural.kind == "c":
+            is_shared = all(each == first for each in others)
+            is_alike = dtype.kind == floats.dtype.kind
+            return Packing(dtype, fill=fill if is_shared else None) if is_alike else floats
+        scale, offset = declared.get("scale_factor", 1), declared.get("add_offset", 0)
         packing = Packing(dtype, scale, offset, fill)
         obstacles = {
             "its variables or bands were each packed in their own way": self.as_stored
@@ -209,9 +284,20 @@ class OutputTensor:
         }
         for reason, holds in obstacles.items():
             if holds:
-                self.report.notes.append(f"it holds {floats.dtype} and not {dtype}, since {reason}")
-                return floats
+                return self._floats(dtype, reason)
         return packing
+
+    def values(
+        self,
+        order: Sequence[int] | None = None,
+        chunks: Sequence[int] | None = None,
+        entries: int | None = None,
+    ) -> Iterator[tuple[Box, np.ndarray]]:
+        """Blocks of the tensor with its modes in `order`, in row-major order."""
+        order = range(len(self.shape)) if order is None else order
+        shape = [self.shape[mode] for mode in order]
+        for box in boxes(shape, box_shape(shape, entries or _BLOCK_ENTRIES, chunks=chunks)):
+            yield box, self.read(tuple(box[place] for place in np.argsort(order))).transpose(order)
 
     def blocks(
         self,
@@ -220,12 +306,9 @@ class OutputTensor:
         chunks: Sequence[int] | None = None,
         entries: int | None = None,
     ) -> Iterator[tuple[Box, np.ndarray]]:
-        """The stored numbers of the tensor with its modes in `order`, in row-major order."""
-        order = range(len(self.shape)) if order is None else order
-        shape = [self.shape[mode] for mode in order]
-        for box in boxes(shape, box_shape(shape, entries or _BLOCK_ENTRIES, chunks=chunks)):
-            values = self.read(tuple(box[place] for place in np.argsort(order)))
-            stored, clipped = packing.applied(values.transpose(order))
+        """The numbers to store for each block of `values`."""
+        for box, values in self.values(order, chunks, entries):
+            stored, clipped = packing.applied(values)
             self.report.clipped += clipped
             self.report.dtype = stored.dtype
             yield box, stored
@@ -244,7 +327,8 @@ def as_double(number: Any) -> float:
 
 def from_texts(texts: Sequence[str]) -> np.ndarray:
     """Labels that were held as text: numbers if all are such."""
-    for dtype in (np.int64, np.float64):
+    is_code = any(re.match(r"0\d|.*_", text) for text in texts)  # such as 007 or 1_2
+    for dtype in () if is_code else (np.int64, np.float64):
         try:
             return np.array(texts, dtype)
         except (ValueError, OverflowError):

@@ -10,6 +10,7 @@ import errno
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,6 +46,8 @@ class FormatWriter(NamedTuple):
     """The numbers of modes that the format holds."""
     files: Callable[[Path], list[Path]] = lambda path: [path]
     """All the files that are written for a path."""
+    sidecars: Callable[[Path], list[Path]] = lambda path: []
+    """Files beside a path that are not written, but that readers take as part of it."""
     is_folder: bool = False
     fills_missing: bool = False
     """Whether missing cells get a ring's values, even if that was not asked for."""
@@ -132,7 +135,9 @@ FORMATS = (
         (".tif", ".tiff"),
         tiff.SIGNATURE,
         tiff.describe,
-        FormatWriter(tiff.write, (".tif", ".tiff"), "tifffile", orders=range(2, 33)),
+        FormatWriter(
+            tiff.write, (".tif", ".tiff"), "tifffile", orders=range(2, 33), sidecars=tiff.sidecars
+        ),
     ),
     Format(
         "text",
@@ -216,6 +221,15 @@ def writer_for(path: Path, order: int | None = None) -> FormatWriter:
             f"modes, and the tensor has {order}; choose another format, such as .nc"
         )
     return writer
+
+
+def files_behind(path: Path) -> list[Path]:
+    """`path`, and the other files that are read with it."""
+    found = [path]
+    for companions in (envi.companions, hdf5.companions, tiff.sidecars) if path.is_file() else ():
+        with suppress(Exception):  # reading the file will say what is wrong with it
+            found += companions(path)
+    return found
 
 
 def _refuse_other_formats(path: Path, start: bytes) -> None:

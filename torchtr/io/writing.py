@@ -15,11 +15,11 @@ import numpy as np
 
 from torchtr._boxes import Box
 from torchtr._checks import check_flag, warn
-from torchtr._files import PathLike, check_writable
+from torchtr._files import PathLike, check_writable, finish, writing_to
 from torchtr._memory import format_bytes
 from torchtr._progress import is_interactive, progress_bar
 from torchtr.io.exporting import as_result
-from torchtr.io.formats.zarr_store import is_store
+from torchtr.io.formats.zarr_store import MARKERS, is_store
 from torchtr.io.output import OutputTensor, WriteReport
 from torchtr.io.registry import FormatWriter, writer_for
 
@@ -102,20 +102,17 @@ def write(
     entries = math.prod(description.shape)
     shown = is_interactive() if progress is None else progress
     with _replacing(path, writer) as scratch:
-        _check_room(path, scratch.parent, entries * output.variables()[0].packing().dtype.itemsize)
+        dtype = output.variables()[0].declared_packing().dtype
+        _check_room(path, scratch.parent, entries * dtype.itemsize)
         options = {"unit": " cells", "unit_scale": True, "delay": 0 if progress else _BAR_DELAY}
         with progress_bar(total=entries, leave=bool(progress), disable=not shown, **options) as bar:
             report.advance = bar.update
             writer.write(scratch, output)
         before_replacing()
-    if report.clipped:
-        report.notes.append(
-            f"{report.clipped:,} values were clipped to what {report.dtype} can hold"
-        )
-    if lost := report.lost():
-        hint = "" if path.suffix in _RICHEST else f"; {', '.join(_RICHEST)} hold the most"
-        report.notes.append(f"it was written without {lost}{hint}")
-    for note in dict.fromkeys(report.notes):
+    if stale := [each.name for each in writer.sidecars(path)]:
+        report.notes.append(f"other programs may apply {stale} to it, which were there before")
+    hint = "" if path.suffix in _RICHEST else f"; {', '.join(_RICHEST)} hold the most"
+    for note in report.warnings(hint):
         warn(f"{path}: {note}")
     return report.dtype
 
@@ -135,14 +132,17 @@ def _replacing(path: Path, writer: FormatWriter) -> Iterator[Path]:
     for each in writer.files(path):
         check_writable(each / ".zgroup" if is_store(each) else each)
     beside = targets[path.name].parent
-    with tempfile.TemporaryDirectory(".tmp", f".{path.name[:100]}.", beside) as name:
+    folder = tempfile.TemporaryDirectory(".tmp", f".{path.name[:100]}.", beside)
+    with folder as name, writing_to(path, Path(name)):
         new, old = Path(name, "new"), Path(name, "old")
         new.mkdir()
         old.mkdir()
         yield new / path.name
-        for each in filter(Path.is_file, new.rglob("*")):
-            with each.open("rb+") as file:
-                os.fsync(file.fileno())
+        for key, target in targets.items():
+            # A store's folders take after the old store, and its files after the one at its top.
+            top = next(filter(Path.exists, (target / marker for marker in MARKERS)), target)
+            for part in (*(new / key).rglob("*"), new / key):
+                finish(part, like=target if part.is_dir() else top)
         # No one call replaces a folder, or two files. So the old ones are set aside first, and are
         # put back if a move fails; a reader may find nothing, but never a mixture.
         is_single = len(targets) == 1 and not writer.is_folder

@@ -30,10 +30,14 @@ VARIABLE = "variable"
 UNEVEN = 1e-3
 """The share of a step by which a label, rounded or in single precision, may miss an even grid."""
 
+RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
+BOUNDS = ("bounds", "climatology")
+"""The attributes with which a coordinate names the edges of its cells."""
+
 VOXEL_MODES = ("i", "j", "k")
 VOXEL_ATTRIBUTES = ("affine", "qform", "sform_code", "qform_code", "voxel_sizes", "space_units")
 # These speak of where the cells are, so they outlast a change to the values.
-_GRID_ATTRIBUTES = (*VOXEL_ATTRIBUTES, "grid_mapping", "crs", "tiff_axes")
+_GRID_ATTRIBUTES = (*VOXEL_ATTRIBUTES, "grid_mapping", "crs", "tiff_axes", "later_steps")
 # Names, and values of the attributes axis, standard_name and units, in lower case.
 _LATITUDE = r"lat|latitude|degrees?_?n(orth)?"
 _ROWS, _COLUMNS = rf"y|row|{_LATITUDE}", r"x|column|lon|longitude|degrees?_?e(ast)?"

@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from torchtr._boxes import Box, whole
 from torchtr._checks import warn
 from torchtr._extras import import_optional
 from torchtr.labels.description import (
+    BOUNDS,
+    RANGES,
     VARIABLE,
     Coordinate,
     Described,
@@ -83,10 +85,21 @@ def _reordered(array: Any, name: Any, wanted: np.ndarray) -> Any:
 def coords_of(data: Any) -> dict[Any, Coordinate]:
     """Those of an xarray object. A multi-index is left out, but its levels are kept."""
     stacked = [k for k in data.dims if getattr(data.indexes.get(k), "nlevels", 1) > 1]
-    return {k: _coordinate(each.variable) for k, each in data.coords.items() if k not in stacked}
+    return {
+        name: _coordinate(each.variable, data.coords)
+        for name, each in data.coords.items()
+        if name not in stacked
+    }
 
 
-def _coordinate(variable: Any) -> Coordinate:
+def _coordinate(variable: Any, others: Container[Any] = ()) -> Coordinate:
+    # xarray leaves a range in the stored units, and may move the name of the bounds.
+    stored, variable = variable.encoding, variable.copy(deep=False)
+    if stored.keys() & {"scale_factor", "add_offset", "_Unsigned", "units"}:
+        variable.attrs = {k: v for k, v in variable.attrs.items() if k not in RANGES}
+    variable.attrs |= {
+        role: stored[role] for role in BOUNDS if role in stored and stored[role] in others
+    }
     if (zone := getattr(variable.dtype, "tz", None)) is not None:
         times = import_optional("pandas", "times in a zone").DatetimeIndex(variable.data)
         attrs = {**variable.attrs, TIME_ZONE: str(zone)}
@@ -102,7 +115,7 @@ def gridded_variables(dataset: Any) -> list[Any]:
     describing = {
         {**each.encoding, **each.attrs}.get(role)
         for each in dataset.variables.values()
-        for role in ("bounds", "climatology", "grid_mapping")
+        for role in (*BOUNDS, "grid_mapping")
     }
     names = [k for k, each in dataset.data_vars.items() if each.ndim and k not in describing]
     if len({frozenset(dataset[name].dims) for name in names}) != 1:

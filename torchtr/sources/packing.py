@@ -21,7 +21,7 @@ import numpy as np
 
 from torchtr._boxes import Box
 from torchtr._checks import warn
-from torchtr.labels.description import Quantity
+from torchtr.labels.description import RANGES, Quantity
 from torchtr.sources.blocks import DiskArray
 
 Hider = Callable[[Any, np.ndarray, Box], np.ndarray]
@@ -44,8 +44,6 @@ _BASE64_DOUBLE_LENGTH = 12
 _SAMPLES, _SAMPLED_CELLS = 5, 2**14  # few, since each may cost the reading of a whole chunk
 
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
-# A ring's values may stray outside a range, and other programs would then hide them.
-_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
 _BOOKKEEPING = (
     *("coordinates", "_ARRAY_DIMENSIONS", "_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates"),
     *("_Encoding", "CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST"),
@@ -308,7 +306,10 @@ def _factor(attributes: Mapping[str, Any], name: str, idle: int) -> np.floating:
 
 def meaningful(attributes: Mapping[str, Any], *, of_values: bool = False) -> dict[str, Any]:
     """The attributes that say what values mean, without those that say how they were stored."""
-    left_out = (*PACKING, *_BOOKKEEPING, *(_RANGES if of_values else ()))
+    # A ring's values may stray outside a range, and other programs would then hide them.
+    # The range of anything that was packed is in other units than its values.
+    is_packed = any(name in attributes for name in ("scale_factor", "add_offset", "_Unsigned"))
+    left_out = (*PACKING, *_BOOKKEEPING, *(RANGES if of_values or is_packed else ()))
     return {
         name: value.decode(errors="replace") if isinstance(value, bytes) else value
         for name, value in attributes.items()
@@ -326,11 +327,15 @@ def quantity_of(name: Any, attributes: Mapping[str, Any], stored: np.dtype) -> Q
 
 
 def packing_of(encoding: Encoding, stored: np.dtype) -> dict[str, Any]:
-    """How to store values as they were. It is empty unless they were stored as integers.
+    """How to store values as they were. Of floats it has only a declared fill, if any.
 
     The scale is NaN if no one scale and offset served for all cells.
     """
     scales, offsets = np.unique(encoding.scale), np.unique(encoding.offset)
+    # NaN is among the fills of floats only if one was declared.
+    if stored.kind == "f" and not encoding.is_packed and any(map(cmath.isnan, encoding.fills)):
+        fills = (_rounded(fill.real, stored) for fill in encoding.fills)
+        return next(({"_FillValue": fill} for fill in fills if np.isfinite(fill)), {})
     if stored.kind not in "iu":
         return {}
     if len(scales) > 1 or len(offsets) > 1 or not scales[0]:

@@ -6,9 +6,10 @@ calendar, until xarray is asked for them.
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,12 +19,21 @@ from torchtr._checks import warn
 from torchtr._extras import import_optional
 from torchtr.io import storage
 from torchtr.io.catalog import Catalog, join_keys
-from torchtr.io.output import DEFAULT_NAME, OutputTensor, Packing
-from torchtr.labels.description import VARIABLE, Coordinate, Description, Quantity
+from torchtr.io.output import DEFAULT_NAME, UNLIMITED, OutputTensor, Packing
+from torchtr.labels.description import BOUNDS, VARIABLE, Coordinate, Description, Quantity
 from torchtr.sources.packing import PACKING, declared_encoding, meaningful
 
 _CHUNK_ENTRIES = 2**20
-_BOUNDS = ("bounds", "climatology")
+# These attributes name other variables, in some after a word with a colon.
+_WITH_TERMS = ("cell_measures", "formula_terms")
+_REFERENCES = (
+    *BOUNDS,
+    *_WITH_TERMS,
+    "ancillary_variables",
+    "coordinates",
+    "grid_mapping",
+    "geometry",
+)
 
 
 class Variable(NamedTuple):
@@ -32,10 +42,15 @@ class Variable(NamedTuple):
     attrs: Mapping[str, Any]
     texts: Callable[[], np.ndarray | None]
     """Reads it, if it holds text."""
+    unlimited: Sequence[bool] = ()
+    """For each dimension, whether it may grow."""
 
 
 class Container(Protocol):
     """A new file, open for writing."""
+
+    unlimited: set[Any]
+    """The dimensions that are to be able to grow."""
 
     def create(
         self, name: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, fill: Any
@@ -74,17 +89,19 @@ def describe(
         elif (each := _coordinate(place, found, catalog)) and _fits(other, each, sizes):
             coords[other] = each
     for each in list(coords.values()):
-        for other in (str(each.attrs[role]) for role in _BOUNDS if role in each.attrs):
+        for other in (str(each.attrs[role]) for role in BOUNDS if role in each.attrs):
             place, found = _nearest(find, group, other)
             bounds = found and _coordinate(place, found, catalog)
             if bounds and bounds.dims[:-1] == each.dims and bounds.dims[-1] not in sizes:
                 coords[other] = bounds
+    names = dims or Description(data.shape).names
+    unlimited = list(itertools.compress(names, data.unlimited))
     return Description(
         data.shape,
         dims=dims,
         coords=coords,
         quantity=Quantity(name or None, attrs),
-        file_attrs=meaningful(file_attrs),
+        file_attrs=meaningful(file_attrs) | ({UNLIMITED: unlimited} if unlimited else {}),
     )
 
 
@@ -137,39 +154,48 @@ def write(file: Container, output: OutputTensor) -> None:
     legal = {name: _legal(name, taken, output) for name in dict.fromkeys([*dims, *whole.coords])}
     refused = set()
 
+    quantities = [part.description.quantity for part in parts]
+    names = [_legal(DEFAULT_NAME if q.name is None else q.name, taken, output) for q in quantities]
+    file_attrs = dict(whole.file_attrs)
+    file.unlimited = {legal.get(name) for name in np.ravel(file_attrs.pop(UNLIMITED, ())).tolist()}
+    present = {name: name for name in str(file_attrs.get("external_variables", "")).split()}
+    present |= {str(name): legal[name] for name in whole.coords}
+    present |= {str(each.name): name for each, name in zip(quantities, names, strict=True)}
+
     def annotate(array: Any, attrs: Mapping[str, Any]) -> None:
         for name, value in attrs.items():
             try:
-                if name not in _BOUNDS or value in whole.coords:
-                    file.annotate(array, str(name), _plain(value))
-            except (TypeError, ValueError, AttributeError, RuntimeError, OSError):
+                is_link = name in _REFERENCES and (array is not None or name == "coordinates")
+                value = _linked(name, str(value), present) if is_link else _plain(value)
+                file.annotate(array, str(name), value)
+            except (TypeError, ValueError, AttributeError, RuntimeError, OSError) as error:
+                if getattr(error, "errno", None):  # the disk has failed, and not the attribute
+                    raise
                 refused.add(name)
 
-    for name, coordinate in whole.coords.items():
+    for name, coordinate in _with_bounds_alike(whole.coords).items():
         values, attrs = _stored(coordinate)
         along = tuple(legal[dim] for dim in coordinate.dims)
         array = file.create(legal[name], along, values.shape, values.dtype, None)
-        array[...] = values
+        array[tuple(map(slice, values.shape)) or ...] = values
         annotate(array, attrs)
     listed = " ".join(
         legal[name]
         for name, each in whole.coords.items()
         if each.dims != (name,) and set(each.dims) <= set(whole.names)
     )
-    for part in parts:
-        quantity, packing = part.description.quantity, part.packing()
-        name = _legal(DEFAULT_NAME if quantity.name is None else quantity.name, taken, output)
-        fill = np.nan if packing.dtype.kind == "f" else packing.fill
+    for part, quantity, name in zip(parts, quantities, names, strict=True):
+        packing = part.packing(file.unwritten)
+        fill = np.nan if packing.fill is None and packing.dtype.kind == "f" else packing.fill
         array = file.create(
             name, tuple(map(legal.__getitem__, whole.names)), part.shape, packing.dtype, fill
         )
         annotate(array, {**quantity.attrs, **_declared(packing)})
-        annotate(array, {"coordinates": listed} if listed else {})
-        if fill is None:
-            packing = packing._replace(fill=file.unwritten(packing.dtype))
+        if listed:
+            file.annotate(array, "coordinates", listed)
         for box, block in part.blocks(packing, chunks=chunks_for(part.shape)):
             array[box] = block
-    annotate(None, whole.file_attrs)
+    annotate(None, file_attrs)
     report.wrote("name", whole.quantity.name)
     report.wrote("mode names", *output.description.names)
     report.wrote("coordinates", VARIABLE, *whole.coords)
@@ -192,9 +218,44 @@ def _legal(name: Any, taken: set[str], output: OutputTensor) -> str:
     while legal in taken:
         legal += "_"
     taken.add(legal)
-    if legal != str(name):
-        output.report.notes.append(f"{name!r} is named {legal!r} there")
-    return legal
+    return output.report.wrote_as(name, legal)
+
+
+def _linked(attribute: str, text: str, present: Mapping[str, str]) -> str:
+    """An attribute that names variables, with the names that they have in the new file."""
+
+    def renamed(match: re.Match[str]) -> str:
+        name, colon = match.groups()
+        if colon and attribute in _WITH_TERMS:
+            return match[0]
+        if name not in present:
+            raise ValueError(f"{name} is not in the file")
+        return present[name] + colon
+
+    return present[text] if text in present else re.sub(r"([^\s:]+)(\s*:|)", renamed, text)
+
+
+def _with_bounds_alike(coords: Mapping[Any, Coordinate]) -> dict[Any, Coordinate]:
+    """Readers take the bounds of times to be in the units of the times, so they are made so."""
+    found = dict(coords)
+    for (name, times), role in itertools.product(coords.items(), BOUNDS):
+        if not (bounds := coords.get(other := str(times.attrs.get(role)))):
+            continue
+        units = times.attrs.get("units")
+        if bounds.values.dtype.kind not in "mM" and bounds.attrs.get("units", units) == units:
+            continue
+        (middles, attrs, encoding), (edges, edge_attrs, _) = times.decoded(), bounds.decoded()
+        if middles.dtype.kind == edges.dtype.kind and edges.dtype.kind in "mMO":
+            xarray = import_optional("xarray", "writing dates")
+            encoding = {key: encoding[key] for key in ("calendar",) if key in encoding}
+            both = xarray.Variable("n", np.append(middles, edges), encoding=encoding)
+            both = xarray.conventions.encode_cf_variable(both)
+            first, second = np.split(both.values, [middles.size])
+            found[name] = Coordinate(times.dims, first.reshape(middles.shape), attrs | both.attrs)
+            found[other] = Coordinate(
+                bounds.dims, second.reshape(edges.shape), edge_attrs | both.attrs
+            )
+    return found
 
 
 def _stored(coordinate: Coordinate) -> tuple[np.ndarray, Mapping[str, Any]]:

@@ -5,20 +5,22 @@ from __future__ import annotations
 import functools
 import math
 import re
-import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchtr._checks import warn
+from torchtr._extras import import_optional
+from torchtr._files import PathLike
 from torchtr.io import opening, storage
 from torchtr.io.catalog import UNNAMED, Catalog
 from torchtr.io.errors import ReadError
 from torchtr.io.formats import maps
 from torchtr.io.formats.maps import BAND, BAND_NAME
 from torchtr.io.opening import open_text
-from torchtr.io.output import OutputTensor, Packing, from_texts
+from torchtr.io.output import OutputTensor, Packing, WriteReport, from_texts
 from torchtr.labels.description import Coordinate, Description, Quantity
 from torchtr.labels.interop import as_text
 from torchtr.sources.packing import Encoding, parse_number
@@ -39,6 +41,7 @@ SUFFIXES = (".hdr", ".img", ".bsq", ".bil", ".bip")
 
 _BAND_FIELDS = {"wavelength": "wavelength", "fwhm": "fwhm", "bbl": "bbl", BAND_NAME: "band names"}
 _MAP_FIELDS = ("map info", "coordinate system string", "projection info")
+_CLASSES, _LIBRARY = "ENVI Classification", "ENVI Spectral Library"
 _REFLECTANCE = "reflectance scale factor"
 # These say how the numbers are stored, which is not so in the next file.
 _STORAGE_FIELDS = (
@@ -64,23 +67,27 @@ def companions(path: Path) -> list[Path]:
 
 def read_header(path: Path) -> Header:
     """The fields, by their names in lower case. A value in braces is a list of texts."""
-    header: Header = {}
     # spectral's parser takes the locale's encoding, and so fails on UTF-8 under Windows.
     with open_text(path) as file:
-        lines = (line.strip() for line in file if not line.startswith(";"))
-        for line in lines:
-            name, equals, value = (part.strip() for part in line.partition("="))
-            name, parts = " ".join(name.lower().replace("_", " ").split()), [value]
-            if value.startswith("{"):
-                while "}" not in parts[-1]:
-                    if (following := next(lines, None)) is None:
-                        raise ReadError(f"{path} is truncated: {name!r} has no closing brace")
-                    parts.append(following)
-                text = "\n".join(parts)[1:].rpartition("}")[0].strip()
-                items = [item.strip() for item in text.removesuffix(",").split(",") if text]
-                header[name] = text if name == "description" else items
-            elif equals:
-                header[name] = value
+        return _parsed(file, path)
+
+
+def _parsed(file: Iterable[str], path: PathLike) -> Header:
+    header: Header = {}
+    lines = (line.strip() for line in file if not line.startswith(";"))
+    for line in lines:
+        name, equals, value = (part.strip() for part in line.partition("="))
+        name, parts = " ".join(name.lower().replace("_", " ").split()), [value]
+        if value.startswith("{"):
+            while "}" not in parts[-1]:
+                if (following := next(lines, None)) is None:
+                    raise ReadError(f"{path} is truncated: {name!r} has no closing brace")
+                parts.append(following)
+            text = "\n".join(parts)[1:].rpartition("}")[0].strip()
+            items = [item.strip() for item in text.removesuffix(",").split(",") if text]
+            header[name] = text if name == "description" else items
+        elif equals:
+            header[name] = value
     return header
 
 
@@ -189,9 +196,11 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
     names, coords = ("y", "x"), dict[Any, Coordinate]()
     layout = {"interleave": str(header.get("interleave", "bsq")).lower()}
     layout |= {"calibration": "reflectance"} if _REFLECTANCE in header else {}
+    if header.get("file type") in (_CLASSES, _LIBRARY):
+        layout["file type"] = header["file type"]
     if "map info" in header:
-        with maps.opened(data_path, "ENVI") as raster:
-            names, coords = maps.coordinates(raster)
+        with maps.opened(data_path, "ENVI", is_placed=True) as raster:
+            names, coords = maps.coordinates(raster, data_path)
     attrs: dict[str, Any] = {"grid_mapping": maps.MAPPING} if coords else {}
     if coords:
         words = {name: ", ".join(header.pop(name)) for name in _MAP_FIELDS if name in header}
@@ -253,6 +262,9 @@ def write(path: Path, output: OutputTensor) -> None:
         "interleave": interleave,
         "byte order": 0,
     }
+    kind = str(output.attrs.get("file type"))
+    if kind == _LIBRARY or (kind == _CLASSES and packing.dtype.kind in "iu"):
+        header["file type"] = output.take("file type")
     header |= _packing_fields(output, packing, count) | _map_fields(output)
     header |= _band_fields(output, output.description.names[bands[0]]) if bands else {}
     output.report.wrote("mode names", "y", "x", BAND)
@@ -261,20 +273,27 @@ def write(path: Path, output: OutputTensor) -> None:
         is_free = field not in (*header, *_STORAGE_FIELDS, *_MAP_FIELDS, "grid mapping", "")
         if is_free and name in output.report.unwritten["attributes"]:
             is_list = isinstance(value, np.ndarray | list | tuple)
-            header[field] = list(np.ravel(value)) if is_list else value
+            header[output.report.wrote_as(name, field)] = (
+                list(np.ravel(value)) if is_list else value
+            )
             output.take(name)
-    lines = (f"{field} = {_formatted(field, value)}\n" for field, value in header.items())
+    lines = (
+        f"{field} = {_formatted(field, value, output.report)}\n" for field, value in header.items()
+    )
     header_path.write_text("".join(["ENVI\n", *lines]), encoding="utf-8")
     with data_path.open("wb") as file:
         output.stream(file, packing, orders[interleave])
 
 
-def _formatted(field: str, value: Any) -> str:
-    def clean(item: Any) -> str:
-        return " ".join(as_text(item).replace("{", "(").replace("}", ")").split())
+def _formatted(field: str, value: Any, report: WriteReport) -> str:
+    """A header has no way to quote a brace, or a comma in a list."""
+
+    def clean(item: Any, commas: str = ",") -> str:
+        text = " ".join(as_text(item).split())
+        return report.wrote_as(text, text.translate(str.maketrans("{},", f"(){commas}")))
 
     if isinstance(value, list):
-        return "{" + ", ".join(clean(item).replace(",", ";") for item in value) + "}"
+        return "{" + ", ".join(clean(item, ";") for item in value) + "}"
     return f"{{{clean(value)}}}" if field in ("description", *_MAP_FIELDS) else clean(value)
 
 
@@ -306,13 +325,13 @@ def _band_fields(output: OutputTensor, mode: Any) -> dict[str, Any]:
 
 def _map_fields(output: OutputTensor) -> dict[str, str]:
     """GDAL words them, for an image of one pixel in the same place."""
-    if not (place := maps.place_of(output)):
+    if not (place := maps.place_of(output, "ENVI")):
         return {}
-    with tempfile.TemporaryDirectory() as folder:
-        size = {"width": 1, "height": 1, "count": 1, "dtype": "uint8"}
-        with maps.opened(Path(folder, "pixel.img"), "ENVI", "w", **size, **place._asdict()):
+    with maps.in_memory("pixel.hdr") as text:
+        with maps.created(pixel := text.name.removesuffix(".hdr"), "ENVI", place, **maps.ONE_PIXEL):
             pass
-        header = read_header(Path(folder, "pixel.hdr"))
+        header = _parsed(bytes(text.getbuffer()).decode().splitlines(), "GDAL's header")
+        import_optional("rasterio.shutil", "writing a map").delete(pixel, driver="ENVI")
     fields = {name: ", ".join(header[name]) for name in _MAP_FIELDS if name in header}
     mapping = output.description.coords.get(maps.MAPPING)
     attrs = mapping.attrs if mapping else {}

@@ -10,16 +10,18 @@ undoes.
 from __future__ import annotations
 
 import functools
+import io
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchtr import _limits
-from torchtr._checks import warn
-from torchtr._extras import import_optional
+from torchtr._checks import quietly, warn
+from torchtr._extras import import_optional, is_installed
 from torchtr.io import storage
 from torchtr.io.catalog import Catalog, arrays_in, mark_auxiliaries
 from torchtr.io.errors import ReadError
@@ -142,6 +144,17 @@ def warn_of_other_files(path: Path, dataset: Any) -> None:
             warn(f"{path} takes data from {file}, which is outside its folder")
 
 
+def companions(path: Path) -> list[Path]:
+    """The files that an HDF5 file takes its numbers from; none for any other file."""
+    if not (is_installed("h5py") and import_optional("h5py", "HDF5").is_hdf5(path)):
+        return []
+    with open_file(path) as file, quietly():
+        datasets, seen = arrays_in(file["/"], _members, lambda group: group.id), set[Any]()
+        return [
+            found for each in datasets.values() for found in _source_files(path, each, [], seen)
+        ]
+
+
 def _source_files(path: Path, dataset: Any, chain: list[Any], seen: set[Any]) -> Iterator[Path]:
     """Where a link, external storage or a virtual dataset leads, to any depth."""
     home = Path(dataset.file.filename)
@@ -201,7 +214,8 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
             attrs = _attributes(found)
             if str(attrs.get("NAME")).startswith(_NO_VARIABLE):
                 return None
-            return cf.Variable(_dims(found, attrs), found.shape, attrs, lambda: _texts(path, found))
+            dims, grows = _dims(found, attrs), [size is None for size in found.maxshape]
+            return cf.Variable(dims, found.shape, attrs, lambda: _texts(path, found), grows)
 
         return cf.describe(key, catalog, find, _attributes(file))
 
@@ -256,23 +270,63 @@ def _dims(dataset: Any, attrs: Mapping[str, Any]) -> tuple[str, ...] | None:
 def write(path: Path, output: OutputTensor) -> None:
     h5py = import_optional("h5py", "writing HDF5 files")
     # From this version on, an attribute may pass 64 kB.
-    with h5py.File(path, "w", libver=("v108", "latest"), track_order=True) as file:
+    with new_file(path, libver=("v108", "latest"), track_order=True) as file:
         container = _HDF5Container(file, h5py.string_dtype())
         cf.write(container, output)
         if output.description.dims:
             container.attach_scales()
 
 
+@contextmanager
+def new_file(path: Path, **options: Any) -> Iterator[Any]:
+    """An `h5py.File` to write. If the disk fails, that is raised once HDF5 has closed the file."""
+    h5py = import_optional("h5py", "writing HDF5 files")
+    with _UnfailingFile(path, "w+") as disk:
+        try:
+            with h5py.File(disk, "w", **options) as file:
+                yield file
+        finally:
+            if disk.failure:
+                raise disk.failure
+
+
+class _UnfailingFile(io.FileIO):
+    """Keeps a failure from HDF5, which could then not close the file and would crash at exit."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = memoryview(content)
+        while rest and not self.failure:
+            try:
+                rest = rest[super().write(rest) :]
+            except OSError as error:
+                self.failure = error.with_traceback(None)
+        return len(content)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error.with_traceback(None)
+            return 0
+
+
 class _HDF5Container:
     def __init__(self, file: Any, text: np.dtype) -> None:
         self._file, self._text = file, text
         self._dims: dict[str, tuple[str, ...]] = {}
+        self.unlimited = set[Any]()
 
     def create(
         self, name: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, fill: Any
     ) -> Any:
         self._dims[name] = dims
-        dataset = self._file.create_dataset(name, shape, self._text if dtype.kind == "O" else dtype)
+        most = [None if k in self.unlimited else n for k, n in zip(dims, shape, strict=True)]
+        kind = self._text if dtype.kind == "O" else dtype
+        dataset = self._file.create_dataset(
+            name, shape, kind, maxshape=tuple(most) if None in most else None
+        )
         if fill is not None:
             dataset.attrs["_FillValue"] = dtype.type(fill)
         return dataset

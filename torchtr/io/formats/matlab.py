@@ -11,9 +11,8 @@ import itertools
 import math
 import re
 import struct
-import warnings
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -89,15 +88,17 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
 
 
 def _list_v5(path: Path) -> Catalog:
-    check_v5_structure(path)
-    catalog: Catalog = {}
-    for name, shape, matlab_class in _variables(path):
+    has_complex, catalog = check_v5_structure(path), Catalog()
+    for name, shape, matlab_class in _variables(path, has_complex):
         if name.startswith("__"):  # the header, and the workspace of functions and objects
             continue
+        # MATLAB stores whole doubles as narrow integers. mat_dtype restores their class, but it
+        # also drops imaginary parts.
+        read = functools.partial(_read_variable, path, name, mat_dtype=not has_complex.get(name))
         if matlab_class in _NUMERIC_CLASSES:
-            catalog[name] = Entry(tuple(map(int, shape)), functools.partial(_load_v5, path, name))
+            catalog[name] = Entry(tuple(map(int, shape)), functools.partial(_load_v5, read))
         else:
-            catalog.update(_walk(name, _read_variable(path, name)))
+            catalog.update(_walk(name, read()))
     return catalog
 
 
@@ -105,30 +106,20 @@ def _scipy_io() -> Any:
     return import_optional("scipy.io", "reading MATLAB files")
 
 
-def _variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+def _variables(path: Path, names: Iterable[str]) -> list[tuple[str, tuple[int, ...], str]]:
     """The name of each variable, with its shape and class if its header gives them."""
     try:
         return _scipy_io().whosmat(str(path))
     except TypeError:  # SciPy cannot list a file that has a string, a table or another object
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Duplicate variable name")  # objects have none
-            return [(name, (), "") for name in _scipy_io().loadmat(str(path))]
+        return [(name, (), "") for name in names]
 
 
-def _read_variable(path: Path, name: str) -> Any:
-    read = functools.partial(_scipy_io().loadmat, str(path), variable_names=[name])
-    # MATLAB stores whole doubles as narrow integers. mat_dtype restores their class, but it
-    # also drops imaginary parts, with a warning.
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "Casting complex values to real")
-            return read(mat_dtype=True)[name]
-    except RuntimeWarning:
-        return read()[name]
+def _read_variable(path: Path, name: str, *, mat_dtype: bool) -> Any:
+    return _scipy_io().loadmat(str(path), variable_names=[name], mat_dtype=mat_dtype)[name]
 
 
-def _load_v5(path: Path, name: str) -> Any:
-    return _as_data(_read_variable(path, name))
+def _load_v5(read: Callable[[], Any]) -> Any:
+    return _as_data(read())
 
 
 def _as_data(array: Any) -> Any:
@@ -151,24 +142,29 @@ def _walk(key: str, value: Any) -> Iterator[tuple[str, Entry]]:
             yield from _walk(f"{key}{{{number}}}", cell)
 
 
-def check_v5_structure(path: Path) -> None:
+def check_v5_structure(path: Path) -> dict[str, bool]:
     """Visit the tags in the order in which SciPy will, and raise where it could crash.
 
     SciPy's compiled reader indexes a table by each element's type, and allocates a cell array by
-    its declared shape, so one wrong byte can end the process.
+    its declared shape, so one wrong byte can end the process. It gives the name of each variable
+    but the objects, and whether that has a dense complex array in it.
     """
+    has_complex = {}
     with path.open("rb") as file:
         header = file.read(_V5_HEADER_BYTES)
         if 0 in header[:4]:  # version 4, which SciPy reads in Python
-            return
+            return {}
         order = "<" if header[-2:] == b"IM" else ">"
         while tag := file.read(8):
             kind, size = struct.unpack(f"{order}II", tag)
             end = file.tell() + size
             if kind != _COMPRESSED:
                 file.seek(-len(tag), 1)
-            _V5Variable(file, order, kind == _COMPRESSED).check_array(depth=1)
+            (variable := _V5Variable(file, order, kind == _COMPRESSED)).check_array(depth=1)
+            if variable.name:
+                has_complex[variable.name] = variable.has_complex
             file.seek(end)
+    return has_complex
 
 
 class _V5Variable:
@@ -178,6 +174,7 @@ class _V5Variable:
         self._file, self._order = file, order
         self._inflater = zlib.decompressobj() if is_compressed else None
         self._buffer, self._place = b"", 0
+        self.name, self.has_complex = "", False
 
     def check_array(self, depth: int) -> None:
         _limits.check_depth(depth, "its content")
@@ -185,20 +182,27 @@ class _V5Variable:
         if kind != _MATRIX:
             raise ValueError(f"an element of type {kind} stands where an array should")
         if size or depth == 1:
-            for _ in range(self._check_elements(size)):
+            for _ in range(self._check_elements(size, depth)):
                 self.check_array(depth + 1)
 
-    def _check_elements(self, size: int) -> int:
+    def _check_elements(self, size: int, depth: int) -> int:
         """Pass an array's own elements, and give the number of arrays that it holds."""
         flags = self._words(4)[2]
         kind, parts = flags & 0xFF, 2 if flags & _IS_COMPLEX else 1
+        self.has_complex |= parts == 2 and kind != _SPARSE
         if kind == _OPAQUE:
             self._skip(3)
             return 1
         shape = self._integers()
         if not shape or min(shape) < 0:
             raise ValueError(f"an array has the shape {shape}")
-        self._skip(2 if kind == _OBJECT else 1)  # names
+        length, padded = self._tag()
+        if depth == 1 and length <= _BLOCK_BYTES:
+            self.name = self._read(padded)[:length].decode("latin1")
+        else:
+            self._place += padded
+        if kind == _OBJECT:
+            self._skip(1)  # the name of its class
         if kind in (_CELL, _STRUCT, _OBJECT, _CHAR):
             _limits.check_growth(8 * math.prod(shape), size, f"an array of shape {shape}")
         if kind in (_STRUCT, _OBJECT):
@@ -362,7 +366,8 @@ def write(path: Path, output: OutputTensor) -> None:
     tensors: dict[str, tuple[OutputTensor, Packing]] = {}
     for part, packing in parts:
         name = part.description.quantity.name
-        tensors[_identifier(DEFAULT_NAME if name is None else name, tensors)] = part, packing
+        key = _identifier(DEFAULT_NAME if name is None else name, tensors, output)
+        tensors[key] = part, packing
         output.report.wrote("name", name)
     sizes = [math.prod(part.shape) * packing.dtype.itemsize for part, packing in parts]
     is_large = max(sizes) > _LARGEST_IN_VERSION_5
@@ -377,7 +382,7 @@ def write(path: Path, output: OutputTensor) -> None:
             and (is_numeric or not is_large)
         ):
             labels = values if is_numeric else np.array(list(map(as_text, values)), object)
-            vectors[_identifier(name, {**tensors, **vectors})] = labels
+            vectors[_identifier(name, {**tensors, **vectors}, output)] = labels
             output.report.wrote_labels(name, coordinate)
     if output.description.variables:
         output.report.wrote("coordinates", VARIABLE)
@@ -410,24 +415,23 @@ def _attributes(output: OutputTensor, description: Description) -> dict[str, Any
             )
         elif np.asarray(value).dtype.kind not in "biufc":
             value = as_text(value)
-        fields[_identifier(name, fields)] = value
+        fields[_identifier(name, fields, output)] = value
     for kind in ("mode names", "attributes", "units of"):
         output.report.unwritten[kind] = []
     return {_ATTRIBUTES: fields} if fields else {}
 
 
-def _identifier(name: Any, taken: dict[str, Any]) -> str:
+def _identifier(name: Any, taken: dict[str, Any], output: OutputTensor) -> str:
     legal = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", str(name), flags=re.ASCII))
     others = (f"{legal[: _LONGEST_NAME - 8]}_{number}" for number in itertools.count(2))
-    return next(k for k in itertools.chain([legal[:_LONGEST_NAME]], others) if k not in taken)
+    free = (k for k in itertools.chain([legal[:_LONGEST_NAME]], others) if k not in taken)
+    return output.report.wrote_as(name, next(free))
 
 
 def _write_73(
     path: Path, tensors: dict[str, tuple[OutputTensor, Packing]], vectors: dict[str, np.ndarray]
 ) -> None:
-    with import_optional("h5py", "writing over 2 GB for MATLAB").File(
-        path, "w", userblock_size=512
-    ) as file:
+    with hdf5.new_file(path, userblock_size=_V73_HEADER_BYTES) as file:
 
         def create(name: str, shape: tuple[int, ...], dtype: np.dtype) -> Any:
             real = np.empty(0, dtype).real.dtype

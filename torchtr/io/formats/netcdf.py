@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from torchtr.labels.description import Description
 from torchtr.sources.packing import netcdf_encoding
 
 CLASSIC_SIGNATURE = rb"CDF[\x01\x02\x05]"
+_PROBE_BYTES = 2**25  # more than the library may have skipped before the place that failed
 
 
 def list_arrays(path: Path) -> Catalog:
@@ -118,7 +120,10 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
             found = group and group.variables.get(name)
             if found is None:
                 return None
-            return cf.Variable(found.dimensions, found.shape, found.__dict__, lambda: _texts(found))
+            grows = [dim.isunlimited() for dim in found.get_dims()]
+            return cf.Variable(
+                found.dimensions, found.shape, found.__dict__, lambda: _texts(found), grows
+            )
 
         return cf.describe(key, catalog, find, file.__dict__)
 
@@ -131,13 +136,24 @@ def _texts(variable: Any) -> np.ndarray | None:
 
 def write(path: Path, output: OutputTensor) -> None:
     library = import_optional("netCDF4", "writing netCDF files")
-    with library.Dataset(path.absolute(), "w") as file:
-        cf.write(_NetCDFContainer(file, library.default_fillvals), output)
+    try:
+        with library.Dataset(path.absolute(), "w") as file:
+            cf.write(_NetCDFContainer(file, library.default_fillvals), output)
+    except (RuntimeError, PermissionError) as error:
+        # The library calls a full disk an HDF error, or no permission. Writing more names it.
+        if isinstance(error, PermissionError) or str(error).startswith("NetCDF"):
+            with path.open("ab") as probe:
+                try:
+                    probe.write(bytes(_PROBE_BYTES))
+                finally:
+                    os.truncate(path, 0)  # the library keeps it open, and so would keep its room
+        raise
 
 
 class _NetCDFContainer:
     def __init__(self, file: Any, default_fills: dict[str, int]) -> None:
         self._file, self._default_fills = file, default_fills
+        self.unlimited = set[Any]()
         file.set_fill_off()  # or every cell would be written twice
 
     def create(
@@ -145,7 +161,7 @@ class _NetCDFContainer:
     ) -> Any:
         for dim, size in zip(dims, shape, strict=True):
             if dim not in self._file.dimensions:
-                self._file.createDimension(dim, size)
+                self._file.createDimension(dim, None if dim in self.unlimited else size)
         if dtype.kind == "c":
             return _ComplexVariable(self._file, name, dims, dtype)
         kind = str if dtype.kind == "O" else dtype.newbyteorder("=")

@@ -100,7 +100,11 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
     if attrs["qform_code"] and not np.array_equal(header.get_qform(), attrs["affine"]):
         attrs["qform"] = header.get_qform()
     attrs |= {"space_units": space} if space in _SPACE_UNITS.values() else {}
-    attrs |= {"time_units": time} if len(shape) < 4 and time in _TIME_UNITS.values() else {}
+    # Labels cannot show the step of a mode that has one slice, or none.
+    has_times = len(shape) > 3 and steps[3] > 0
+    attrs |= {"time_units": time} if not has_times and time in _TIME_UNITS.values() else {}
+    attrs |= {"toffset": header["toffset"].item()} if not has_times and header["toffset"] else {}
+    attrs |= {"later_steps": steps[3:]} if (steps[3:] != 1).any() else {}
     attrs |= {name: value for name in _FIELDS if (value := header[name].item())}
     attrs = {k: v.decode(errors="replace") if isinstance(v, bytes) else v for k, v in attrs.items()}
     file_attrs: dict[str, Any] = {"nifti_version": 2} if header["magic"] == b"n+2" else {}
@@ -143,6 +147,8 @@ def write(path: Path, output: OutputTensor) -> None:
     for name in set(_FIELDS) & output.attrs.keys():
         value = output.take(name)
         header[name] = value.encode() if isinstance(value, str) else value
+        if isinstance(value, str) and header[name].dtype.kind == "S":  # it may have been cut short
+            output.report.wrote_as(value, header[name].item().decode(errors="replace"))
     for name in filter(lambda name: str(name).startswith(_EXTENSION), output.attrs):
         content = np.asarray(output.take(name), "u1").tobytes()
         header.extensions.append(nibabel.nifti1.Nifti1Extension(int(name.split("_")[-1]), content))
@@ -173,7 +179,11 @@ def _set_affines(
         header.set_sform(to_labels, _ALIGNED)
         header["pixdim"][1:4] = abs(to_labels.diagonal()[:3])
         units = {str(coords[name].attrs.get("units")) for name in modes if name in coords}
-        return _SPACE_UNITS.get(units.pop()) if len(units) == 1 else None
+        if len(units) == 1 and (shared := _SPACE_UNITS.get(units.pop())):
+            return shared
+        for name in filter(output.spacing, modes):
+            output.report.wrote_labels(name, coords[name])
+        return None
     affine = np.reshape(output.take("affine"), (4, 4))
     sizes = output.take("voxel_sizes", np.linalg.norm(affine[:3, :3], axis=0))
     qform_code, sform_code = (
@@ -192,13 +202,20 @@ def _set_affines(
 
 def _set_later_steps(header: Any, output: OutputTensor, modes: list[Any]) -> str | None:
     """Set the steps of the modes after the third, and give the unit of time."""
-    unit: str | None = output.take("time_units") if len(modes) < 4 else None
+    known = dict(zip(_MODES[3:], output.take("later_steps", [1] * 4), strict=True))
+    header["pixdim"][4:], header["toffset"] = list(known.values()), output.take("toffset", 0)
+    unit: str | None = output.take("time_units")
     for axis, name in enumerate(modes[3:], 4):
         start, step = output.spacing(name) or (0, 0)
-        header["pixdim"][axis] = step if step > 0 else 1
-        if step > 0 and axis == 4:
-            header["toffset"] = start
-            unit = _TIME_UNITS.get(str(output.description.coords[name].attrs.get("units")))
-        if step > 0 and (axis == 4 or start == 0):
+        if step <= 0:
+            header["pixdim"][axis] = 1 if output.along(name) else known.get(name, 1)
+            continue
+        labels = output.description.coords[name]
+        header["pixdim"][axis] = step if len(labels.values) > 1 else known.get(name, 1)
+        if axis == 4:
+            header["toffset"], unit = start, _TIME_UNITS.get(str(labels.attrs.get("units")))
+        if axis == 4 and unit:
             output.report.wrote("coordinates", name)
+        elif axis == 4 or start == 0:
+            output.report.wrote_labels(name, labels)
     return unit

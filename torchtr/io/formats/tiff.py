@@ -1,13 +1,14 @@
 """TIFF images and stacks, among them those of ImageJ, OME and GDAL, with axes as in tifffile.
 
 tifffile reads the pixels. The no-data values, masks and calibrations that GDAL and ImageJ put in
-tags become an `Encoding`. A raster's place on the map and the labels of its bands are read and
-written by rasterio; every other image is written by tifffile.
+tags become an `Encoding`. A raster's place on the map and the labels of its bands are read by
+rasterio, which also makes the header for such a raster; tifffile makes that of any other image.
 """
 
 from __future__ import annotations
 
 import functools
+import io
 import logging
 import math
 import re
@@ -47,15 +48,21 @@ _IMAGEJ_DTYPES = ("uint8", "uint16", "float32")
 _SPELLINGS = {"um": "µm", "micron": "µm", "microns": "µm", "\\u00B5m": "µm", "sec": "s"}
 _RESOLUTION_UNITS = {2: "inch", 3: "cm"}
 _GDAL_METADATA, _GDAL_NODATA = 42112, 42113
+_ALIGNMENT = 16  # of the pixels, so that they can be mapped as any dtype
 _LARGEST_CLASSIC = 2**32 - 2**25  # bytes of pixels, with room for the tags
 
 Steps = dict[str, tuple[float, str]]
 """For an axis, the distance between its slices and the unit."""
 
 _STRAIGHT_LINE = 0  # ImageJ's number for the calibration c0 + c1 * x
+_PALETTE = 3  # the photometric interpretation of an image with a colour table
 _ALPHAS = (1, 2)  # the kinds of extra sample that are opacities
 
 _COLOUR = "colour"  # the coordinate that says which band is red, green and so on
+_COLOUR_TABLE = "colour_table"  # the attribute with red, green and blue for each stored number
+_PLACING_TAGS = (33550, 33922, 34264)  # a pixel's size, tie points and a transform
+# What an .aux.xml may say besides the statistics that most viewers leave in one.
+_AUXILIARY = rb"<(SRS|GeoTransform|GCPList|NoDataValue|Scale|Offset|ColorTable|Categ|GDALRasterAtt)"
 _STALE = "STATISTICS_"  # begins the tags that would not hold for an approximation
 _UNITS = "_units"  # ends the tag that has the units of another, as GDAL's wavelength_units does
 
@@ -82,6 +89,21 @@ def list_arrays(path: Path) -> Catalog:
 
 def _open(path: Path) -> Any:
     return import_optional("tifffile", "reading TIFF files").TiffFile(path)
+
+
+def sidecars(path: Path) -> list[Path]:
+    """The files beside an image that GDAL reads with it: its world files and others."""
+    others = [path.with_name(path.name + suffix) for suffix in (".aux.xml", ".msk", ".ovr")]
+    return [*_world_files(path), *filter(Path.is_file, others)]
+
+
+def _world_files(path: Path) -> list[Path]:
+    suffix = path.suffix.lower()
+    suffixes = (f"{suffix[:2]}{suffix[-1]}w", f"{suffix}w", ".wld") if suffix else (".wld",)
+    for name in (path.stem + case(each) for each in suffixes for case in (str.lower, str.upper)):
+        if (found := path.with_name(name)).is_file():
+            return [found]
+    return []
 
 
 def _is_image(series: Any) -> bool:
@@ -304,14 +326,23 @@ def _imagej_calibration(path: Path, metadata: dict[str, Any]) -> tuple[Any, Any]
 
 def describe(path: Path, key: str, catalog: Catalog) -> Description:
     shape, number = catalog[key].shape, int(key or 0)
+    for each in sidecars(path):
+        if each.suffix == ".msk" or (
+            each.suffix == ".xml" and re.search(_AUXILIARY, each.read_bytes())
+        ):
+            warn(f"{path} is read without {each.name}; gdal_translate makes one file of the two")
     with _captured_log(), _open(path) as file:
         series = file.series[number]
         axes, page = series.axes, series.keyframe
-        is_gdals = page.is_geotiff or any(n in page.tags for n in (33550, 34264, _GDAL_METADATA))
+        is_placed = bool(_world_files(path)) or any(n in page.tags for n in _PLACING_TAGS)
+        is_gdals = is_placed or page.is_geotiff or _GDAL_METADATA in page.tags
+        attrs = _colour_table(page)
+        if series.shape == shape and is_gdals and number == 0 and set(axes) <= set("YXS"):
+            return _describe_geotiff(path, shape, axes, attrs, is_placed)
+        if is_placed:
+            warn(f"{path} is read without its place on the map, which is that of one page")
         if series.shape != shape or not set(axes) <= set(_MODES):
-            return Description(shape)
-        if is_gdals and number == 0 and set(axes) <= set("YXS"):
-            return _describe_geotiff(path, shape, axes)
+            return Description(shape, quantity=Quantity(None, attrs))
         steps, channels = (
             _ome(file.ome_metadata, number) if file.is_ome else (_steps(file, page), [])
         )
@@ -326,7 +357,16 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
     }
     if "C" in axes and all(channels) and len(channels) == shape[axes.index("C")]:
         coords["channel"] = Coordinate(("channel",), np.array(channels, object))
-    return Description(shape, None, tuple(map(_MODES.__getitem__, axes)), coords)
+    return Description(
+        shape, None, tuple(map(_MODES.__getitem__, axes)), coords, Quantity(None, attrs)
+    )
+
+
+def _colour_table(page: Any) -> dict[str, Any]:
+    if page.photometric != _PALETTE or (table := page.colormap) is None:
+        return {}
+    # The standard asks for 16 bits, but some writers give 8.
+    return {_COLOUR_TABLE: (table.T >> (8 if table.max() > 255 else 0)).astype("u1")}
 
 
 def _ome(text: str, number: int) -> tuple[Steps, list[Any]]:
@@ -353,11 +393,13 @@ def _steps(file: Any, page: Any) -> Steps:
     return steps
 
 
-def _describe_geotiff(path: Path, shape: tuple[int, ...], axes: str) -> Description:
-    with maps.opened(path, "GTiff") as raster:
-        (y, x), coords = maps.coordinates(raster)
+def _describe_geotiff(
+    path: Path, shape: tuple[int, ...], axes: str, attrs: dict[str, Any], is_placed: bool
+) -> Description:
+    with maps.opened(path, "GTiff", is_placed=is_placed) as raster:
+        (y, x), coords = maps.coordinates(raster, path)
         dims = tuple({"Y": y, "X": x, "S": BAND}[axis] for axis in axes)
-        attrs = meaningful(raster.tags(), of_values=True)
+        attrs |= meaningful(raster.tags(), of_values=True)
         attrs |= {"grid_mapping": maps.MAPPING} if coords else {}
         if len(set(raster.units)) == 1 and raster.units[0]:
             attrs["units"] = raster.units[0]
@@ -393,7 +435,7 @@ def _band_labels(raster: Any) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
 def write(path: Path, output: OutputTensor) -> None:
     names = output.description.names
     is_flat = set(names) <= {"y", "x", BAND} and output.description.raster_modes()
-    if (place := maps.place_of(output)) or (is_flat and _needs_gdal(output)):
+    if (place := maps.place_of(output, "GTiff")) or (is_flat and _needs_gdal(output)):
         return _write_geotiff(path, output, place)
     packing = output.packing()
     options: dict[str, Any] = {"photometric": "minisblack", "ome": False}
@@ -404,6 +446,8 @@ def write(path: Path, output: OutputTensor) -> None:
         output.report.notes.append(
             f"it is a plain TIFF, since OME needs modes among {list(_LETTERS)}"
         )
+    if "S" not in axes and (table := _take_colour_table(output, packing)) is not None:
+        options |= {"photometric": "palette", "colormap": table.T.astype("u2") * 257}
     is_large = math.prod(output.shape) * packing.dtype.itemsize > _LARGEST_CLASSIC
     offset, _ = import_optional("tifffile", "writing TIFF files").imwrite(
         path,
@@ -422,7 +466,17 @@ def write(path: Path, output: OutputTensor) -> None:
 
 def _needs_gdal(output: OutputTensor) -> bool:
     """Whether a single image has labels that only GDAL's tags can hold."""
-    return bool(output.attrs or output.along(BAND))
+    return bool(output.attrs.keys() - {_COLOUR_TABLE} or output.along(BAND))
+
+
+def _take_colour_table(output: OutputTensor, packing: Packing) -> np.ndarray | None:
+    """With a row for each number, if the values are stored in a type that can have one."""
+    if _COLOUR_TABLE not in output.attrs or packing.dtype.name not in ("uint8", "uint16"):
+        return None
+    table = np.zeros((256**packing.dtype.itemsize, 3), "u1")
+    given = np.reshape(output.take(_COLOUR_TABLE), (-1, 3))[: len(table)]
+    table[: len(given)] = given
+    return table
 
 
 def _label_options(path: Path, output: OutputTensor, axes: str, dtype: np.dtype) -> dict[str, Any]:
@@ -486,7 +540,7 @@ def _gdal_tags(output: OutputTensor, packing: Packing, axes: str) -> list[tuple[
 def _write_geotiff(path: Path, output: OutputTensor, place: maps.MapPlace | None) -> None:
     """Every mode but the rows and the columns runs along the bands."""
     rasterio = import_optional("rasterio", "writing GeoTIFF files")
-    modes, packing = output.description.raster_modes(), output.packing()
+    modes = output.description.raster_modes()
     assert modes
     others = [mode for mode in range(len(output.shape)) if mode not in modes]
     sizes = [output.shape[mode] for mode in others]
@@ -494,30 +548,72 @@ def _write_geotiff(path: Path, output: OutputTensor, place: maps.MapPlace | None
         output.report.notes.append(f"its bands run through modes {others}, the last one fastest")
     # tifffile, and so read_tensor, gives the bands last if they are interleaved.
     by_pixel = others == [2]
+    packing, valid = _packing_and_mask(output, [*modes, *others])
+    table = _take_colour_table(output, packing) if math.prod(sizes) == 1 else None
+    has_nan = packing.fill is None and packing.dtype.kind in "fc" and output.has_missing
     profile = {
         "height": output.shape[modes[0]],
         "width": output.shape[modes[1]],
         "count": math.prod(sizes),
         "dtype": packing.dtype.name,
-        "nodata": np.nan if packing.dtype.kind in "fc" and output.has_missing else packing.fill,
+        "nodata": np.nan if has_nan else packing.fill,
         "interleave": "pixel" if by_pixel else "band",
-        "photometric": "minisblack",
+        "photometric": "minisblack" if table is None else "palette",
         "bigtiff": "if_safer",
+        "endianness": "little",
+        "sparse_ok": True,
     }
-    with maps.opened(path, "GTiff", "w", **profile, **(place._asdict() if place else {})) as raster:
-        _label_bands(raster, output, others, rasterio.enums.ColorInterp)
-        if packing.is_scaled:
-            raster.scales = [as_double(packing.scale)] * raster.count
-            raster.offsets = [as_double(packing.offset)] * raster.count
-        bands = np.arange(1, raster.count + 1).reshape(sizes)
-        for box, block in output.blocks(
-            packing, [*modes, *others] if by_pixel else [*others, *modes]
-        ):
-            if by_pixel:
-                box, block = (box[2], *box[:2]), block.transpose(2, 0, 1)
-            window = rasterio.windows.Window.from_slices(*box[-2:])
-            indexes = np.ravel(bands[box[:-2]]).tolist()
-            raster.write(block.reshape(-1, *block.shape[-2:]), indexes, window=window)
+    with maps.in_memory("header.tif") as memory:
+        with maps.created(memory.name, "GTiff", place, **profile) as raster:
+            _label_bands(raster, output, others, rasterio.enums.ColorInterp)
+            if packing.is_scaled:
+                raster.scales = [as_double(packing.scale)] * raster.count
+                raster.offsets = [as_double(packing.offset)] * raster.count
+            if table is not None:
+                raster.write_colormap(1, dict(enumerate(map(tuple, table.tolist()))))
+            if valid is not None:
+                raster.write_mask(valid)
+        header = _with_strips(bytes(memory.getbuffer()))
+    with path.open("wb") as file:
+        file.write(header)
+        output.stream(file, packing, [*modes, *others] if by_pixel else [*others, *modes])
+
+
+def _packing_and_mask(output: OutputTensor, order: list[int]) -> tuple[Packing, np.ndarray | None]:
+    """Integers with no fill get a mask, if the same pixels are missing in every band."""
+    packing = output.declared_packing()
+    if packing.dtype.kind in "fc" or packing.fill is not None or not output.has_missing:
+        return output.packing(), None
+    shape = [output.shape[mode] for mode in order]
+    some, every, is_clear = (np.full(shape[:2], start) for start in (False, True, False))
+    colours = output.description.coords.get(_COLOUR)
+    has_alpha = colours and shape[2:] in ([2], [4]) and colours.values.flat[-1] == "alpha"
+    for box, values in output.values(order):
+        if has_alpha and box[2].stop == shape[2]:
+            is_clear[box[:2]], values = packing.applied(values[..., -1])[0] == 0, values[..., :-1]
+        missing, bands = np.ma.getmaskarray(values), tuple(range(2, len(shape)))
+        some[box[:2]] |= missing.any(bands)
+        every[box[:2]] &= missing.all(bands)
+    if (some != every).any():
+        return output.packing(), None
+    return packing, None if (every == is_clear).all() else ~every
+
+
+def _with_strips(header: bytes) -> bytes:
+    """The header of an image that has no pixels yet, saying that they follow it in one run."""
+    stream = io.BytesIO(header)
+    with (
+        _captured_log(),
+        import_optional("tifffile", "writing TIFF files").TiffFile(stream) as file,
+    ):
+        page = file.pages[0]
+        planes, _, rows, columns, samples = page.shaped
+        heights = np.diff([*range(0, rows, page.rowsperstrip), rows]).astype("i8")
+        sizes = np.tile(heights, planes) * columns * samples * page.dtype.itemsize
+        start = len(header) + -len(header) % _ALIGNMENT
+        page.tags["StripOffsets"].overwrite((start + sizes.cumsum() - sizes).tolist())
+        page.tags["StripByteCounts"].overwrite(sizes.tolist())
+    return stream.getvalue().ljust(start, b"\0")
 
 
 def _label_bands(raster: Any, output: OutputTensor, others: list[int], colours: Any) -> None:
@@ -540,19 +636,27 @@ def _label_bands(raster: Any, output: OutputTensor, others: list[int], colours: 
         elif name == _COLOUR and set(texts) <= set(colours.__members__):
             raster.colorinterp = [colours[text] for text in texts]
         else:
-            units = {f"{name}{_UNITS}": str(attrs["units"])} if "units" in attrs else {}
+            key = _tag_name(name, tags[0], output)
+            units = {f"{key}{_UNITS}": str(attrs["units"])} if "units" in attrs else {}
             for each, text in zip(tags, texts, strict=True):
-                each |= {str(name): text, **units}
+                each |= {key: text, **units}
         output.report.wrote("coordinates", name)
     output.report.wrote(
         "mode names", BAND, "y", "x", *(k for k in names if k in description.coords)
     )
     if (units := output.take("units")) is not None:
         raster.units = [str(units)] * raster.count
-    attrs = {
-        str(k): as_text(output.take(k)) for k in output.attrs if k not in ("units", "grid_mapping")
-    }
+    attrs = {}
+    for name in output.attrs:
+        if name not in ("units", "grid_mapping", _COLOUR_TABLE):
+            attrs[_tag_name(name, attrs, output)] = as_text(output.take(name))
     for band, each in enumerate([attrs, *tags]):
-        # These two names are those of update_tags' own arguments.
-        renamed = {f"{k}_" if k in ("ns", "bidx") else k: v for k, v in each.items()}
-        raster.update_tags(band, **renamed)
+        raster.update_tags(band, **each)
+
+
+def _tag_name(name: Any, taken: dict[str, str], output: OutputTensor) -> str:
+    """GDAL ends a name at = or :, and ignores its case. update_tags has two names of its own."""
+    legal = re.sub(r"[=:\x00-\x1f]|^\s|\s$", "_", str(name)) or "_"
+    while legal.lower() in ("ns", "bidx", *map(str.lower, taken)):
+        legal += "_"
+    return output.report.wrote_as(name, legal)

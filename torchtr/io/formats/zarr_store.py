@@ -174,15 +174,45 @@ def is_store(path: Path) -> bool:
 
 def write(path: Path, output: OutputTensor) -> None:
     zarr = import_optional("zarr", "writing zarr stores")
-    cf.write(_ZarrContainer(zarr, str(path.absolute())), output)
-    zarr.consolidate_metadata(str(path.absolute()))
+    with _new_store(zarr, str(path.absolute())) as store:
+        cf.write(_ZarrContainer(zarr, store), output)
+        zarr.consolidate_metadata(store)
+
+
+@contextmanager
+def _new_store(zarr: Any, path: str) -> Iterator[Any]:
+    """A store to write. If the disk fails, that is raised at the end.
+
+    zarr 3 would raise while its other threads still write, and those would leave files behind.
+    """
+    failures: list[OSError] = []
+
+    def deferring(method: Any) -> Any:
+        async def call(*arguments: Any) -> None:
+            try:
+                await method(*arguments)
+            except OSError as error:
+                failures[:] = [error]
+
+        return call
+
+    store: Any = path
+    if local := getattr(zarr.storage, "LocalStore", None):
+        methods = {name: deferring(getattr(local, name)) for name in ("set", "set_if_not_exists")}
+        store = type("DeferringStore", (local,), methods)(path)
+    try:
+        yield store
+    finally:
+        if failures:
+            raise failures[0]
 
 
 class _ZarrContainer:
-    def __init__(self, zarr: Any, path: str) -> None:
-        self._zarr, self._path = zarr, path
+    def __init__(self, zarr: Any, store: Any) -> None:
+        self._zarr, self._store = zarr, store
+        self.unlimited = set[Any]()  # any dimension of a store can grow
         self._version = {} if zarr.__version__.startswith("2.") else {"zarr_format": 2}
-        self._group = zarr.open_group(path, mode="w", **self._version)
+        self._group = zarr.open_group(store, mode="w", **self._version)
 
     def create(
         self, name: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, fill: Any
@@ -192,7 +222,7 @@ class _ZarrContainer:
             chunks=cf.chunks_for(shape),
             dtype=str if dtype.kind == "O" else dtype,
             fill_value=fill,
-            store=self._path,
+            store=self._store,
             path=name,
             # With no fill, a chunk of zeros that was left out would be undefined.
             **({"config": {"write_empty_chunks": True}} if self._version else {}),

@@ -1,0 +1,74 @@
+"""Runs every writer under limits on the size of files, and prints what went wrong.
+
+It is a process of its own, since the limit holds for a whole process and HDF5 may crash at exit.
+"""
+
+import errno
+import resource
+import signal
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+import xarray
+
+import torchtr
+from torchtr.io.formats import matlab
+
+VALUES = np.random.default_rng(0).random((90, 80, 4), "f4")
+GRID = {"lat": np.linspace(60, 50, 90), "lon": np.linspace(0, 10, 80), "band": list("abcd")}
+MAP = xarray.DataArray(VALUES, GRID, attrs={"history": "long " * 2000})
+
+
+def large_matlab(path):
+    with mock.patch.object(matlab, "_LARGEST_IN_VERSION_5", 10):
+        torchtr.write_tensor(path, VALUES)
+
+
+def writers():
+    for suffix in ("nc", "zarr", "h5", "nii", "nii.gz", "tif", "hdr", "mat", "csv", "npy"):
+        yield f"map.{suffix}", partial(torchtr.write_tensor, result=MAP)
+    yield "plain.tif", partial(torchtr.write_tensor, result=VALUES)
+    yield "large.mat", large_matlab
+    yield "ring", torchtr.TensorRing.random((40, 50, 60), 3).save
+    yield "model", partial(torchtr.nn.save, torch.nn.Linear(30, 30))
+    yield "encoded", torchtr.load(Path(sys.argv[1])).save
+    (stream := torchtr.Stream(2)).append(VALUES[:9, :8])
+    yield "stream", stream.save
+
+
+def contents():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+def outcome(write, name, limit):
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, usual[1]))
+    try:
+        return write(name)
+    except Exception as error:
+        return error
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+
+
+warnings.simplefilter("ignore")
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+for name, write in writers():
+    earlier = contents()
+    write(name)
+    before = contents()
+    size = max(len(before[path] or "") for path in before.keys() - earlier.keys())
+    for limit in (0, size // 20, size // 3, size - 1):
+        error = outcome(write, name, limit)
+        if not (
+            isinstance(error, OSError) and (error.errno, error.filename) == (errno.EFBIG, name)
+        ):
+            print(f"{name} within {limit} of {size} bytes gave {error!r}")
+        if contents() != before:
+            print(f"{name} within {limit} of {size} bytes changed the folder")
+print("done")

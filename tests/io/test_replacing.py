@@ -1,0 +1,110 @@
+"""Writing never harms the file that it replaces, nor any input."""
+
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+
+import torchtr
+from torchtr._files import replacing
+from torchtr.cli import main
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="it sets limits and permissions")
+TESTS = Path(__file__).parents[1]
+CUBE = np.random.default_rng(0).random((8, 9, 5))
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    usual = os.umask(0o022)
+    yield
+    os.umask(usual)
+
+
+def test_on_a_full_disk_every_writer_says_so_and_leaves_the_old_file():
+    encoded = min((TESTS / "fixtures").glob("encoded_v2/*.tr"))
+    command = [sys.executable, TESTS / "io" / "full_disk_worker.py", encoded]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert (run.stdout, run.stderr, run.returncode) == ("done\n", "", 0)
+
+
+def modes():
+    return {path: path.stat().st_mode & 0o777 for path in Path().rglob("*")}
+
+
+@pytest.mark.parametrize("name", ["ring", "a.nc", "a.tif", "a.hdr", "a.zarr"])
+@pytest.mark.parametrize("mode", [0o700, 0o770])
+def test_permissions_are_kept(name, mode):
+    ring = torchtr.TensorRing.random((4, 5, 6), 2)
+    write = ring.save if name == "ring" else lambda path: torchtr.write_tensor(path, ring)
+    write(name)
+    assert set(modes().values()) <= {0o644, 0o755}
+    for path in modes():
+        path.chmod(mode if path.is_dir() else mode & 0o666)
+        os.utime(path, (0, 0))
+    before = modes()
+    write(name)
+    assert modes() == before
+    assert all(path.stat().st_mtime > 0 for path in before)
+
+
+def test_a_private_file_is_private_while_it_is_written():
+    Path("a").touch(0o600)
+    with replacing("a") as scratch:
+        scratch.write_text("secret")
+        assert set(modes().values()) == {0o600}
+
+
+def test_the_owner_is_kept():
+    if os.geteuid():
+        pytest.skip("only root can give a file away")
+    Path("a.npy").touch(0o640)
+    os.chown("a.npy", 12, 34)
+    torchtr.write_tensor("a.npy", CUBE)
+    found = os.stat("a.npy")
+    assert (found.st_uid, found.st_gid, found.st_mode & 0o777) == (12, 34, 0o640)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "complete a.npy --mask m.img.hdr -o m.hdr",
+        "complete a.npy --where m.img.hdr -o b.npy --std m.img",
+        "encode a.npy --max-error 0.5 --mask m.img -o m.img.hdr",
+        "encode w.tif --max-error 0.5 -o w.tfw",
+        "complete linked.h5 -o source.h5",
+        "complete virtual.h5 -o source.h5",
+        "decompose a.npy --rank 2 --init ring -o ring",
+    ],
+)
+def test_no_output_is_an_input(command, capsys):
+    np.save("a.npy", CUBE)
+    (CUBE > 0.2).astype("u1").tofile("m.img")
+    fields = "samples = 9\nlines = 8\nbands = 5\ndata type = 1\ninterleave = bip\n"
+    Path("m.img.hdr").write_text(f"ENVI\n{fields}")
+    tifffile.imwrite("w.tif", CUBE[0])
+    Path("w.tfw").write_text("30\n0\n0\n-30\n15\n15\n")
+    with h5py.File("source.h5", "w") as source, h5py.File("linked.h5", "w") as linked:
+        source["x"], linked["x"] = CUBE, h5py.ExternalLink("source.h5", "x")
+    layout = h5py.VirtualLayout(CUBE.shape, CUBE.dtype)
+    layout[:] = h5py.VirtualSource("source.h5", "x", CUBE.shape)
+    with h5py.File("virtual.h5", "w") as virtual:
+        virtual.create_virtual_dataset("x", layout)
+    torchtr.TensorRing.random(CUBE.shape, 2).save("ring")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert main([*shlex.split(command), "--force"]) == 1
+    assert "this command also uses" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_files_that_other_programs_would_apply_are_named():
+    Path("a.tif.aux.xml").write_text("<PAMDataset/>")
+    with pytest.warns(UserWarning, match=r"a\.tif\.aux\.xml"):
+        torchtr.write_tensor("a.tif", CUBE)
