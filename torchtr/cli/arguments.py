@@ -16,7 +16,6 @@ import torch
 import torchtr
 from torchtr._arrays import COMPUTE_DTYPES, as_array, as_tensor
 from torchtr._extras import is_installed
-from torchtr.io.formats import envi
 from torchtr.io.formats.table import REPEATS
 from torchtr.io.reading import DataFile
 from torchtr.labels.description import description_of, dtype_name
@@ -113,7 +112,7 @@ def add_fitting(add: Callable[..., object], *, has_dtype: bool = True) -> None:
 
 
 def input_files(args: argparse.Namespace) -> list[Path | None]:
-    return [args.input, *envi.companions(args.input), _mask_file(args)]
+    return [args.input, _mask_file(args)]
 
 
 def fitting_options(args: argparse.Namespace, data: Any) -> dict[str, Any]:

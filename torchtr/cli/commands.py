@@ -154,7 +154,7 @@ def _init_file(args: argparse.Namespace) -> Path | None:
 
 
 def _check_decompose_outputs(args: argparse.Namespace) -> None:
-    taken = [*arguments.input_files(args), args.checkpoint]
+    taken = [*arguments.input_files(args), _init_file(args), args.checkpoint]
     outputs.check(args.output, force=args.force, others=taken)
     if args.plot:
         if args.plot.suffix.lower() not in _PICTURE_SUFFIXES:
