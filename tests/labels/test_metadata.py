@@ -121,6 +121,11 @@ def labelled_bands(file):
         file.update_tags(band, code=f"00{band}")
 
 
+def add_table_late(file):
+    file.write(BRIGHT[:1])
+    file.write_colormap(1, COLOURS)
+
+
 def with_world_file(path, name="a.tfw", numbers="30 2 3 -30 500015 3999985"):
     tifffile.imwrite(path, BRIGHT[0], metadata=None, software=False)
     Path(name).write_text("\n".join(numbers.split()))
@@ -204,6 +209,11 @@ GDAL = {
         ),
         {},
     ),
+    "grey with a table": (partial(geotiff, values=BRIGHT[:1], edit=add_table_late), {}),
+    "white is 0": (
+        partial(geotiff, values=BRIGHT[:1], photometric="miniswhite"),
+        {"colorinterp": "photometric"},
+    ),
     "mask": (partial(geotiff, values=EVERY_BYTE, edit=lambda file: file.write_mask(VALID)), {}),
     "alpha": (partial(geotiff, values=RGBA, photometric="rgb", alpha="yes"), {}),
     "no-data integer": (partial(geotiff, nodata=0, interleave="band", compress="lzw"), {}),
@@ -211,6 +221,14 @@ GDAL = {
 }
 TIFFFILE = {
     "palette": (partial(tifffile.imwrite, data=BRIGHT[0], colormap=PALETTE), {}),
+    **{
+        name: (partial(tifffile.imwrite, data=values, photometric=name), {})
+        for name, values in {
+            "miniswhite": BRIGHT[0],
+            "rgb": BRIGHT.T | 1,
+            "separated": BRIGHT.T,
+        }.items()
+    },
     "stack": (
         partial(
             tifffile.imwrite,

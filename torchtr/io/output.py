@@ -273,6 +273,8 @@ class OutputTensor:
             is_shared = all(each == first for each in others)
             is_alike = dtype.kind == floats.dtype.kind
             return Packing(dtype, fill=fill if is_shared else None) if is_alike else floats
+        if isinstance(fill, float | np.floating):  # it was for floats that have been converted
+            fill = None
         scale, offset = declared.get("scale_factor", 1), declared.get("add_offset", 0)
         packing = Packing(dtype, scale, offset, fill)
         obstacles = {

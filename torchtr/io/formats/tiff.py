@@ -55,11 +55,12 @@ Steps = dict[str, tuple[float, str]]
 """For an axis, the distance between its slices and the unit."""
 
 _STRAIGHT_LINE = 0  # ImageJ's number for the calibration c0 + c1 * x
-_PALETTE = 3  # the photometric interpretation of an image with a colour table
 _ALPHAS = (1, 2)  # the kinds of extra sample that are opacities
 
 _COLOUR = "colour"  # the coordinate that says which band is red, green and so on
 _COLOUR_TABLE = "colour_table"  # the attribute with red, green and blue for each stored number
+_PHOTOMETRIC = "photometric"  # the attribute that says how to show an image, if that is unusual
+_PHOTOMETRICS = {0: "miniswhite", 1: "minisblack", 2: "rgb", 5: "separated"}
 _PLACING_TAGS = (33550, 33922, 34264)  # a pixel's size, tie points and a transform
 # What an .aux.xml may say besides the statistics that most viewers leave in one.
 _AUXILIARY = rb"<(SRS|GeoTransform|GCPList|NoDataValue|Scale|Offset|ColorTable|Categ|GDALRasterAtt)"
@@ -336,11 +337,16 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
         axes, page = series.axes, series.keyframe
         is_placed = bool(_world_files(path)) or any(n in page.tags for n in _PLACING_TAGS)
         is_gdals = is_placed or page.is_geotiff or _GDAL_METADATA in page.tags
-        attrs = _colour_table(page)
+        attrs = _colour_table(page) | (
+            {_PHOTOMETRIC: "miniswhite"} if page.photometric == 0 else {}
+        )
         if series.shape == shape and is_gdals and number == 0 and set(axes) <= set("YXS"):
             return _describe_geotiff(path, shape, axes, attrs, is_placed)
         if is_placed:
             warn(f"{path} is read without its place on the map, which is that of one page")
+        usual = _usual_photometric(page.samplesperpixel)
+        if (photometric := _PHOTOMETRICS.get(page.photometric, usual)) != usual:
+            attrs[_PHOTOMETRIC] = photometric
         if series.shape != shape or not set(axes) <= set(_MODES):
             return Description(shape, quantity=Quantity(None, attrs))
         steps, channels = (
@@ -362,8 +368,12 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
     )
 
 
+def _usual_photometric(samples: int) -> str:
+    return "rgb" if samples == 3 else "minisblack"
+
+
 def _colour_table(page: Any) -> dict[str, Any]:
-    if page.photometric != _PALETTE or (table := page.colormap) is None:
+    if (table := page.colormap) is None:
         return {}
     # The standard asks for 16 bits, but some writers give 8.
     return {_COLOUR_TABLE: (table.T >> (8 if table.max() > 255 else 0)).astype("u1")}
@@ -466,7 +476,7 @@ def write(path: Path, output: OutputTensor) -> None:
 
 def _needs_gdal(output: OutputTensor) -> bool:
     """Whether a single image has labels that only GDAL's tags can hold."""
-    return bool(output.attrs.keys() - {_COLOUR_TABLE} or output.along(BAND))
+    return bool(output.attrs.keys() - {_COLOUR_TABLE, _PHOTOMETRIC} or output.along(BAND))
 
 
 def _take_colour_table(output: OutputTensor, packing: Packing) -> np.ndarray | None:
@@ -494,7 +504,9 @@ def _label_options(path: Path, output: OutputTensor, axes: str, dtype: np.dtype)
     samples = output.shape[axes.index("S")] if "S" in axes else 1
     if samples > 1:
         options["planarconfig"] = "contig" if axes[-1] == "S" else "separate"
-        options["photometric"] = "rgb" if samples == 3 else "minisblack"
+    least = {"miniswhite": 1, "minisblack": 1, "rgb": 3, "separated": 4}
+    is_given = samples >= least.get(str(output.attrs.get(_PHOTOMETRIC)), math.inf)
+    options["photometric"] = output.take(_PHOTOMETRIC) if is_given else _usual_photometric(samples)
     is_ome = ".ome." in path.name.lower() or "channel" in coords
     units = {unit for _, unit in steps.values()}
     if not is_ome and steps.keys() == {"Y", "X"} and units in ({"inch"}, {"cm"}):
@@ -648,7 +660,7 @@ def _label_bands(raster: Any, output: OutputTensor, others: list[int], colours: 
         raster.units = [str(units)] * raster.count
     attrs = {}
     for name in output.attrs:
-        if name not in ("units", "grid_mapping", _COLOUR_TABLE):
+        if name not in ("units", "grid_mapping", _COLOUR_TABLE, _PHOTOMETRIC):
             attrs[_tag_name(name, attrs, output)] = as_text(output.take(name))
     for band, each in enumerate([attrs, *tags]):
         raster.update_tags(band, **each)
