@@ -7,17 +7,19 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+import zarr
 
 import torchtr
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [torchtr, torchtr.codecs, torchtr.nn, torchtr.plot, torchtr.products, torchtr.sketches]
+UNAVAILABLE = ["ZarrCodec"] if zarr.__version__.startswith("2.") else []
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in MODULES
     for name in module.__all__
-    if not inspect.ismodule(getattr(module, name))
+    if name not in UNAVAILABLE and not inspect.ismodule(getattr(module, name))
 }
 
 
@@ -42,7 +44,7 @@ def test_links_lead_to_files(page):
 
 def test_the_reference_lists_every_public_name_and_no_other():
     listed = re.findall(r"^::: (.+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
-    assert sorted(listed) == sorted(PUBLIC)
+    assert sorted(listed) == sorted([*PUBLIC, *(f"torchtr.codecs.{it}" for it in UNAVAILABLE)])
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isfunction(PUBLIC[name])])

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import os
+import shutil
 import sys
+import tempfile
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torchtr._checks import printable
 
 PathLike = str | os.PathLike[str]
+
+STORE_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+"""A zarr store's directory has one of these files."""
 
 _MISFITS = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
@@ -32,13 +37,83 @@ def replacing(path: PathLike) -> Iterator[Path]:
     check_writable(path)
     target = Path(os.path.realpath(path))
     scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        yield scratch
-        with open(scratch, "rb+") as file:
+    with writing_to(path, scratch):
+        try:
+            # The new content is never open to more people than the old.
+            scratch.touch(0o600 if target.exists() else 0o666)
+            yield scratch
+            finish(scratch, like=target)
+            os.replace(scratch, target)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_all(path: Path, files: Sequence[Path], *, is_folder: bool) -> Iterator[Path]:
+    """Yield a path of the same name in a scratch folder, whose files then replace the real ones."""
+    targets = {each.name: Path(os.path.realpath(each)) for each in files}
+    for each in files:
+        check_writable(each / ".zgroup" if is_store(each) else each)
+    beside = targets[path.name].parent
+    folder = tempfile.TemporaryDirectory(".tmp", f".{path.name[:100]}.", beside)
+    with folder as name, writing_to(path, Path(name)):
+        new, old = Path(name, "new"), Path(name, "old")
+        new.mkdir()
+        old.mkdir()
+        yield new / path.name
+        for key, target in targets.items():
+            # A store's folders take after the old store, and its files after the one at its top.
+            top = next(filter(Path.exists, (target / marker for marker in STORE_MARKERS)), target)
+            for part in (*(new / key).rglob("*"), new / key):
+                finish(part, like=target if part.is_dir() else top)
+        # No one call replaces a folder, or two files. So the old ones are set aside first, and are
+        # put back if a move fails; a reader may find nothing, but never a mixture.
+        is_single = len(targets) == 1 and not is_folder
+        aside = [(t, old / k) for k, t in targets.items() if t.exists() and not is_single]
+        done = []
+        try:
+            for move in (*aside, *((new / k, target) for k, target in targets.items())):
+                os.replace(*move)
+                done.append(move)
+        except BaseException:
+            for origin, destination in reversed(done if not is_single else []):
+                os.replace(destination, origin)
+            raise
+
+
+def is_store(path: Path) -> bool:
+    """Whether a directory is a zarr store, which a new one may replace."""
+    return any((path / marker).is_file() for marker in STORE_MARKERS)
+
+
+def finish(new: Path, like: Path) -> None:
+    """Flush a file to the disk, and give it the owner and permissions of `like`, if that exists."""
+    if new.is_file():
+        with new.open("rb+") as file:
             os.fsync(file.fileno())
-        os.replace(scratch, target)
-    finally:
-        scratch.unlink(missing_ok=True)
+    if not like.exists():
+        return
+    old = like.stat()
+    if hasattr(os, "chown"):
+        for owner in ((-1, old.st_gid), (old.st_uid, -1)):  # the second takes privileges
+            with suppress(OSError):
+                os.chown(new, *owner)
+    with suppress(OSError):  # some file systems have no permissions
+        shutil.copystat(like, new)  # unlike copymode, it takes access lists along
+        if new.stat().st_gid != old.st_gid:
+            new.chmod(old.st_mode & 0o707)
+        os.utime(new)
+
+
+@contextmanager
+def writing_to(path: PathLike, scratch: Path) -> Iterator[None]:
+    """Have the system's errors, such as a full disk, name `path` and not its scratch copy."""
+    try:
+        yield
+    except OSError as error:
+        if not error.errno or not str(error.filename or scratch).startswith(str(scratch)):
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), os.fspath(path)) from error
 
 
 @contextmanager

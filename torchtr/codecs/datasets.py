@@ -8,7 +8,6 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +18,7 @@ import numpy as np
 
 from torchtr._checks import check_flag, plain
 from torchtr._extras import import_optional, is_installed
-from torchtr._files import PathLike, check_writable
+from torchtr._files import PathLike, is_store, replacing_all
 from torchtr._progress import is_interactive, progress_bar
 from torchtr.codecs.report import Report, summed, sums_of_variables
 from torchtr.encoding.blocks import block_sides
@@ -114,7 +113,7 @@ def to_zarr(
             sides = _chunk_sides(variable.sizes, chunks or {})
             variable.data = variable.chunk(sides).data
     stored.attrs[_NETCDF_NOTES] = _netcdf_notes(stored, dataset.encoding)
-    with _replacing(path) as scratch, computing(progress) as compute:
+    with replacing_all(path, [path], is_folder=True) as scratch, computing(progress) as compute:
         for name, request in requests.items():
             variable = stored.variables[name]
             requests[name] = _in_stored_terms(request, variable, compute)
@@ -157,7 +156,7 @@ def compared(original: Any, decoded: Any, store: Path | None, compute: Compute) 
     tasks = {k: sums_of_variables(it, decoded.variables[k]) for k, it in original.variables.items()}
     names = [*original.data_vars, *original.coords]
     found = compute("compare", [tasks[name] for name in names])
-    sizes = [store and bytes_in(store / str(name)) for name in names]
+    sizes = [bytes_in(store / str(name)) if store else None for name in names]
     return Report(zip(names, map(summed, found, sizes), strict=True))
 
 
@@ -205,22 +204,10 @@ def _drain(client: Any) -> None:
             return
 
 
-@contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    target = Path(os.path.realpath(path))
-    check_writable(target / ".zgroup" if target.is_dir() else target)
-    with tempfile.TemporaryDirectory(".tmp", f".{path.name[:100]}.", target.parent) as name:
-        new, old = Path(name, "new"), Path(name, "old")
-        yield new
-        if target.exists():
-            os.replace(target, old)
-        os.replace(new, target)
-
-
 def _check_replaceable(path: Path, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; pass overwrite=True to replace it")
-    if path.exists() and not any((path / it).is_file() for it in (".zgroup", "zarr.json")):
+    if path.exists() and not is_store(path):
         raise FileExistsError(f"{path} exists and is no zarr store, so it is not replaced")
 
 

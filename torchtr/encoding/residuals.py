@@ -7,7 +7,6 @@ bound. Only the whole numbers come to the host, where their blocks are coded on 
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -43,8 +42,8 @@ class Errors(NamedTuple):
 
     @classmethod
     def total(cls, parts: Sequence[Sequence[float]]) -> Errors:
-        totals = zip(itertools.cycle([math.fsum, max]), zip(*parts, strict=True))
-        return cls(*(total(column) for total, column in totals))
+        columns = enumerate(zip(*parts, strict=True))
+        return cls(*(max(column) if n % 2 else math.fsum(column) for n, column in columns))
 
 
 Streams = dict[tuple[int, ...], bytes]

@@ -5,9 +5,7 @@ from __future__ import annotations
 import math
 import os
 import shutil
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +13,12 @@ import numpy as np
 
 from torchtr._boxes import Box
 from torchtr._checks import check_flag, warn
-from torchtr._files import PathLike, check_writable
+from torchtr._files import PathLike, replacing_all
 from torchtr._memory import format_bytes
 from torchtr._progress import is_interactive, progress_bar
 from torchtr.io.exporting import as_result
-from torchtr.io.formats.zarr_store import is_store
 from torchtr.io.output import OutputTensor, WriteReport
-from torchtr.io.registry import FormatWriter, writer_for
+from torchtr.io.registry import writer_for
 
 _RICHEST = (".nc", ".zarr", ".h5")
 _BAR_DELAY = 2  # seconds, so that quick calls print nothing
@@ -101,27 +98,21 @@ def write(
     )
     entries = math.prod(description.shape)
     shown = is_interactive() if progress is None else progress
-    with _replacing(path, writer) as scratch:
-        _check_room(path, scratch.parent, entries * output.variables()[0].packing().dtype.itemsize)
+    with replacing_all(path, writer.files(path), is_folder=writer.is_folder) as scratch:
+        dtype = output.variables()[0].declared_packing().dtype
+        _check_room(path, scratch.parent, entries * dtype.itemsize)
         options = {"unit": " cells", "unit_scale": True, "delay": 0 if progress else _BAR_DELAY}
         with progress_bar(total=entries, leave=bool(progress), disable=not shown, **options) as bar:
             report.advance = bar.update
             writer.write(scratch, output)
         before_replacing()
-    if (
-        stored_type
-        and corner.dtype.kind == "f"
-        and (packing := output.packing()).dtype.kind in "iu"
-    ):
-        report.notes += filter(None, [source._repacking_note(abs(float(packing.scale)))])
-    if report.clipped:
-        report.notes.append(
-            f"{report.clipped:,} values were clipped to what {report.dtype} can hold"
-        )
-    if lost := report.lost():
-        hint = "" if path.suffix in _RICHEST else f"; {', '.join(_RICHEST)} hold the most"
-        report.notes.append(f"it was written without {lost}{hint}")
-    for note in dict.fromkeys(report.notes):
+    if stored_type and corner.dtype.kind == "f" and report.dtype and report.dtype.kind in "iu":
+        step = abs(float(output.variables()[0].declared_packing().scale))
+        report.notes += filter(None, [source._repacking_note(step)])
+    if stale := [each.name for each in writer.sidecars(path)]:
+        report.notes.append(f"other programs may apply {stale} to it, which were there before")
+    hint = "" if path.suffix in _RICHEST else f"; {', '.join(_RICHEST)} hold the most"
+    for note in report.warnings(hint):
         warn(f"{path}: {note}")
     return report.dtype
 
@@ -132,33 +123,3 @@ def _check_room(path: Path, folder: Path, size: int) -> None:
             f"cannot write {path}: the tensor takes {format_bytes(size)}, but the disk has "
             f"{format_bytes(free)} free; index the ring in Python for a part of it"
         )
-
-
-@contextmanager
-def _replacing(path: Path, writer: FormatWriter) -> Iterator[Path]:
-    """Yield a path of the same name in a scratch folder, whose files then replace the real ones."""
-    targets = {each.name: Path(os.path.realpath(each)) for each in writer.files(path)}
-    for each in writer.files(path):
-        check_writable(each / ".zgroup" if is_store(each) else each)
-    beside = targets[path.name].parent
-    with tempfile.TemporaryDirectory(".tmp", f".{path.name[:100]}.", beside) as name:
-        new, old = Path(name, "new"), Path(name, "old")
-        new.mkdir()
-        old.mkdir()
-        yield new / path.name
-        for each in filter(Path.is_file, new.rglob("*")):
-            with each.open("rb+") as file:
-                os.fsync(file.fileno())
-        # No one call replaces a folder, or two files. So the old ones are set aside first, and are
-        # put back if a move fails; a reader may find nothing, but never a mixture.
-        is_single = len(targets) == 1 and not writer.is_folder
-        aside = [(t, old / k) for k, t in targets.items() if t.exists() and not is_single]
-        done = []
-        try:
-            for move in (*aside, *((new / k, target) for k, target in targets.items())):
-                os.replace(*move)
-                done.append(move)
-        except BaseException:
-            for origin, destination in reversed(done if not is_single else []):
-                os.replace(destination, origin)
-            raise

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from torchtr import _limits
+from torchtr import _files, _limits
 from torchtr._checks import plain
 from torchtr._extras import import_optional
 from torchtr.io import storage
@@ -28,8 +28,7 @@ from torchtr.io.output import OutputTensor
 from torchtr.labels.description import Description
 from torchtr.sources.packing import zarr_encoding
 
-MARKERS = ("zarr.json", ".zarray", ".zgroup")
-"""A store's directory has one of these files."""
+MARKERS = _files.STORE_MARKERS
 
 INERT_CODECS = {
     *("blosc", "bz2", "gzip", "lz4", "lzma", "pcodec", "zfpy", "zlib", "zstd", "torchtr"),
@@ -175,22 +174,51 @@ def _as_stored(value: Any) -> Any:
 
 
 def is_store(path: Path) -> bool:
-    """Whether a directory is a zarr store, which a new one may replace."""
-    is_named = path.name.lower().endswith(".zarr")
-    return is_named and any((path / marker).is_file() for marker in MARKERS)
+    """Whether a directory is a zarr store, and is named as one."""
+    return path.name.lower().endswith(".zarr") and _files.is_store(path)
 
 
 def write(path: Path, output: OutputTensor) -> None:
     zarr = import_optional("zarr", "writing zarr stores")
-    cf.write(_ZarrContainer(zarr, str(path.absolute())), output)
-    zarr.consolidate_metadata(str(path.absolute()))
+    with _new_store(zarr, str(path.absolute())) as store:
+        cf.write(_ZarrContainer(zarr, store), output)
+        zarr.consolidate_metadata(store)
+
+
+@contextmanager
+def _new_store(zarr: Any, path: str) -> Iterator[Any]:
+    """A store to write. If the disk fails, that is raised at the end.
+
+    zarr 3 would raise while its other threads still write, and those would leave files behind.
+    """
+    failures: list[OSError] = []
+
+    def deferring(method: Any) -> Any:
+        async def call(*arguments: Any) -> None:
+            try:
+                await method(*arguments)
+            except OSError as error:
+                failures[:] = [error]
+
+        return call
+
+    store: Any = path
+    if local := getattr(zarr.storage, "LocalStore", None):
+        methods = {name: deferring(getattr(local, name)) for name in ("set", "set_if_not_exists")}
+        store = type("DeferringStore", (local,), methods)(path)
+    try:
+        yield store
+    finally:
+        if failures:
+            raise failures[0]
 
 
 class _ZarrContainer:
-    def __init__(self, zarr: Any, path: str) -> None:
-        self._zarr, self._path = zarr, path
+    def __init__(self, zarr: Any, store: Any) -> None:
+        self._zarr, self._store = zarr, store
+        self.unlimited = set[Any]()  # any dimension of a store can grow
         self._version = {} if zarr.__version__.startswith("2.") else {"zarr_format": 2}
-        self._group = zarr.open_group(path, mode="w", **self._version)
+        self._group = zarr.open_group(store, mode="w", **self._version)
 
     def create(
         self, name: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, fill: Any
@@ -200,7 +228,7 @@ class _ZarrContainer:
             chunks=cf.chunks_for(shape),
             dtype=str if dtype.kind == "O" else dtype,
             fill_value=fill,
-            store=self._path,
+            store=self._store,
             path=name,
             # With no fill, a chunk of zeros that was left out would be undefined.
             **({"config": {"write_empty_chunks": True}} if self._version else {}),
