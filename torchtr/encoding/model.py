@@ -112,7 +112,7 @@ def cosine(array: np.ndarray, axis: int, *, inverse: bool = False) -> np.ndarray
 
 @functools.lru_cache(maxsize=16)
 def _plan(size: int) -> tuple[np.ndarray, np.ndarray]:
-    index = np.arange(size)
+    index = np.arange(size, dtype=np.int64)
     twiddles = np.exp(-0.5j * np.pi * index / size) * np.sqrt(np.where(index, 2, 1) / size)
     return np.r_[index[::2], index[1::2][::-1]], twiddles
 

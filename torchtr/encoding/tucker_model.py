@@ -96,7 +96,7 @@ class StepGuess:
     def _totals(self, spacing: float) -> np.ndarray:
         variances = self._energies / self._numbers / spacing**2
         # This is the entropy of a rounded Gaussian, to a fifth of a bit, and vanishes as that does.
-        bits = np.log2(1 + 2 * np.pi * np.e * variances**2 / (variances + 1 / 12)) / 2
+        bits = np.log2(1 + 2 * math.pi * math.e * variances**2 / (variances + 1 / 12)) / 2
         return self._bytes + self._numbers * bits / 8
 
 
