@@ -52,6 +52,23 @@ def source(tmp_path):
         add("twice", "f4", grid, gappy(twice), 1.0, missing_value=np.float32(-1))
         add("kind", "i1", grid[1:], np.ma.masked_equal(rng.integers(4, size=shape[1:]), 0), -1)
         add("small", "i2", grid[1:], rng.random(shape[1:]), scale_factor=np.float32(0.001))
+        add("stamp", "i8", "time", 1_700_000_000_000_000_001 + np.arange(11), -1)
+        add(
+            "when",
+            "f8",
+            grid[1:],
+            rng.integers(999, size=shape[1:]),
+            units="hours since 2001-01-01",
+        )
+        add("letters", "S1", ("x", file.createDimension("length", 3)), np.full((14, 3), b"a"))
+        ice = np.where(rng.random(shape) < 0.2, 120, rng.uniform(90, 100, shape))
+        add("ice", "f4", grid, ice, valid_range=np.float32([0, 100]))
+        byte = {
+            "_Unsigned": "true",
+            "scale_factor": np.float32(-0.5),
+            "valid_range": np.int8([0, -6]),
+        }
+        add("byte", "i1", grid, -rng.integers(120, size=shape), -1, **byte)
         add("height", "f4", (), 2.1)
         add("place", str, "x", np.array(list("abcdefghijklmn"), object))
     return path
@@ -64,7 +81,7 @@ BOUNDS = {
     "small": {"max_abs_error": 0},
     "*": {"max_range_error": 0.05},
 }
-BOUNDED = ["heat", "rain", "count", "flow", "twice"]
+BOUNDED = ["heat", "rain", "count", "flow", "twice", "ice", "byte"]
 
 
 def check(original, decoded):
@@ -79,7 +96,10 @@ def check(original, decoded):
 
 @pytest.mark.parametrize("version", FORMATS)
 def test_each_variable_keeps_its_bound_and_the_rest_is_exact(source, version):
-    original, path = xarray.load_dataset(source).drop_vars("small"), source.with_suffix(".zarr")
+    original, path = (
+        xarray.load_dataset(source).drop_vars(["small", "stamp"]),
+        source.with_suffix(".zarr"),
+    )
     bounds, before = {k: it for k, it in BOUNDS.items() if k != "small"}, original.copy(deep=True)
     report = to_zarr(original, path, bounds, chunks={"time": 8}, zarr_format=version, effort="fast")
     check(original, decoded := xarray.open_zarr(path, consolidated=False).load())
@@ -103,7 +123,11 @@ def test_a_shell_gets_the_netcdf_file_back(source, capsys):
         assert list(new.variables) == list(
             xarray.load_dataset(source, decode_coords=False).variables
         )
-        assert (new["heat"][:].mask == old["heat"][:].mask).all()
+        for name in BOUNDED:
+            np.testing.assert_array_equal(*(np.ma.getmaskarray(it[name][:]) for it in (new, old)))
+        for name in ("stamp", "letters"):
+            assert new[name].dimensions == old[name].dimensions
+            np.testing.assert_array_equal(new[name][:], old[name][:])
         for name in ("time", "span", "lat", "flow", "count", "kind", "height"):
             assert (vars(new[name]), new[name].dtype) == (vars(old[name]), old[name].dtype)
     for encoded in (store, back):
@@ -130,7 +154,8 @@ def test_the_stored_type_keeps_the_bound_or_says_so(source, capsys, flag, limit,
     small, back = source.with_suffix(".tr"), source.with_name("back.nc")
     assert main(["encode", str(source), "--key=heat", f"{flag}={limit}", "-o", str(small)]) == 0
     assert main(["compare", str(source), str(small)]) == 0
-    assert "'rain'" in capsys.readouterr().err  # which the file does not hold
+    absent = capsys.readouterr().err
+    assert "'rain'" in absent and "'time'" not in absent
     assert main(["reconstruct", str(small), "--stored-type", "-o", str(back)]) == 0
     assert ("bound may not hold" in capsys.readouterr().err) != holds
     errors = xarray.load_dataset(back).heat - xarray.load_dataset(source).heat
@@ -202,3 +227,15 @@ with distributed.Client(**options) as client, xarray.open_dataset(sys.argv[1]) a
 """
     command = [sys.executable, "-c", program, source, source.with_suffix(".zarr")]
     subprocess.run(command, check=True)
+
+
+def test_a_share_of_the_range_outlasts_an_outlier_and_copies(tmp_path):
+    values = np.random.default_rng(0).normal(size=(9, 30, 20))
+    limit, values[4, 4, 4] = 0.01 * np.ptp(values), 1e20
+    dataset = xarray.Dataset({"heat": (("t", "y", "x"), values)})
+    for name in "abc":
+        bounds, chunks = {"*": {"max_range_error": 0.01}}, {"t": 24}
+        to_zarr(dataset, tmp_path / name, bounds, rewritable=True, chunks=chunks)
+        dataset = xarray.open_zarr(tmp_path / name)
+        assert abs(dataset.heat - values).max() <= limit
+    assert dataset.heat.encoding["chunks"][0] == 24

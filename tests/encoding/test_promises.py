@@ -180,3 +180,14 @@ def test_bfloat16_is_rounded_once():
 def test_logarithms_have_no_ring():
     with pytest.raises(ValueError, match="no ring"):
         _ = encode(SMOOTH, max_pointwise_error=0.1, effort="fast").ring
+
+
+def test_whole_floats_keep_the_sign_of_zero():
+    data = np.rint(3 * SMOOTH[:5] - 1)
+    assert reread(encode(data, max_abs_error=0)).tobytes() == data.tobytes()
+
+
+def test_kept_zeros_do_not_loosen_the_rmse():
+    data = np.where(SMOOTH > 1, SMOOTH, 0)
+    errors = reread(encode(data, max_rmse=0.01, keep=[0], effort="fast")) - data
+    assert np.sqrt(np.mean(errors[data > 0] ** 2)) <= 0.01

@@ -19,9 +19,10 @@ from torchtr._extras import import_optional
 from torchtr._files import replacing
 from torchtr.cli import arguments, outputs
 from torchtr.cli.console import Console, MultilineText, Status
-from torchtr.codecs import datasets
+from torchtr.codecs import conventions, datasets
 from torchtr.codecs.report import Report, Sums, summed
 from torchtr.encoding.file_format import is_encoded
+from torchtr.io.catalog import default_key
 from torchtr.io.exporting import as_result
 from torchtr.io.formats import zarr_store
 from torchtr.io.formats.safetensors_file import holds_ring
@@ -88,7 +89,7 @@ def reconstruct(args: argparse.Namespace, console: Console) -> Status:
         replacing(args.output) as scratch,
         datasets.computing(False if args.quiet else None) as compute,
     ):
-        restored = datasets.restore_for_netcdf(dataset, args.ring)
+        restored = conventions.for_netcdf(dataset, args.ring)
         try:
             compute("write", restored.to_netcdf(scratch, engine="netcdf4", compute=False))
         except RuntimeError as error:  # netCDF's library says no more than this of a full disk
@@ -138,10 +139,7 @@ def _compare_datasets(args: argparse.Namespace) -> tuple[Report, list[Any]]:
 
 def _compare_array(args: argparse.Namespace) -> tuple[Report, list[Any]]:
     decoded, file = as_result(torchtr.load(args.encoded)), arguments.open_input(args)
-    described, arrays = (
-        decoded.description,
-        [k for k, it in file.catalog.items() if not it.is_auxiliary],
-    )
+    described, arrays = decoded.description, list(file.catalog)
     key = args.key or (described.quantity.name if described.quantity.name in arrays else None)
     original = as_result(file.read(key, decode=not args.no_decode))
     name = original.description.quantity.name or key or "data"
@@ -165,7 +163,8 @@ def _compare_array(args: argparse.Namespace) -> tuple[Report, list[Any]]:
         return Report(
             {it.name: differences(mode, n) for n, it in enumerate(described.variables)}
         ), []
-    return Report({name: differences()}), [it for it in arrays if it != key] if key else []
+    held = key or default_key(file.catalog), *described.coords
+    return Report({name: differences()}), [it for it in arrays if it not in held]
 
 
 def _check_shapes(name: Any, original: Any, decoded: Any) -> None:
@@ -181,7 +180,7 @@ def _shown(report: Report, args: argparse.Namespace) -> Any:
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    """With times left as numbers, and with every attribute where it is."""
+    """With the numbers as they are stored, and with every attribute where it is."""
     xarray = import_optional("xarray", "a whole dataset")
     path.stat()  # the libraries' own errors do not always name a file that is not there
     options: dict[str, Any] = {"engine": "netcdf4"}
@@ -189,7 +188,7 @@ def _opened(path: Path) -> Iterator[Any]:
         zarr_store.check_codecs(path)
         options = {"engine": "zarr", "consolidated": False, "chunks": {}}
     options |= {"decode_times": False, "decode_timedelta": False, "decode_coords": False}
-    groups = xarray.open_groups(path, **options)
+    groups = xarray.open_groups(path, mask_and_scale=False, **options)
     with contextlib.ExitStack() as stack:
         for group in groups.values():
             stack.enter_context(group)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -44,3 +45,12 @@ def from_bytes(stream: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
 
 def encoded_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return (*shape, 1, 1)[: max(2, len(shape))]
+
+
+def is_plain(cells: np.ndarray, keep: Sequence[float]) -> np.ndarray:
+    """Which cells are not stored exactly."""
+    found = np.isfinite(cells)
+    with np.errstate(over="ignore"):  # a value that the dtype cannot hold is in no cell
+        for value in keep:
+            found &= cells != value
+    return found

@@ -5,6 +5,7 @@ The store is written under a scratch name, read back and compared, and only then
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import math
 import os
@@ -20,21 +21,18 @@ from torchtr._checks import check_flag, plain
 from torchtr._extras import import_optional, is_installed
 from torchtr._files import PathLike, is_store, replacing_all
 from torchtr._progress import is_interactive, progress_bar
+from torchtr.codecs import conventions
+from torchtr.codecs.chunks import is_plain
 from torchtr.codecs.report import Report, summed, sums_of_variables
 from torchtr.encoding.blocks import block_sides
-from torchtr.encoding.request import Request
-
-_NETCDF_NOTES = "_nc_torchtr"
-"""The attribute for what only netCDF can say. xarray hides names that begin like this."""
+from torchtr.encoding.cells import Range
+from torchtr.encoding.ranges import fences, share_of_range
+from torchtr.encoding.request import MOST_KEPT, Request
 
 _CHUNK_CELLS = 2**22
 _DIVISOR_RATIO = 1.6  # how far a chunk's side may move, to divide its mode and so need no padding
 _SECONDS_TO_DRAIN = 60
-_FILLS, _SCALES = ("_FillValue", "missing_value"), ("scale_factor", "add_offset")
-_PACKING = ("dtype", "_Unsigned", *_FILLS, *_SCALES)
-# The attributes by which CF names the variables that describe another.
-_ROLES = ("bounds", "climatology", "grid_mapping", "coordinates", "cell_measures", "formula_terms")
-_MEANING = (*_PACKING, *_ROLES, "units", "calendar")  # the rest of an encoding is about a file
+_SAMPLED_CELLS = 256  # of each chunk, to tell outliers by
 
 Compute = Callable[[str, Any], Any]
 """Runs dask's tasks, under a bar with the given name."""
@@ -104,16 +102,21 @@ def to_zarr(
         raise ValueError(f"chunks= names {unknown}, but the dimensions are {list(dataset.dims)}")
     path = Path(os.path.expanduser(path))
     _check_replaceable(path, check_flag(overwrite, "overwrite"))
-    original = _unmasked(xarray, dataset)
-    requests = _requests(original, bounds, {"effort": effort, "rewritable": rewritable})
-    stored = original.copy()
+    requests = _requests(dataset, bounds, {"effort": effort, "rewritable": rewritable})
+    packed = [name for name in requests if conventions.is_packed(dataset[name])]
+    stored = (original := conventions.unpacked(dataset, packed)).copy()
     for name, variable in stored.variables.items():
-        _prepare(variable, is_bounded=name in requests)
+        conventions.prepare(variable, is_bounded=name in requests)
         if name not in stored.indexes and variable.dtype.kind in "biufc" and variable.ndim:
             sides = _chunk_sides(variable.sizes, chunks or {})
             variable.data = variable.chunk(sides).data
-    stored.attrs[_NETCDF_NOTES] = _netcdf_notes(stored, dataset.encoding)
-    with replacing_all(path, [path], is_folder=True) as scratch, computing(progress) as compute:
+            variable.encoding["chunks"] = tuple(sides[it] for it in variable.dims)
+    stored.attrs[conventions.NETCDF_NOTES] = conventions.netcdf_notes(stored, dataset)
+    with (
+        replacing_all(path, [path], is_folder=True) as scratch,
+        _finishing_writes(zarr),
+        computing(progress) as compute,
+    ):
         for name, request in requests.items():
             variable = stored.variables[name]
             requests[name] = _in_stored_terms(request, variable, compute)
@@ -130,29 +133,13 @@ def to_zarr(
     return report
 
 
-def restore_for_netcdf(dataset: Any, path: Path) -> Any:
-    """A store's dataset with what `_netcdf_notes` has noted, and with no encoding of zarr's."""
-    group = import_optional("zarr", "a whole dataset").open_group(str(path), mode="r")
-    notes: Any = group.attrs.get(_NETCDF_NOTES, {"unlimited": [], "types": {}, "order": []})
-    for name, owner in {"": dataset, **dataset.variables}.items():
-        types = notes["types"].get(name, {})
-        for attrs in (owner.attrs, owner.encoding):
-            attrs |= {k: np.array(attrs[k], types[k])[()] for k in types.keys() & attrs.keys()}
-    for variable in dataset.variables.values():
-        encoding = {name: it for name, it in variable.encoding.items() if name in _MEANING}
-        variable.encoding = {"_FillValue": None, **encoding}
-        if variable.dtype.kind in "OUT":  # zarr's types for text are not netCDF's
-            variable.encoding.pop("dtype", None)
-        elif "dtype" in encoding:
-            variable.encoding["dtype"] = np.dtype(encoding["dtype"].name)
-    names = dict.fromkeys([*notes["order"], *dataset.variables])
-    dataset = dataset[[name for name in names if name in dataset.variables]]
-    dataset.encoding = {"unlimited_dims": notes["unlimited"]}
-    return dataset
-
-
 def compared(original: Any, decoded: Any, store: Path | None, compute: Compute) -> Report:
     """For the variables of one dataset, which the other must have."""
+    original, decoded = (
+        # Floats could not hold all of a wide integer, so its fills are compared as values.
+        conventions.unpacked(it, [k for k in original.variables if not _is_wide(it.variables[k])])
+        for it in (original, decoded)
+    )
     tasks = {k: sums_of_variables(it, decoded.variables[k]) for k, it in original.variables.items()}
     names = [*original.data_vars, *original.coords]
     found = compute("compare", [tasks[name] for name in names])
@@ -195,6 +182,26 @@ def computing(progress: bool | None) -> Iterator[Compute]:
         yield on_cluster if client else in_threads
 
 
+@contextlib.contextmanager
+def _finishing_writes(zarr: Any) -> Iterator[None]:
+    """zarr 3 writes in an event loop of its own, which goes on after a call has failed."""
+
+    async def wait() -> None:
+        if others := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.wait(others, timeout=_SECONDS_TO_DRAIN)
+
+    try:
+        yield
+    except BaseException:
+        if not zarr.__version__.startswith("2."):
+            zarr.core.sync.sync(wait())
+        raise
+
+
+def _is_wide(variable: Any) -> bool:
+    return variable.dtype.name in ("int64", "uint64") and not conventions.is_packed(variable)
+
+
 def _drain(client: Any) -> None:
     """A task that is cancelled still runs to its end."""
     end = time.monotonic() + _SECONDS_TO_DRAIN
@@ -211,20 +218,12 @@ def _check_replaceable(path: Path, overwrite: bool) -> None:
         raise FileExistsError(f"{path} exists and is no zarr store, so it is not replaced")
 
 
-def _unmasked(xarray: Any, dataset: Any) -> Any:
-    """In physical units and with NaN where cells are missing, however it was opened."""
-    if not any(set(it.attrs) & {*_FILLS, *_SCALES} for it in dataset.variables.values()):
-        return dataset
-    return xarray.decode_cf(
-        dataset, decode_coords=False, decode_times=False, decode_timedelta=False
-    )
-
-
 def _decoding_like(xarray: Any, dataset: Any) -> dict[str, Any]:
-    """The options under which a store gives times just where this dataset has them."""
+    """The options under which a store is decoded just where this dataset is."""
     kinds = {name: variable.dtype.kind for name, variable in dataset.variables.items()}
     coder = xarray.coders.CFDatetimeCoder
     return {
+        "mask_and_scale": {k: not conventions.is_raw(it) for k, it in dataset.variables.items()},
         "decode_times": {k: it in "MO" and coder(use_cftime=it == "O") for k, it in kinds.items()},
         "decode_timedelta": {name: kind == "m" for name, kind in kinds.items()},
     }
@@ -242,53 +241,15 @@ def _requests(dataset: Any, bounds: Any, shared: dict[str, Any]) -> dict[Any, Re
         if name != "*" and not (dataset[name].ndim and dataset[name].dtype.kind in "biufc"):
             raise TypeError(f"{name!r} is not an array of numbers, so it can have no bound")
     if others := requests.pop("*", None):
-        describing = {
-            word
-            for variable in dataset.variables.values()
-            for role in _ROLES
-            for word in str({**variable.encoding, **variable.attrs}.get(role)).split()
-        }
-        for name, variable in dataset.data_vars.items():
-            is_float = variable.dtype.kind in "fc" and not _is_masked_integer(variable)
-            if is_float and variable.ndim and name not in describing:
-                requests.setdefault(name, others)
+        requests = dict.fromkeys(conventions.measurements(dataset), others) | requests
     return {name: request for name, request in requests.items() if dataset[name].size}
-
-
-def _is_masked_integer(variable: Any) -> bool:
-    """xarray gives such a variable as floats, only to have NaN for its missing cells."""
-    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    return stored.kind in "iu" and not set(_SCALES) & set(variable.encoding)
-
-
-def _prepare(variable: Any, *, is_bounded: bool) -> None:
-    """Give a variable an encoding under which zarr holds the very values that it has."""
-    encoding = {name: value for name, value in variable.encoding.items() if name in _MEANING}
-    scales = [np.asarray(encoding[name]) for name in _SCALES if name in encoding]
-    # Packing would round a second time; and JSON cannot say that a scale is a single.
-    if scales and (is_bounded or any(it.dtype != float for it in scales)):
-        scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
-        for name in ("valid_range", "valid_min", "valid_max"):
-            if (packed := np.asarray(variable.attrs.get(name, 0.0))).dtype.kind in "iu":
-                variable.attrs[name] = (packed * scale + offset).astype(variable.dtype)[()]
-        encoding = {name: value for name, value in encoding.items() if name not in _PACKING}
-    elif "dtype" in encoding and not set(_FILLS) & set(encoding):
-        encoding["_FillValue"] = None  # or xarray would add one that the file did not have
-    fills = _fills(encoding)
-    if fills and "missing_value" in encoding and len(set(fills)) > 1:  # xarray writes only one
-        del encoding["missing_value"]
-        encoding["_FillValue"] = fills[0]
-    variable.encoding = encoding
-
-
-def _fills(encoding: Mapping[str, Any]) -> list[Any]:
-    listed = (np.ravel(encoding[name]) for name in _FILLS if encoding.get(name) is not None)
-    return [value for values in listed for value in values]
 
 
 def _chunk_sides(sizes: Mapping[Any, int], given: Mapping[Any, int]) -> dict[Any, int]:
     """Near cubes, since a chunk can use only what its own cells have in common."""
-    sides = {k: size if given[k] == -1 else given[k] for k, size in sizes.items() if k in given}
+    sides = {
+        k: max(1, size) if given[k] == -1 else given[k] for k, size in sizes.items() if k in given
+    }
     free = {name: max(1, size) for name, size in sizes.items() if name not in given}
     cells = max(1, _CHUNK_CELLS // max(1, math.prod(sides.values())))
     cube = block_sides(list(free.values()), cells) if free else ()
@@ -300,19 +261,46 @@ def _chunk_sides(sizes: Mapping[Any, int], given: Mapping[Any, int]) -> dict[Any
 
 
 def _in_stored_terms(request: Request, variable: Any, compute: Compute) -> Request:
-    """The codec is told the fill values, and the range of the whole variable."""
+    """The codec is told the values that mark missing cells, and the range of the whole variable."""
+    cells, marks = variable.data, conventions.fills(variable)
+    if (valid := conventions.valid_range(variable)) != (-np.inf, np.inf):
+        outside = np.unique(cells[(cells < valid[0]) | (cells > valid[1])])
+        marks += list(compute("the valid range", outside))
+    marks = [plain(value) for value in marks if np.isfinite(value)]
+    if len(keep := tuple(dict.fromkeys([*request.keep, *marks]))) > MOST_KEPT:
+        raise ValueError(
+            f"a variable has {len(keep):,} distinct values outside its valid range of {valid}, "
+            "which count as missing; mask them, mend the attribute, or give it no bound"
+        )
     if request.bound == "max_range_error":
-        cells = variable.data.astype(np.result_type(variable.dtype, np.float32))
-        is_plain = np.isfinite(cells)
-        for value in request.keep:
-            is_plain &= cells != value
-        parts = [cells.real, cells.imag] if cells.dtype.kind == "c" else [cells]
-        tasks = [np.where(is_plain, s * it, -np.inf).max() for s in (1, -1) for it in parts]
-        ends = np.reshape(compute("the range", tasks), (2, -1)).max(1).astype(float)
-        limit = float((request.limit * ends).sum()) if np.isfinite(ends).all() else 0.0
+        bounds = _range_of(cells, keep, compute)
+        limit = share_of_range(request.limit, bounds, is_rewritable=request.rewritable)
         request = request._replace(bound="max_abs_error", limit=limit)
-    fills = [plain(value) for value in _fills(variable.encoding) if np.isfinite(value)]
-    return request._replace(keep=tuple(dict.fromkeys([*request.keep, *fills])))
+    return request._replace(keep=keep)
+
+
+def _range_of(cells: Any, keep: tuple[float, ...], compute: Compute) -> Range:
+    """As `encode` finds it: without the values that are kept, and without outliers."""
+    task = import_optional("dask", "a whole dataset").delayed(_ends_and_sample)
+
+    def surveyed(within: tuple[float, float]) -> tuple[Range, np.ndarray]:
+        tasks = [task(block, keep, within) for block in cells.to_delayed().ravel()]
+        values = np.concatenate(compute("the range", tasks))
+        ends = (values.min(), values.max()) if len(values) else (0, 0)
+        return Range(cells.dtype.name, *map(float, ends)), values
+
+    bounds, sample = surveyed((-math.inf, math.inf))
+    return surveyed(within)[0] if (within := fences(sample, bounds, 0)) else bounds
+
+
+def _ends_and_sample(
+    block: np.ndarray, keep: tuple[float, ...], within: tuple[float, float]
+) -> np.ndarray:
+    values = block[is_plain(block, keep)]
+    values = values.view(values.real.dtype)  # real and imaginary parts share their range
+    if not len(values := values[(within[0] <= values) & (values <= within[1])]):
+        return values
+    return np.r_[values.min(), values.max(), values[:: len(values) // _SAMPLED_CELLS | 1]]
 
 
 def _codec(request: Request, zarr: Any, zarr_format: int) -> dict[str, Any]:
@@ -324,18 +312,6 @@ def _codec(request: Request, zarr: Any, zarr_format: int) -> dict[str, Any]:
 
     codec = NumcodecsCodec(**request.arguments())
     return {"compressor": codec} if zarr.__version__.startswith("2.") else {"compressors": [codec]}
-
-
-def _netcdf_notes(dataset: Any, encoding: Mapping[str, Any]) -> dict[str, Any]:
-    """The unlimited dimensions, the variables' order, and the types of the attributes by owner."""
-    owners = {"": dataset, **dataset.variables}
-    types = {
-        str(name): {k: it.dtype.name for k, it in owner.attrs.items() if hasattr(it, "dtype")}
-        for name, owner in owners.items()
-    }
-    unlimited = sorted(set(encoding.get("unlimited_dims") or ()) & set(dataset.dims))
-    types = {name: it for name, it in types.items() if it}
-    return {"unlimited": unlimited, "types": types, "order": list(map(str, dataset.variables))}
 
 
 def _check_report(report: Report, requests: Mapping[Any, Request]) -> None:

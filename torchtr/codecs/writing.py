@@ -7,13 +7,13 @@ one that has been before. Only a chunk that is written whole gets a model.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from torchtr.codecs.chunks import encoded_shape
+from torchtr.codecs.chunks import encoded_shape, is_plain
 from torchtr.encoding.encode import encode
 from torchtr.encoding.request import Request
 from torchtr.sources.inputs import recognise
@@ -70,7 +70,7 @@ def _likely_fills(values: np.ndarray, keep: list[float]) -> Iterator[float]:
     if not (np.isfinite(low) and np.isfinite(high)) or any(
         float(low) <= it <= float(high) for it in keep
     ):
-        values = values[_is_plain(values, keep)]
+        values = values[is_plain(values, keep)]
     for _ in range(_FILLS_AT_EACH_END if values.size else 0):
         low, high = values.min(), values.max()
         ends = [end for end in {low, high} if could_be_fill(end.item())]
@@ -108,15 +108,7 @@ def _begins_on_lattice(chunk: np.ndarray, request: Request) -> bool:
 def _first_values(slices: np.ndarray, keep: tuple[float, ...]) -> np.ndarray:
     """Some distinct values of the first slice that has any which are not stored exactly."""
     for cells in slices:
-        if len(values := cells[_is_plain(cells, keep)]):
+        if len(values := cells[is_plain(cells, keep)]):
             break
     count = min(len(values), _PROBED_CELLS)
     return np.unique(np.random.default_rng(0).choice(values, count, replace=False))
-
-
-def _is_plain(cells: np.ndarray, keep: Sequence[float]) -> np.ndarray:
-    is_plain = np.isfinite(cells)
-    with np.errstate(over="ignore"):  # a value that the dtype cannot hold is in no cell
-        for value in keep:
-            is_plain &= cells != value
-    return is_plain

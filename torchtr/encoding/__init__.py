@@ -2,7 +2,7 @@
 
     encode.py, request.py            the door
     target.py, first_pass.py         read the data and survey it
-    exact.py                         say which cells are stored exactly
+    exact.py, ranges.py              say which cells are stored exactly, and find outliers
     hosvd.py, candidates.py          fit a Tucker model, and perhaps a plain ring
     tucker_model.py, ring_model.py   round either for a given step, by rounding.py
     search.py, trials.py             predict the model and the step that meet the bound

@@ -18,8 +18,9 @@ from torchtr._checks import check_flag
 from torchtr._linalg import full_precision
 from torchtr._progress import is_interactive, progress_bar
 from torchtr.encoding.cells import Range
-from torchtr.encoding.exact import Exactness, fences
+from torchtr.encoding.exact import Exactness
 from torchtr.encoding.file_format import Contents
+from torchtr.encoding.ranges import fences, share_of_range
 from torchtr.encoding.request import Request
 from torchtr.encoding.residuals import bits_of, marks_of
 from torchtr.encoding.result import Encoded
@@ -165,8 +166,10 @@ def _surveyed(given: Given, placement: Placement, request: Request) -> Target:
     array = given.whole("encoded")
     check_dtype(array.dtype)
     target = surveyed(Exactness.of(request, dtype_name(array.dtype)))
-    # Outliers have their share of a norm, and which cells they are could change at a rewrite.
-    if request.bound in (*_IN_UNITS, "max_range_error") and not request.rewritable:
+    # Outliers have their share of a relative error, and would hide a lattice from a codec.
+    if request.bound == "max_range_error" or (
+        request.bound in _IN_UNITS and not request.rewritable
+    ):
         limit = request.limit if request.bound in _IN_UNITS else 0
         if found := fences(target.sample.numbers(), target.range, limit):
             apart = surveyed(target.exactness._replace(fences=found))
@@ -207,11 +210,7 @@ def _contents(target: Target, search: FileSearch, request: Request) -> Contents:
 def _by_cell(target: Target, search: FileSearch, request: Request) -> Contents | None:
     limit, bounds = request.limit, target.data_range
     if request.bound == "max_range_error":
-        limit = limit * bounds.high - limit * bounds.low
-        if request.rewritable:
-            # The range may change. Lattices a power of 3 apart have nested cells, so that rounding
-            # to one after another is like rounding to the coarsest.
-            limit = 0 if bounds.is_integer or not limit else 3.0 ** math.floor(math.log(limit, 3))
+        limit = share_of_range(limit, bounds, is_rewritable=request.rewritable)
     step = 0 if request.rewritable else _packing_step(target.description)
     if step and limit:
         # Packing moves a cell to a whole number of steps from where it was.
@@ -248,7 +247,7 @@ def _bit_for_bit(target: Target, search: FileSearch) -> Contents:
 
 
 def _root_mean_square(target: Target) -> float:
-    return math.ldexp(math.sqrt(target.energy / target.count), target.range.exponent)
+    return math.ldexp(math.sqrt(target.energy / target.coded_count), target.range.exponent)
 
 
 def _packing_step(description: Description) -> float:

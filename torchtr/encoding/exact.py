@@ -9,15 +9,12 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchtr.encoding.cells import Range
 from torchtr.encoding.request import Request
 
-_FAR = 2**12  # times the spread of the other cells, for an outlier
-_TRIMMED, _FEWEST_DISTINCT = 0.02, 8  # of a sample's values, to find that spread
 _FINEST_SHARE = 2.0**-32  # logarithms in double precision give no finer bound
 _NARROW_SHARE = 1e-3  # from this bound up, single precision serves
 _LOGARITHM_ERROR = {True: 2e-5, False: 2.0**-41}  # a few units in the last place, by `is_narrow`
@@ -32,12 +29,15 @@ class Exactness(NamedTuple):
     """Cells beyond these are outliers."""
     share: float = 0
     """If logarithms are coded, how far a cell may be off before its cast, relative to itself."""
+    keeps_negative_zero: bool = False
 
     @classmethod
     def of(cls, request: Request, dtype: str) -> Exactness:
         kind = Range(dtype, 0, 0)
         held = (_as_held(value, kind) for value in request.keep)
         kept = tuple(sorted({value for value in held if value is not None}))
+        if not request.limit:
+            return cls(kept, keeps_negative_zero="float" in dtype)
         if request.bound != "max_pointwise_error":
             # A lattice cannot be made finer to spare a value, so the cells that it would give that
             # value are stored exactly.
@@ -72,6 +72,8 @@ class Exactness(NamedTuple):
             plain.append(values.abs() < kind.least_normal)
         elif 0 in self.kept:
             plain.append(values == 0)
+        elif self.keeps_negative_zero:
+            plain.append((values == 0) & values.signbit())
         if self.radius:
             plain += [(values - it).abs() <= self.radius for it in self.kept]
         return _either(hidden + plain), _either(hidden)
@@ -95,18 +97,6 @@ class Exactness(NamedTuple):
                 start, end = torch.tensor([value, sign * math.inf], dtype=dtype, device="cpu")
                 value = float(start.nextafter(end)) if value else sign * kind.least_normal
         return value
-
-
-def fences(sample: np.ndarray, bounds: Range, limit: float) -> tuple[float, float] | None:
-    """Those beyond which a cell is an outlier, if any is. `limit` is the error allowed."""
-    distinct = np.unique(sample[np.isfinite(sample)])
-    if len(distinct) < _FEWEST_DISTINCT:
-        return None
-    cut = math.ceil(_TRIMMED * len(distinct))
-    low, high = float(distinct[cut]), float(distinct[-1 - cut])
-    reach = _FAR * max(high - low, limit)
-    low, high = max(low - reach, bounds.low), min(high + reach, bounds.high)
-    return None if (low, high) == (bounds.low, bounds.high) else (low, high)
 
 
 def _as_held(value: float, kind: Range) -> float | None:

@@ -243,7 +243,7 @@ class Target:
         return _Cells(values, present, modelled, coded, ends)
 
     def _survey(self) -> None:
-        self.count, self.energy = 0, 0.0
+        self.count, self.coded_count, self.energy = 0, 0, 0.0
         self.is_whole = not (self.is_complex or self.logarithms)
         self._total: complex = 0.0
         self._fills, self._has_range, self.sample = FillWatch(), False, _Sample(self)
@@ -259,6 +259,7 @@ class Target:
             self.sample.note(box, Block(cells.values, cells.coded))
             self._see(Block(cells.values, cells.coded))
             self.count += _count(block := Block(cells.values, cells.modelled))
+            self.coded_count += _count(Block(cells.values, cells.coded))
             ends += cells.ends or []
             values = self.scaled(cells.values)
             self._total += values.sum().item()
