@@ -4,6 +4,8 @@ A `WeightLayout` splits a weight's rows, columns and kernel into the modes of a 
 ring where the row modes meet the others leaves two arcs, each a thin matrix:
 ``weight = row_matrix @ column_matrix``, through a width that is the product of the two cut bonds.
 Layers compare the `Cost` of several orders of contraction for the batch at hand.
+
+A ring that is trained from scratch stores its cores divided by a constant, its `core_scale`.
 """
 
 import contextlib
@@ -17,7 +19,7 @@ import opt_einsum
 import torch
 from torch import Tensor
 
-from torchtr._checks import check_ints
+from torchtr._checks import check_ints, warn
 
 Ranks = tuple[int, ...]
 CoreShapes = Sequence[tuple[int, int, int]]
@@ -32,6 +34,8 @@ _EXACT_FACTORING_ALLOWANCE = 1.25
 _TYPICAL_SAMPLES = 1024
 # Enough rows to know the variance to a few percent, however large a vocabulary is.
 _MEASURED_ROWS = 1024
+# The spread of a stored core, over that of the dense weight; see `core_scale`.
+_STORED_SPREAD = 1.0
 
 
 @dataclass(frozen=True)
@@ -299,6 +303,47 @@ def gather_rows(cores: Sequence[Tensor], layout: WeightLayout, ids: Tensor) -> T
     return product.transpose(1, 2).flatten(1)
 
 
+def warn_if_larger(layout: WeightLayout, ranks: Sequence[int]) -> None:
+    """Warn of a ring that has more parameters than the weight that it stands for."""
+    parameters, entries = layout.num_parameters(ranks), math.prod(layout.shape)
+    if parameters > entries:
+        warn(
+            f"a ring of ranks {tuple(ranks)} has {parameters:,} parameters, more than the "
+            f"{entries:,} of a dense weight of shape {layout.shape}: lower the rank, or keep this "
+            "layer dense"
+        )
+
+
+def _core_spread(ranks: Sequence[int], variance: float) -> float:
+    """The standard deviation of equal cores whose weight has ``variance``."""
+    # An entry of the weight sums prod(ranks) products of one entry from each core.
+    return math.exp((math.log(variance) - sum(map(math.log, ranks))) / (2 * len(ranks)))
+
+
+def core_scale(ranks: Sequence[int], variance: float) -> float:
+    """The constant between a fresh ring's parameters and its cores that suits dense settings.
+
+    An optimiser's step changes a parameter by a share that depends on the parameter's size. The
+    entries of cores are several times larger than those of their weight, so the dense rate moves
+    them too little. Stored at the weight's own spread, they move as quickly as it would. These
+    are the equalised learning rates of Karras and others (arXiv:1710.10196); Qiu and others
+    (arXiv:2406.06248) show that structured layers need them.
+    """
+    scale = _core_spread(ranks, variance) / (_STORED_SPREAD * math.sqrt(variance))
+    # Eight bits, so that casting a model to half precision leaves it as it is.
+    mantissa, exponent = math.frexp(scale)
+    return math.ldexp(round(mantissa * 2**8), exponent - 8)
+
+
+def scaled_cores(cores: Sequence[Tensor], scale: Tensor | None) -> list[Tensor]:
+    """The cores that stored ones stand for."""
+    if scale is None:
+        return list(cores)
+    # DistributedDataParallel rewrites buffers at each call, which an earlier graph would refuse.
+    scale = scale.clone()
+    return [core * scale for core in cores]
+
+
 def random_cores(
     layout: WeightLayout,
     ranks: Sequence[int],
@@ -308,9 +353,7 @@ def random_cores(
 ) -> list[Tensor]:
     """Cores of equal spread, in at least single precision, whose weight has ``variance``."""
     dtype = torch.promote_types(dtype, torch.float32)
-    # An entry of the weight sums prod(ranks) products of one entry from each core.
-    core_variance = math.exp((math.log(variance) - sum(map(math.log, ranks))) / len(ranks))
-    bound = math.sqrt(3 * core_variance)
+    bound = math.sqrt(3) * _core_spread(ranks, variance)
     cores = [
         torch.empty(shape, device=device, dtype=dtype).uniform_(-bound, bound)
         for shape in layout.core_shapes(ranks)

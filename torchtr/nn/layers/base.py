@@ -13,10 +13,20 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchtr._checks import check_ranks
+from torchtr._checks import check_flag, check_ranks
 from torchtr._random import resolve_seed
 from torchtr.nn.batches import as_batches
-from torchtr.nn.cores import Ranks, Splits, WeightLayout, checked_modes, full_weight, random_cores
+from torchtr.nn.cores import (
+    Ranks,
+    Splits,
+    WeightLayout,
+    checked_modes,
+    core_scale,
+    full_weight,
+    random_cores,
+    scaled_cores,
+    warn_if_larger,
+)
 from torchtr.nn.goal import WeightGoal, check_weight, fit_layer, fit_weight
 from torchtr.nn.layers.cache import MatrixCache, weight_for_reader
 from torchtr.nn.layers.edits import EDIT_ADVICE, read_only
@@ -42,11 +52,20 @@ class RingLayer(nn.Module, ABC):
     _is_transposed: ClassVar[bool] = False  # whether `weight` is the transpose of the ring's
 
     # The attributes that `_convert` and `_prepare` add to those of the dense layer.
-    _ring_attributes: ClassVar[tuple[str, ...]] = ("cores", "_layout", "_costs", "_cache")
+    _ring_attributes: ClassVar[tuple[str, ...]] = (
+        "cores",
+        "core_scale",
+        "_layout",
+        "_costs",
+        "_cache",
+    )
 
     cores: nn.ParameterList  # after quantize, a ModuleList of RoundedTensor
+    core_scale: Tensor | None  # a buffer: what multiplies each of `cores`, if anything does
     _layout: WeightLayout
     _cache: MatrixCache
+    # What the constructor chose for `core_scale`, to fill it again after ``to_empty``.
+    _initial_scale: float | None = None
 
     def _create(
         self,
@@ -56,6 +75,7 @@ class RingLayer(nn.Module, ABC):
         out_shape: Sequence[int] | None,
         device: torch.device | str | None,
         dtype: torch.dtype | None,
+        scaled: bool,
     ) -> None:
         """Initialise from a dense layer on the meta device, which has checked the options."""
         if dtype is not None and not dtype.is_floating_point:
@@ -71,6 +91,10 @@ class RingLayer(nn.Module, ABC):
         self._convert(self, layout, [empty(size) for size in shapes])
         if _bias(self) is not None:
             self.register_parameter("bias", empty(shape[:1]))
+        if check_flag(scaled, "scaled"):
+            self._initial_scale = core_scale(self.ranks, self._initial_variance())
+            self.core_scale = torch.empty((), device=device, dtype=dtype)
+        warn_if_larger(layout, self.ranks)
 
     @classmethod
     def _convert(
@@ -82,12 +106,15 @@ class RingLayer(nn.Module, ABC):
         layer._layout = layout
         container: Any = nn.ModuleList if isinstance(cores[0], RoundedTensor) else nn.ParameterList
         layer.cores = container(cores).train(layer.training)
+        layer.register_buffer("core_scale", None)
+        layer._initial_scale = None
         layer._cache = MatrixCache()
         layer._prepare()
         return layer
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self._buffers.setdefault("core_scale", None)
         self._cache = MatrixCache()
         self._prepare()  # a pickle may hold the costs of an earlier release
 
@@ -100,6 +127,7 @@ class RingLayer(nn.Module, ABC):
             )
         for name in self._ring_attributes:
             delattr(self, name)
+        vars(self).pop("_initial_scale", None)
         self.__class__ = dense_type
         self._parameters = {"weight": weight, **self._parameters}
 
@@ -117,7 +145,7 @@ class RingLayer(nn.Module, ABC):
 
     def _cores(self) -> list[Tensor]:
         """The cores to compute with."""
-        return [values_of(part) for part in self._parts()]
+        return scaled_cores([values_of(p) for p in self._parts()], self._buffers["core_scale"])
 
     @staticmethod
     def _splits(
@@ -149,8 +177,10 @@ class RingLayer(nn.Module, ABC):
             return
         variance = self._initial_variance()
         drawn = random_cores(self._layout, self.ranks, variance, first.device, first.dtype)
+        if self.core_scale is not None and self._initial_scale is not None:
+            self.core_scale.fill_(self._initial_scale)
         for core, values in zip(self.cores, drawn, strict=True):
-            core.copy_(values)
+            core.copy_(values if self.core_scale is None else values / self.core_scale)
         if (bias := _bias(self)) is not None:
             bound = math.sqrt(3 * variance)
             bias.uniform_(-bound, bound)
@@ -172,7 +202,7 @@ class RingLayer(nn.Module, ABC):
 
     @property
     def ring(self) -> TensorRing:
-        """The cores as a `TensorRing`."""
+        """The weight as a `TensorRing`: the cores, times any ``core_scale``."""
         return TensorRing(self._cores())
 
     @property
@@ -260,6 +290,7 @@ class RingLayer(nn.Module, ABC):
             fit = fit_layer(dense, as_batches(dense, calibration), goal, splits, resolve_seed(seed))
         result = cls._convert(dense, fit.layout, fit.parameters_like(weight))
         result._keep_exact_entries(weight)
+        warn_if_larger(fit.layout, fit.ranks)
         return result
 
     @classmethod
@@ -302,7 +333,8 @@ class RingLayer(nn.Module, ABC):
 
     def extra_repr(self) -> str:
         options = [f"{name}={value!r}" for name, value in self._options(self).items()]
-        return ", ".join([*options, f"modes={self._layout.modes}", f"ranks={self.ranks}"])
+        options += [f"modes={self._layout.modes}", f"ranks={self.ranks}"]
+        return ", ".join(options if self.core_scale is None else [*options, "scaled=True"])
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"

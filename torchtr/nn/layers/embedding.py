@@ -47,6 +47,9 @@ class TREmbedding(RingLayer, nn.Embedding):  # type: ignore[override]
     in_shape, out_shape
         Factors of ``num_embeddings`` and ``embedding_dim``, one core each. Their product may exceed
         the size. By default, sizes from 16 up are split into similar factors of about 64 at most.
+    scaled
+        Whether to store the cores divided by a constant, the buffer ``core_scale``, so that the
+        dense layer's learning rate suits them. Set it to train from scratch.
     """
 
     _dense_type = nn.Embedding
@@ -78,6 +81,7 @@ class TREmbedding(RingLayer, nn.Embedding):  # type: ignore[override]
         *,
         in_shape: Sequence[int] | None = None,
         out_shape: Sequence[int] | None = None,
+        scaled: bool = False,
     ) -> None:
         rows = check_int(num_embeddings, "num_embeddings")
         columns = check_int(embedding_dim, "embedding_dim")
@@ -88,7 +92,7 @@ class TREmbedding(RingLayer, nn.Embedding):  # type: ignore[override]
             rows, columns, padding_idx, max_norm, norm_type, scale_grad_by_freq, sparse, table
         )
         self._check_dense(twin)
-        self._create(twin, rank, in_shape, out_shape, device, dtype)
+        self._create(twin, rank, in_shape, out_shape, device, dtype, scaled)
         if padding_idx is not None:
             self.padding_row = self.cores[0].new_zeros(columns)
         self.reset_parameters()

@@ -28,7 +28,7 @@ from torchtr.nn.cores import (
 )
 from torchtr.nn.layers.base import RingLayer
 from torchtr.nn.layers.cache import is_inference
-from torchtr.nn.rounded import RoundedTensor, unfoldable
+from torchtr.nn.rounded import RoundedTensor
 
 # What reading a cached entry and comparing an entry of a core take, in multiply-adds.
 _READ_COST = 4
@@ -95,7 +95,7 @@ class RingLinear(RingLayer):
         if is_cached and isinstance(parts[0], RoundedTensor):
             return self._through_cache(input, parts)  # any other way converts the cores each time
         if self._is_svd and not isinstance(parts[0], RoundedTensor):
-            left, right = map(unfoldable, parts)
+            left, right = self._cores()
             return F.linear(F.linear(input, right.squeeze(2)), left.squeeze(0), self.bias)
         choice = cheapest([*self._costs, self._cached_cost] if is_cached else self._costs, samples)
         if choice == len(self._routes):
@@ -162,6 +162,9 @@ class TRLinear(RingLinear, nn.Linear):  # type: ignore[override, misc]
     in_shape, out_shape
         Factors of ``in_features`` and ``out_features``, one core each. Their product may exceed
         the size. By default, sizes from 16 up are split into similar factors of about 64 at most.
+    scaled
+        Whether to store the cores divided by a constant, the buffer ``core_scale``, so that the
+        dense layer's learning rate suits them. Set it to train from scratch.
 
     Examples
     --------
@@ -183,9 +186,11 @@ class TRLinear(RingLinear, nn.Linear):  # type: ignore[override, misc]
         *,
         in_shape: Sequence[int] | None = None,
         out_shape: Sequence[int] | None = None,
+        scaled: bool = False,
     ) -> None:
         sizes = check_int(in_features, "in_features"), check_int(out_features, "out_features")
-        self._create(nn.Linear(*sizes, bias, "meta"), rank, in_shape, out_shape, device, dtype)
+        twin = nn.Linear(*sizes, bias, "meta")
+        self._create(twin, rank, in_shape, out_shape, device, dtype, scaled)
         self.reset_parameters()
 
 

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize as torch_parametrize
 
 from torchtr._chain import ranks_of
-from torchtr.nn.cores import Splits, WeightLayout, checked_modes, full_weight
+from torchtr.nn.cores import Splits, WeightLayout, checked_modes, full_weight, scaled_cores
 from torchtr.nn.goal import WeightGoal, check_weight, fit_weight, fitting_mode
 from torchtr.nn.layers.cache import MatrixCache, cached_weight, is_inference, weight_for_reader
 from torchtr.nn.layers.edits import EDIT_ADVICE, REWRITTEN, read_only, rewritten_attributes
@@ -118,16 +118,24 @@ def why_unsupported(module: nn.Module) -> str | None:
 class RingParametrization(nn.Module):
     """Builds a weight from its cores."""
 
+    core_scale: Tensor | None
+
     def __init__(self, layout: WeightLayout, cores: Sequence[Tensor]) -> None:
         super().__init__()
         self.layout = layout
         self.ranks = ranks_of(cores)
+        self.register_buffer("core_scale", None)  # as in a ring layer
         # Registration asks right_inverse for the cores, which are already known.
         self._known_cores: Sequence[Tensor] | None = cores
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("core_scale", None)
+
     def forward(self, *cores: Tensor) -> Tensor:
         def build() -> Tensor:
-            return full_weight([values_of(core) for core in cores], self.layout)
+            values = scaled_cores([values_of(core) for core in cores], self.core_scale)
+            return full_weight(values, self.layout)
 
         return read_only(
             cached_weight(self, cores, build) if is_inference(cores) else build(), cores
@@ -145,7 +153,8 @@ class RingParametrization(nn.Module):
         check_weight("the assigned weight", weight)
         with fitting_mode():
             fit = RingSearch(Objective(weight), Splits(), seed=0).at_ranks(self.layout, self.ranks)
-        return [core.to(weight) for core in fit.cores]
+        cores = [core.to(weight) for core in fit.cores]
+        return cores if self.core_scale is None else [core / self.core_scale for core in cores]
 
     def extra_repr(self) -> str:
         return f"modes={self.layout.modes}, ranks={self.ranks}"
