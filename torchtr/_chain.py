@@ -15,8 +15,10 @@ from typing import Generic, TypeVar
 import opt_einsum
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
-from torchtr._linalg import kron, matmul, widen
+from torchtr import _linalg
+from torchtr._linalg import kron, widen
 from torchtr._memory import tile
 
 Cores = Sequence[Tensor]
@@ -25,6 +27,23 @@ Item = TypeVar("Item")
 _COPY_COST = 80  # multiply-adds that take as long as moving one entry to a distant place
 _SHORT = 4  # such as a mode of colours
 _LONGEST_SEARCHED = 6  # the search for an order outlasts the products of a longer chain
+
+
+def is_transformed() -> bool:
+    """Whether a compiler, `torch.func` or forward-mode autograd may be following this code.
+
+    A tensor's values can then not be read, and `requires_grad` does not tell of its derivatives.
+    """
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+    )
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """The tuned product where it can be used: its kernel has no rules for transforms."""
+    return left @ right if is_transformed() else _linalg.matmul(left, right)
 
 
 def arc(items: Sequence[Item], start: int, length: int) -> list[Item]:
@@ -78,6 +97,8 @@ def _fold(links: Sequence[Tensor], join: Callable[[Tensor, Tensor], Tensor]) -> 
     if len(links) > _LONGEST_SEARCHED:
         half = len(links) // 2
         return join(_fold(links[:half], join), _fold(links[half:], join))
+    if torch.compiler.is_compiling():  # which cannot trace the search
+        return functools.reduce(join, links)
     links = list(links)
     for place in _joining_order(tuple(link.shape for link in links)):
         links[place : place + 2] = [join(links[place], links[place + 1])]
@@ -113,7 +134,10 @@ def to_dense(cores: Cores) -> Tensor:
     if len(cores) == 1:
         return torch.einsum("aia->i", cores[0])
     shape, order = shape_of(cores), len(cores)
-    start, end = _cheapest_cuts(shape, ranks_of(cores))
+    if torch.compiler.is_compiling():  # whose sizes may be symbols
+        start, end = 0, order // 2
+    else:
+        start, end = _cheapest_cuts(shape, ranks_of(cores))
     left, right = merge(cores[start:end]), merge(arc(cores, end, order - end + start))
     matrix = matmul(as_rows(left), right.permute(2, 0, 1).flatten(0, 1))
     # The second chain wraps round, so the modes before `start` have come last.
@@ -156,7 +180,11 @@ def gather_design(cores: Cores, indices: Sequence[Tensor]) -> Tensor:
 def _gather_slices(core: Tensor, index: Tensor) -> Tensor:
     slices = core.transpose(0, 1)
     # With many draws for each slice, it pays to make each draw the copy of one run of memory.
-    if len(index) <= len(slices) and not slices.is_contiguous():
+    if (
+        not torch.compiler.is_compiling()
+        and len(index) <= len(slices)
+        and not slices.is_contiguous()
+    ):
         return slices.index_select(0, index)
     return slices.flatten(1).index_select(0, index).unflatten(1, slices.shape[1:])
 
@@ -171,16 +199,19 @@ def entries_at(cores: Cores, indices: Sequence[Tensor], room: int | None = None)
     if len(cores) == 1:
         return to_dense(cores)[indices[0]]
     half = len(cores) // 2
-    most = tile(cores[0].device) // 2
-    batch = max(256, (most if room is None else min(room, most)) // max(ranks_of(cores)) ** 2)
     # Slice-major storage makes each gather a copy of whole rows.
     cores = [core.transpose(0, 1).contiguous().transpose(0, 1) for core in cores]
-    parts = [
-        gather_chain(cores[:half], part[:half]).mul(gather_chain(cores[half:], part[half:]).mT)
-        .sum((1, 2))
-        for part in zip(*(index.split(batch) for index in indices), strict=True)
-    ]  # fmt: skip
-    return torch.cat(parts)
+
+    def entries(part: Sequence[Tensor]) -> Tensor:
+        left = gather_chain(cores[:half], part[:half])
+        return left.mul(gather_chain(cores[half:], part[half:]).mT).sum((1, 2))
+
+    if torch.compiler.is_compiling():  # one graph is to serve any number of indices
+        return entries(indices)
+    most = tile(cores[0].device) // 2
+    batch = max(256, (most if room is None else min(room, most)) // max(ranks_of(cores)) ** 2)
+    parts = zip(*(index.split(batch) for index in indices), strict=True)
+    return torch.cat([entries(part) for part in parts])
 
 
 def multiply_mode(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtr import _lapack
-from torchtr._chain import Cores, arc, transfer
+from torchtr._chain import Cores, arc, is_transformed, transfer
 from torchtr._linalg import epsilon, widen
 
 
@@ -123,7 +123,8 @@ def _norm(cores: Cores) -> _Scaled:
     orthogonal, exponent = orthogonalise([widen(core.detach()) for core in cores])
     squared, _ = _inner(orthogonal, orthogonal)
     size = _Scaled(squared.mantissa.real.clamp(min=0).sqrt(), exponent + squared.exponent / 2)
-    if not (torch.is_grad_enabled() and any(core.requires_grad for core in cores)):
+    needs_gradient = torch.is_grad_enabled() and any(core.requires_grad for core in cores)
+    if not (needs_gradient or is_transformed()):
         return size
     # QR has no gradient at deficient rank, so the derivatives come from the plain square. They
     # keep their digits where its value does not, until the norm is rounding alone.

@@ -18,6 +18,8 @@ from torchtr._checks import check_integer_tensor
 
 def materialise(cores: Cores, what: str) -> Tensor:
     """The dense tensor of a ring, unless it cannot fit in memory."""
+    if torch.compiler.is_compiling():  # which can neither ask the system nor print a symbol
+        return _chain.to_dense(cores)
     shape, ranks = _chain.shape_of(cores), _chain.ranks_of(cores)
     cut = _chain.balanced_split(shape) if len(shape) > 1 else 0
     chains = 2 * (math.prod(shape[:cut]) + math.prod(shape[cut:])) * ranks[0] * ranks[cut]
@@ -33,6 +35,9 @@ def materialise(cores: Cores, what: str) -> Tensor:
 def in_range(index: Tensor, size: int, mode: int) -> Tensor:
     """Indices made non-negative, after a check of their range."""
     outside = (index < -size) | (index >= size)
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        # The indices cannot be read, so a bad one is sent past the end, where the gather fails.
+        return (index % size).masked_fill(outside, size)
     if bool(outside.any()):
         bad = int(index[outside][0])
         raise IndexError(f"index {bad} is out of range for mode {mode} of size {size}")
@@ -98,18 +103,19 @@ class _Slot:
 def _pick(cores: Cores, arrays: dict[int, Tensor]) -> Tensor:
     """Entries at paired indices: the pairs run along the first indexed mode, others have size 1."""
     first = min(arrays)
-    count = len(arrays[first])
+    count = arrays[first].shape[0]
     sizes = [1 if mode in arrays else core.shape[1] for mode, core in enumerate(cores)]
     sizes[first] = count
     if len(arrays) == 1:
         gathered = [c[:, arrays[m]] if m == first else c for m, c in enumerate(cores)]
         return materialise(gathered, "the selection")
-    _memory.require(
-        math.prod(sizes) * (8 * len(cores) + 2 * cores[0].element_size()),
-        cores[0].device,
-        f"the selection of {math.prod(sizes)} entries",
-        "select fewer at a time",
-    )
+    if not torch.compiler.is_compiling():
+        _memory.require(
+            math.prod(sizes) * (8 * len(cores) + 2 * cores[0].element_size()),
+            cores[0].device,
+            f"the selection of {math.prod(sizes)} entries",
+            "select fewer at a time",
+        )
     indices = []
     for mode, core in enumerate(cores):
         axis = first if mode in arrays else mode
@@ -159,6 +165,8 @@ def _convert(item: Any, device: torch.device) -> Any:
     if tensor.numel() and (tensor.is_floating_point() or tensor.is_complex()):
         raise IndexError(f"indices must be integers, slices or boolean masks, not {item!r}")
     is_mask = tensor.dtype in (torch.bool, torch.uint8)
-    if tensor.ndim == 0:
-        return bool(tensor) if tensor.dtype == torch.bool else operator.index(tensor)
+    if tensor.ndim == 0 and tensor.dtype == torch.bool:
+        return bool(tensor)
+    if tensor.ndim == 0:  # under a transform its value cannot be read
+        return tensor.to(device, torch.long) if _chain.is_transformed() else operator.index(tensor)
     return tensor.to(device, torch.bool if is_mask else torch.long)

@@ -39,7 +39,8 @@ class TensorRing(Exportable):
     """A tensor whose entry (i, j, ...) is the trace of ``cores[0][:, i] @ cores[1][:, j] @ ...``.
 
     Only `full`, `numpy.asarray`, arithmetic with an array and a comparison under a mask build the
-    whole tensor. Every method but `round` is differentiable in the cores.
+    whole tensor. Every method but `round` is differentiable in the cores, to any order and in
+    forward mode too, and works under `torch.func.vmap` and ``torch.compile(fullgraph=True)``.
 
     Parameters
     ----------
@@ -54,7 +55,7 @@ class TensorRing(Exportable):
         a mode then also takes its name.
     description
         All else that was known of the data, for `to_xarray` and `write_tensor`. It is saved with
-        the ring, and operations keep what still holds.
+        the ring, and operations keep what still holds; in compiled code, only the modes' names.
 
     Notes
     -----
@@ -214,7 +215,7 @@ class TensorRing(Exportable):
         Tensor
             A real scalar.
         """
-        return algebra.norm(self.cores).to(self.dtype.to_real())
+        return algebra.norm(self.cores).to(self.cores[0].real.dtype)
 
     def inner(self, other: TensorRing) -> Tensor:
         """Compute an inner product from the cores alone.
@@ -263,15 +264,15 @@ class TensorRing(Exportable):
         return self._reduce(torch.mean, dim)
 
     def _reduce(self, reduce: Callable[..., Tensor], dim: Modes | None) -> Any:
-        dims = range(self.ndim) if dim is None else self.description.numbered(dim)
-        summed = set(map(self.description.mode, dims if isinstance(dims, Sequence) else [dims]))
+        dims = range(self.ndim) if dim is None else self._carried.numbered(dim)
+        summed = set(map(self._carried.mode, dims if isinstance(dims, Sequence) else [dims]))
         cores = [reduce(c, 1, True) if n in summed else c for n, c in enumerate(self.cores)]
         kept = [mode for mode in range(self.ndim) if mode not in summed]
         if not kept:
             return _chain.merge(cores)[:, 0].diagonal().sum()
         ends = [*kept[1:], kept[0] + self.ndim]
         arcs = (_chain.arc(cores, mode, end - mode) for mode, end in zip(kept, ends, strict=True))
-        description = self.description.of_modes(kept).derived(keeps_units=True)
+        description = self._carried.of_modes(kept).derived(keeps_units=True)
         return _described(map(_chain.merge, arcs), description)
 
     def conj(self) -> TensorRing:
@@ -299,10 +300,10 @@ class TensorRing(Exportable):
             The same entries, in that order.
         """
         given = plain(dims[0]) if len(dims) == 1 and np.ndim(dims[0]) else dims
-        modes = list(map(self.description.mode, given))
+        modes = list(map(self._carried.mode, given))
         if sorted(modes) != list(range(self.ndim)):
             raise ValueError(f"dims={tuple(given)} must name each of the {self.ndim} modes once")
-        return _described(algebra.permute(self.cores, modes), self.description.of_modes(modes))
+        return _described(algebra.permute(self.cores, modes), self._carried.of_modes(modes))
 
     def mode_product(self, matrix: Any, mode: int | str) -> TensorRing:
         """Multiply every fibre along one mode by a matrix.
@@ -317,7 +318,7 @@ class TensorRing(Exportable):
         TensorRing
             Of the same ranks, with J slices along `mode`.
         """
-        matrix, mode = as_tensor(matrix, "matrix"), self.description.mode(mode)
+        matrix, mode = as_tensor(matrix, "matrix"), self._carried.mode(mode)
         if matrix.ndim != 2 or matrix.shape[1] != self.shape[mode]:
             raise ValueError(
                 f"matrix must be J × {self.shape[mode]} to act on mode {mode}, "
@@ -325,7 +326,7 @@ class TensorRing(Exportable):
             )
         cores = self.to(torch.promote_types(self.dtype, matrix.dtype)).cores
         cores[mode] = matrix.to(cores[mode]) @ cores[mode]
-        return _described(cores, self.description.with_new_slices({mode: len(matrix)}).derived())
+        return _described(cores, self._carried.with_new_slices({mode: len(matrix)}).derived())
 
     def round(self, max_error: float | None = None, *, rank: Rank | None = None) -> TensorRing:
         """Lower the ranks, as far as a bound allows.
@@ -359,18 +360,20 @@ class TensorRing(Exportable):
         Returns
         -------
         Tensor
-            ‖data − ring‖ / ‖data‖ on the observed cells. On data it has first derivatives only.
+            ‖data − ring‖ / ‖data‖ on the observed cells. It is differentiable in the cores, and
+            in data that is a tensor. Any derivative but the cores' gradient by ``backward`` holds
+            dense data in memory whole, with its residual.
         """
         if _is_foreign(data):
             data = TensorRing(data)
         if not isinstance(data, TensorRing):
-            return relative_error(self.cores, recognise(data, mask, like=self.description))
-        check_paired(self.description, data.description)
-        mask = arranged_mask(mask, self.description)
+            return relative_error(self.cores, data, mask, self._carried)
+        check_paired(self._carried, data._carried)
+        mask = arranged_mask(mask, self._carried)
         data = TensorRing(data.to(self.device).cores)
         difference = (data - TensorRing(self.cores)).cores
         if mask is None:
-            return algebra.norm_ratio(difference, data.cores).to(self.dtype.to_real())
+            return algebra.norm_ratio(difference, data.cores).to(self.cores[0].real.dtype)
         observed = as_mask(mask, tuple(self.shape)).to(self.device)
         if not bool(observed.any()):
             raise ValueError("mask hides every entry; it is True where the data is observed")
@@ -379,7 +382,7 @@ class TensorRing(Exportable):
             [TensorRing(map(widen, cores)).full()[observed][None, :, None]]
             for cores in (difference, data.cores)
         )
-        return algebra.norm_ratio(top, bottom).to(self.dtype.to_real())
+        return algebra.norm_ratio(top, bottom).to(self.cores[0].real.dtype)
 
     def save(self, path: PathLike) -> None:
         """Write the ring, atomically, as a safetensors file that `torchtr.load` reads.
@@ -403,15 +406,16 @@ class TensorRing(Exportable):
         """The elementwise product with a ring, whose ranks multiply, a number or an array."""
         if isinstance(other, TensorRing):
             left, right = self._pair(other)
-            ranks = [a * b for a, b in zip(self.ranks, other.ranks, strict=True)]
-            size = _chain.count_parameters(self.shape, ranks) * left[0].element_size()
-            _memory.require(size, self.device, f"a product of ranks {ranks}", "round() first")
+            if not torch.compiler.is_compiling():
+                ranks = [a * b for a, b in zip(self.ranks, other.ranks, strict=True)]
+                size = _chain.count_parameters(self.shape, ranks) * left[0].element_size()
+                _memory.require(size, self.device, f"a product of ranks {ranks}", "round() first")
             return self._combined(algebra.multiply(left, right), other, is_sum=False)
         if not _is_scalar(other):
             return self._with_array(operator.mul, other)
         first = self.cores[0] * (other if isinstance(other, Tensor) else plain(other))
         cores = [first, *(core.to(first.dtype) for core in self.cores[1:])]
-        return _described(cores, self.description.derived())
+        return _described(cores, self._carried.derived())
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -447,11 +451,20 @@ class TensorRing(Exportable):
             f"dtype={self.dtype}, device='{self.device}')"
         )
 
+    @property
+    def _carried(self) -> Description:
+        """The description that operations hand on. A compiler can trace only its names."""
+        if not torch.compiler.is_compiling():
+            return self.description
+        known = self._description
+        names = vars(self).get("labels", known and known.dims)
+        return Description(tuple(self.shape), dims=tuple(names) if names else None)
+
     def _with_cores(self, cores: Iterable[Tensor]) -> TensorRing:
-        return _described(cores, self.description)
+        return _described(cores, self._carried)
 
     def _combined(self, cores: Iterable[Tensor], other: TensorRing, *, is_sum: bool) -> TensorRing:
-        return _described(cores, self.description.combined(other.description, is_sum=is_sum))
+        return _described(cores, self._carried.combined(other._carried, is_sum=is_sum))
 
     def _block(self, box: Box) -> np.ndarray:
         with torch.no_grad():
@@ -461,6 +474,8 @@ class TensorRing(Exportable):
         """``operation(full(), other)``, in the library of `other` and with any mask that it has."""
         if isinstance(other, TensorRing) or _is_scalar(other) or not hasattr(other, "dtype"):
             return NotImplemented
+        if torch.compiler.is_compiling() and isinstance(other, Tensor):
+            return operation(self.full(), other)
         marks_by_nan = is_xarray(other)
         other = recognise(other, like=self.description).array
         try:
@@ -469,7 +484,8 @@ class TensorRing(Exportable):
             shapes = f"{tuple(self.shape)} and {tuple(other.shape)}"
             raise ValueError(f"the ring's and the array's shapes differ: {shapes}") from None
         if isinstance(other, Tensor | SparseTensor):
-            return operation(self.full(), other.to_dense())
+            is_dense = isinstance(other, Tensor) and other.layout == torch.strided
+            return operation(self.full(), other if is_dense else other.to_dense())
         result = operation(np.asarray(self), as_array(other))
         return np.ma.filled(result, np.nan) if marks_by_nan else result
 
@@ -485,7 +501,7 @@ class TensorRing(Exportable):
             raise ValueError(
                 f"the rings are on {self.device} and {other.device}; move one with to()"
             )
-        check_paired(self.description, other.description)
+        check_paired(self._carried, other._carried)
         dtype = torch.promote_types(self.dtype, other.dtype)
         return self.to(dtype).cores, other.to(dtype).cores
 
