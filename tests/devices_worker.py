@@ -154,6 +154,11 @@ def layers():
         output.sum().backward()
         assert all(weight.grad.device == DEVICE for weight in layer.parameters())
         assert_close(output.cpu(), layer.to_dense()(inputs.to(DEVICE)).cpu(), rtol=1e-2, atol=1e-2)
+        fresh = torchtr.nn.convert(dense, rank=1)
+        fresh(inputs.to(DEVICE)).sum().backward()
+        assert {each.device for each in (fresh.core_scale, fresh.cores[0].grad)} == {DEVICE}
+    ring = torchtr.nn.Ring(torchtr.TensorRing.random((4, 5, 6), 2, device=DEVICE))
+    assert ring([[1, 2, 3]]).device == DEVICE
 
 
 def compression():

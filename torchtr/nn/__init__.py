@@ -13,22 +13,26 @@ Only the names in ``__all__`` are public. Each line imports only from those abov
 
 from torchtr.nn.compression.api import compress, quantize, to_dense
 from torchtr.nn.compression.report import CompressionReport, LayerReport
+from torchtr.nn.conversion import convert
 from torchtr.nn.layers.conv import TRConv1d, TRConv2d, TRConv3d
 from torchtr.nn.layers.embedding import TREmbedding
 from torchtr.nn.layers.linear import TRLinear
 from torchtr.nn.layers.parametrization import parametrize
+from torchtr.nn.ring_module import Ring
 from torchtr.nn.saving.hugging_face import from_pretrained
 from torchtr.nn.saving.model_file import load, save
 
 __all__ = [
     "CompressionReport",
     "LayerReport",
+    "Ring",
     "TRConv1d",
     "TRConv2d",
     "TRConv3d",
     "TREmbedding",
     "TRLinear",
     "compress",
+    "convert",
     "from_pretrained",
     "load",
     "parametrize",

@@ -34,8 +34,14 @@ _EXACT_FACTORING_ALLOWANCE = 1.25
 _TYPICAL_SAMPLES = 1024
 # Enough rows to know the variance to a few percent, however large a vocabulary is.
 _MEASURED_ROWS = 1024
-# The spread of a stored core, over that of the dense weight; see `core_scale`.
-_STORED_SPREAD = 1.0
+# The smallest batches at which a ring from `convert` is to train as quickly as its dense layer: in
+# rows of a linear layer, and in the positions of images or sequences.
+ROWS, POSITIONS = 256, 2048
+# The multiply-adds of a forward pass that take as long as moving one entry of a matrix in training.
+ENTRY_COST = 35
+# The part of the dense layer's step that a ring takes. Image classifiers do best with all of it, and
+# transformers with a third.
+STEP_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -160,6 +166,10 @@ class Cost(NamedTuple):
     fixed: int
     per_sample: int
 
+    def of(self, samples: int) -> int:
+        """The total for an input of so many samples."""
+        return self.fixed + self.per_sample * samples
+
 
 def cheapest(costs: Sequence[Cost], samples: int, *, unknown: int | None = None) -> int:
     """The position of the cheapest of ``costs`` for an input of so many samples.
@@ -238,16 +248,21 @@ def _cheapest_merge_order(shapes: tuple[tuple[int, ...], ...]) -> tuple[int, ...
     return tuple(order)
 
 
+def trimmed(arc: Tensor, size: int) -> Tensor:
+    """An arc without its surplus. Even a slice of all of it would cost a copy of the gradient."""
+    return arc if arc.shape[1] == size else arc[:, :size]
+
+
 def row_matrix(cores: Sequence[Tensor], layout: WeightLayout) -> Tensor:
     """The arc of the row modes, as rows × width."""
     arc = merge(cores[: len(layout.row_modes)])
-    return arc[:, : layout.shape[0]].permute(1, 2, 0).flatten(1)
+    return trimmed(arc, layout.shape[0]).permute(1, 2, 0).flatten(1)
 
 
 def column_matrix(cores: Sequence[Tensor], layout: WeightLayout) -> Tensor:
     """The arc of the column and kernel modes, as width × (columns · kernel taps)."""
     arc = merge(cores[len(layout.row_modes) :])
-    return arc[:, : layout.shape[1] * layout.kernel].transpose(1, 2).flatten(0, 1)
+    return trimmed(arc, layout.shape[1] * layout.kernel).transpose(1, 2).flatten(0, 1)
 
 
 def width(layout: WeightLayout, ranks: Sequence[int]) -> int:
@@ -320,16 +335,22 @@ def _core_spread(ranks: Sequence[int], variance: float) -> float:
     return math.exp((math.log(variance) - sum(map(math.log, ranks))) / (2 * len(ranks)))
 
 
-def core_scale(ranks: Sequence[int], variance: float) -> float:
-    """The constant between a fresh ring's parameters and its cores that suits dense settings.
+def core_scale(layout: WeightLayout, ranks: Sequence[int], variance: float) -> float:
+    """The constant between a ring's parameters and its cores that suits the dense learning rate.
 
-    An optimiser's step changes a parameter by a share that depends on the parameter's size. The
-    entries of cores are several times larger than those of their weight, so the dense rate moves
-    them too little. Stored at the weight's own spread, they move as quickly as it would. These
-    are the equalised learning rates of Karras and others (arXiv:1710.10196); Qiu and others
-    (arXiv:2406.06248) show that structured layers need them.
+    Take a weight of n entries of spread σ, and a gradient of rank one. Adam moves each entry by its
+    rate, and so the output by rate · n. Through a core of nₖ entries that are stored at a spread s,
+    it moves the output by rate · √(n nₖ) · σ / s. The sum over the cores is the dense step if
+
+        s = σ Σ √(nₖ / n).
+
+    A ring's steps grow with its cores, so σ is the spread of a trained weight: at least 1/√fan-in,
+    however small it starts. Qiu and others (arXiv:2406.06248) show that structured layers need
+    such rates, and Karras and others (arXiv:1710.10196) set rates by a multiplier.
     """
-    scale = _core_spread(ranks, variance) / (_STORED_SPREAD * math.sqrt(variance))
+    variance, entries = max(variance, 1 / math.prod(layout.shape[1:])), math.prod(layout.shape)
+    shares = sum(math.sqrt(math.prod(shape) / entries) for shape in layout.core_shapes(ranks))
+    scale = STEP_SHARE * _core_spread(ranks, variance) / (math.sqrt(variance) * shares)
     # Eight bits, so that casting a model to half precision leaves it as it is.
     mantissa, exponent = math.frexp(scale)
     return math.ldexp(round(mantissa * 2**8), exponent - 8)

@@ -92,7 +92,7 @@ class RingLayer(nn.Module, ABC):
         if _bias(self) is not None:
             self.register_parameter("bias", empty(shape[:1]))
         if check_flag(scaled, "scaled"):
-            self._initial_scale = core_scale(self.ranks, self._initial_variance())
+            self._initial_scale = core_scale(layout, self.ranks, self._initial_variance())
             self.core_scale = torch.empty((), device=device, dtype=dtype)
         warn_if_larger(layout, self.ranks)
 
@@ -163,6 +163,11 @@ class RingLayer(nn.Module, ABC):
     @abstractmethod
     def _multiply_adds(self) -> int:
         """The multiply-adds for each sample or output position of a large input."""
+
+    @staticmethod
+    @abstractmethod
+    def _slowness(dense: Any, layout: WeightLayout, ranks: Ranks) -> float:
+        """The modelled time of a training step with such a ring, over that of ``dense``."""
 
     def _initial_variance(self) -> float:
         return 1 / (3 * math.prod(self._layout.shape[1:]))

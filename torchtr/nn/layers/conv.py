@@ -14,7 +14,10 @@ from torch import Tensor, nn
 
 from torchtr._checks import check_int, check_ints
 from torchtr.nn.cores import (
+    POSITIONS,
     Cost,
+    Ranks,
+    WeightLayout,
     cheapest,
     column_matrix,
     dense_cost,
@@ -24,6 +27,7 @@ from torchtr.nn.cores import (
     merge,
     merge_cost,
     row_matrix,
+    trimmed,
     width,
 )
 from torchtr.nn.layers.base import RingLayer
@@ -96,33 +100,12 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
         return values * (self._dimensions // len(values))
 
     def _prepare(self) -> None:
-        layout, ranks = self._layout, self.ranks
-        inner, entries = width(layout, ranks), math.prod(layout.shape)
-        two_steps = inner * (self.in_channels * layout.kernel + self.out_channels)
-        self._costs = [dense_cost(layout, ranks), Cost(matrices_cost(layout, ranks), two_steps)]
-        weights = [entries, inner * (entries // self.out_channels + self.out_channels)]
-        handed_over = [0, self.groups * inner]
-        if layout.kernel_core:
-            shapes, cut = layout.core_shapes(ranks), len(layout.row_modes)
-            fixed, stride = (
-                merge_cost(shapes[:cut]) + merge_cost(shapes[cut:-1]),
-                math.prod(self.stride),
-            )
-            self._costs.append(Cost(fixed, factored_cost(layout, ranks, self.groups, stride)))
-            mixed = ranks[cut] * ranks[-1]
-            weights.append(mixed * layout.shape[1] + inner * self.out_channels)
-            handed_over.append(self.groups * (mixed * stride + inner))
-        # What each route takes, in multiply-adds: once its weights are built, and with that.
-        self._cached_times = [
-            Cost(_LAUNCH_COST * route + _WEIGHT_COST * size, cost.per_sample + _HANDOVER_COST * n)
-            for route, (cost, size, n) in enumerate(
-                zip(self._costs, weights, handed_over, strict=True)
-            )
-        ]
-        self._times = [
-            Cost(time.fixed + cost.fixed, time.per_sample)
-            for time, cost in zip(self._cached_times, self._costs, strict=True)
-        ]
+        self._costs, self._cached_times, self._times = _routes(self, self._layout, self.ranks)
+
+    @staticmethod
+    def _slowness(dense: Any, layout: WeightLayout, ranks: Ranks) -> float:
+        _, cached_times, times = _routes(dense, layout, ranks)
+        return min(time.of(POSITIONS) for time in times) / cached_times[_DENSE].of(POSITIONS)
 
     def _multiply_adds(self) -> int:
         times = [time.per_sample for time in self._times]
@@ -184,7 +167,7 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
         if route == _TWO_STEPS:
             first = [column_matrix(cores, layout).reshape(-1, *layout.shape[1:])]
         else:
-            arc = merge(cores[len(layout.row_modes) : -1])[:, : layout.shape[1]]
+            arc = trimmed(merge(cores[len(layout.row_modes) : -1]), layout.shape[1])
             filters = cores[-1].permute(2, 0, 1).unflatten(2, self.kernel_size)
             first = [arc.transpose(1, 2).flatten(0, 1), filters]
         return [each.contiguous() for each in (*first, row_matrix(cores, layout))]
@@ -216,6 +199,34 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
             padding = 0
         convolve = _CONVOLUTIONS[self._dimensions]
         return convolve(input, weight, bias, self.stride, padding, self.dilation, groups)
+
+
+def _routes(
+    conv: Any, layout: WeightLayout, ranks: Ranks
+) -> tuple[list[Cost], list[Cost], list[Cost]]:
+    """Each route's multiply-adds; its time once its weights are built; and its time with that."""
+    inner, entries = width(layout, ranks), math.prod(layout.shape)
+    two_steps = inner * (conv.in_channels * layout.kernel + conv.out_channels)
+    costs = [dense_cost(layout, ranks), Cost(matrices_cost(layout, ranks), two_steps)]
+    weights = [entries, inner * (entries // conv.out_channels + conv.out_channels)]
+    handed_over = [0, conv.groups * inner]
+    if layout.kernel_core:
+        shapes, cut = layout.core_shapes(ranks), len(layout.row_modes)
+        fixed = merge_cost(shapes[:cut]) + merge_cost(shapes[cut:-1])
+        stride = math.prod(conv.stride)
+        costs.append(Cost(fixed, factored_cost(layout, ranks, conv.groups, stride)))
+        mixed = ranks[cut] * ranks[-1]
+        weights.append(mixed * layout.shape[1] + inner * conv.out_channels)
+        handed_over.append(conv.groups * (mixed * stride + inner))
+    cached_times = [
+        Cost(_LAUNCH_COST * route + _WEIGHT_COST * size, cost.per_sample + _HANDOVER_COST * n)
+        for route, (cost, size, n) in enumerate(zip(costs, weights, handed_over, strict=True))
+    ]
+    times = [
+        Cost(time.fixed + cost.fixed, time.per_sample)
+        for time, cost in zip(cached_times, costs, strict=True)
+    ]
+    return costs, cached_times, times
 
 
 _CONVOLUTIONS = {1: F.conv1d, 2: F.conv2d, 3: F.conv3d}

@@ -4,7 +4,9 @@ An id's digits pick one slice from each core of the vocabulary. A few ids multip
 slices; for many, it is cheaper to merge those cores first, or to build the table.
 """
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -12,8 +14,12 @@ from torch import Tensor, nn
 
 from torchtr._checks import check_int
 from torchtr.nn.cores import (
+    ENTRY_COST,
+    POSITIONS,
     Cost,
+    Ranks,
     Splits,
+    WeightLayout,
     cheapest,
     checked_modes,
     column_matrix,
@@ -137,14 +143,18 @@ class TREmbedding(RingLayer, nn.Embedding):  # type: ignore[override]
 
     def _prepare(self) -> None:
         self.register_buffer("padding_row", self._buffers.get("padding_row"))
-        shapes = self._layout.core_shapes(self.ranks)[: len(self._layout.row_modes)]
-        chain = sum(shapes[0][0] * left * right for left, _, right in shapes[1:])
-        expand = width(self._layout, self.ranks) * self.embedding_dim
-        self._costs = [
-            Cost(0, chain + expand),
-            Cost(merge_cost(shapes), expand),
-            Cost(merge_cost(shapes) + self.num_embeddings * expand, 0),
-        ]
+        self._costs = _route_costs(self._layout, self.ranks)
+
+    @staticmethod
+    def _slowness(dense: Any, layout: WeightLayout, ranks: Ranks) -> float:
+        # A dense table's step is all in its gradient and the optimiser's pass over it.
+        costs, entries = _route_costs(layout, ranks), math.prod(layout.shape)
+        route, shapes = cheapest(costs, POSITIONS), layout.core_shapes(ranks)
+        slices = sum(left * right for left, _, right in shapes[: len(layout.row_modes)])
+        rows = layout.shape[0] if route != _GATHER_SLICES else 0
+        moved = (POSITIONS + rows) * width(layout, ranks) + layout.num_parameters(ranks)
+        moved += {_GATHER_SLICES: POSITIONS * slices, _BUILD_TABLE: entries}.get(route, 0)
+        return (costs[route].of(POSITIONS) + ENTRY_COST * moved) / (ENTRY_COST * entries)
 
     def _multiply_adds(self) -> int:
         return self._costs[_GATHER_SLICES].per_sample
@@ -211,6 +221,17 @@ class TREmbedding(RingLayer, nn.Embedding):  # type: ignore[override]
         # A table tied to another layer has no row of its own: both must see the same weight.
         row = vectors.detach() if self.padding_row is None else self.padding_row
         return torch.where(ids.unsqueeze(1).eq(self.padding_idx), row, vectors)
+
+
+def _route_costs(layout: WeightLayout, ranks: Ranks) -> list[Cost]:
+    shapes = layout.core_shapes(ranks)[: len(layout.row_modes)]
+    chain = sum(shapes[0][0] * left * right for left, _, right in shapes[1:])
+    expand = width(layout, ranks) * layout.shape[1]
+    return [
+        Cost(0, chain + expand),
+        Cost(merge_cost(shapes), expand),
+        Cost(merge_cost(shapes) + layout.shape[0] * expand, 0),
+    ]
 
 
 def unsupported_lookup_option(module: nn.Module) -> str | None:

@@ -15,12 +15,17 @@ from torch import Tensor, nn
 
 from torchtr._checks import check_int
 from torchtr.nn.cores import (
+    ENTRY_COST,
+    ROWS,
     CoreShapes,
     Cost,
+    Ranks,
+    WeightLayout,
     cheapest,
     column_matrix,
     dense_cost,
     full_weight,
+    matrices_cost,
     merge,
     merge_cost,
     row_matrix,
@@ -33,6 +38,8 @@ from torchtr.nn.rounded import RoundedTensor
 # What reading a cached entry and comparing an entry of a core take, in multiply-adds.
 _READ_COST = 4
 _COMPARISON_COST = 16
+# Two thin products take so much longer than one product of as many multiply-adds.
+_THIN_PRODUCTS = 1.3
 
 
 class RingLinear(RingLayer):
@@ -67,6 +74,12 @@ class RingLinear(RingLayer):
 
     def _multiply_adds(self) -> int:
         return min(cost.per_sample for cost in self._costs)
+
+    @staticmethod
+    def _slowness(dense: Any, layout: WeightLayout, ranks: Ranks) -> float:
+        entries = width(layout, ranks) * sum(layout.shape)
+        time = matrices_cost(layout, ranks) + entries * (ENTRY_COST + _THIN_PRODUCTS * ROWS)
+        return time / (ROWS * math.prod(layout.shape))
 
     def forward(self, input: Tensor) -> Tensor:
         """Apply the layer to an input of shape ``(*, in_features)``.

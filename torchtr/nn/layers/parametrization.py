@@ -6,7 +6,9 @@ or looks them up, without building the weight.
 """
 
 import copy
+import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -15,8 +17,19 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize as torch_parametrize
 
+from torchtr import _lapack
 from torchtr._chain import ranks_of
-from torchtr.nn.cores import Splits, WeightLayout, checked_modes, full_weight, scaled_cores
+from torchtr._checks import check_flag
+from torchtr._linalg import widen
+from torchtr.nn.cores import (
+    Splits,
+    WeightLayout,
+    checked_modes,
+    core_scale,
+    full_weight,
+    scaled_cores,
+    warn_if_larger,
+)
 from torchtr.nn.goal import WeightGoal, check_weight, fit_weight, fitting_mode
 from torchtr.nn.layers.cache import MatrixCache, cached_weight, is_inference, weight_for_reader
 from torchtr.nn.layers.edits import EDIT_ADVICE, REWRITTEN, read_only, rewritten_attributes
@@ -27,6 +40,8 @@ from torchtr.nn.search import RingSearch
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
+# The largest singular value of noise strays from its usual value by well under this.
+_NOISE_MARGIN = 1
 # Known by name, so that transformers need not be imported.
 TRANSPOSED_LINEAR = "transformers.pytorch_utils.Conv1D"
 # The kernel reads the matrix once for each input vector, so blocks are faster for more than this.
@@ -48,11 +63,16 @@ def parametrize(
     row_shape: Sequence[int] | None = None,
     column_shape: Sequence[int] | None = None,
     seed: int = 0,
+    scaled: bool = False,
 ) -> ModuleT:
     """Replace a parameter of any module by a tensor ring fitted to it, in place.
 
     The module keeps its class and its ``forward``, and runs on the weight that the cores give:
     this saves parameters, not time. Create the optimiser afterwards.
+
+    No small ring is close to an untrained weight, and the closest is far smaller than it. So if the
+    weight cannot be told from noise, a fit to a ``rank`` or a ``compression`` is stretched to the
+    weight's spread.
 
     Parameters
     ----------
@@ -65,6 +85,8 @@ def parametrize(
         parameter alone.
     row_shape, column_shape
         Factors of the first and second dimension. Further dimensions share one core.
+    scaled
+        As in `TRLinear`: whether the dense learning rate is to suit the cores.
 
     Returns
     -------
@@ -96,8 +118,29 @@ def parametrize(
         checked_modes("column_shape", column_shape, weight.shape[1]),
     )
     fit = fit_weight(weight, WeightGoal.checked(rank, compression, max_error), splits, None, seed)
+    warn_if_larger(fit.layout, fit.ranks)
+    values = widen(weight.detach())
+    variance, gain = float(values.square().mean()), 1.0
+    if max_error is None and _is_like_noise(values):
+        kept = float(widen(full_weight(fit.cores, fit.layout)).square().mean())
+        gain = (variance / kept) ** (0.5 / len(fit.cores)) if kept else 1.0
+    scale = core_scale(fit.layout, fit.ranks, variance) if check_flag(scaled, "scaled") else 1.0
+    fit = dataclasses.replace(fit, cores=[core * (gain / scale) for core in fit.cores])
     attach(module, name, fit.layout, fit.parameters_like(weight))
+    if scaled:
+        holder: Any = module.get_submodule(f"parametrizations.{name}.0")
+        holder.core_scale = weight.new_full((), scale)
     return module
+
+
+def _is_like_noise(weight: Tensor) -> bool:
+    """Whether no direction stands out more than in a matrix of independent entries.
+
+    The largest singular value of one with unit variance is close to √rows + √columns.
+    """
+    matrix = weight.flatten(1)
+    edge = sum(map(math.sqrt, matrix.shape)) + _NOISE_MARGIN
+    return bool(_lapack.svdvals(matrix)[0] <= edge * matrix.square().mean().sqrt())
 
 
 def check_module(module: Any, name: str) -> None:
