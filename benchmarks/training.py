@@ -30,12 +30,12 @@ from torch import Tensor, nn
 from benchmarks._harness import describe_machine, header, parser, row
 from benchmarks.layers import race
 from torchtr.nn import convert
-from torchtr.nn.cores import STEP_SHARE, factorize
+from torchtr.nn.cores import ADAM_SHARE, factorize
 from torchtr.nn.layers.base import RingLayer
 from torchtr.nn.models import count_parameters
 
 RATE = 1e-3
-IMAGE_COMPRESSION, IMAGE_BATCH, EPOCHS = 20, 128, {"lenet300": 5, "lenet5": 3}
+IMAGE_COMPRESSION, IMAGE_BATCH, EPOCHS = 20, 128, {"lenet300": 5, "lenet5": 2}
 TEXT_COMPRESSION, TEXT_BATCH, TEXT_STEPS = 4, 16, 600
 WIDTH, DEPTH, HEADS, CONTEXT, WORDS = 96, 2, 4, 32, 1024
 
@@ -117,7 +117,7 @@ def as_a_ring_starts(factors: list[Tensor], weight: Tensor, ring: Any, scaled: b
     stored = trained * sum(math.sqrt(each.numel() / weight.numel()) for each in factors)
     for factor in factors:
         if scaled:
-            factor.rate = RATE * STEP_SHARE * spread(factor) * (trained / drawn) ** root / stored
+            factor.rate = RATE * ADAM_SHARE * spread(factor) * (trained / drawn) ** root / stored
         factor.data *= (start / drawn) ** root
 
 
@@ -291,7 +291,7 @@ def step_cases() -> Iterator[tuple[str, nn.Module, Tensor, dict[str, int]]]:
             else:
                 layer = nn.Embedding(draw(4000, 50_000), draw(64, 256, 16))
                 input = torch.randint(layer.num_embeddings, (2048,))
-            yield kind, layer, input, {"compression": draw(3, 30)}
+            yield kind, layer, input, {"compression": draw(3, 16)}
 
 
 def time_steps(args: argparse.Namespace) -> None:

@@ -120,6 +120,7 @@ def test_patterns_options_and_special_starts_are_respected():
         (nn.Linear(64, 64), {"compression": 2, "rank": 2}, "exactly one"),
         (nn.Linear(64, 64), {"compression": 0.5}, "at least 1"),
         (nn.Linear(64, 64), {"rank": 0}, "rank"),
+        (nn.Linear(64, 64), {"rank": 2, "scale_for": "lion"}, "scale_for must be 'adam'"),
         (nn.Linear(64, 64), {"compression": 100}, "ask for at most 43.33"),
         (nn.Linear(64, 1), {"rank": 2}, "no weight that can become a ring; weight would not"),
         (nn.Linear(64, 64, device="meta"), {"rank": 2}, "real device"),
@@ -176,7 +177,7 @@ def test_a_scale_changes_the_parameters_and_not_the_layer(build, input):
     torch.manual_seed(0)
     plain = build()
     torch.manual_seed(0)
-    scaled = build(scaled=True)
+    scaled = build(scale_for="adam")
     assert scaled.core_scale != 1 and "core_scale" not in plain.state_dict()
     assert_close(scaled.ring.cores, plain.ring.cores)
     assert_close(scaled(input), plain(input))
@@ -187,33 +188,39 @@ def test_a_scale_changes_the_parameters_and_not_the_layer(build, input):
         with pytest.raises(RuntimeError, match="core_scale"):
             copy.deepcopy(one).load_state_dict(other.state_dict())
 
-    empty = build(scaled=True, device="meta").to_empty(device="cpu")
+    empty = build(scale_for="adam", device="meta").to_empty(device="cpu")
     torch.manual_seed(0)
     empty.reset_parameters()
     assert_close(empty.state_dict(), scaled.state_dict())
 
 
-@pytest.mark.parametrize(
-    "optimiser",
-    [lambda p: torch.optim.Adam(p, 1e-3), lambda p: torch.optim.SGD(p, 0.02, momentum=0.9)],
-    ids=["Adam", "SGD"],
-)
-def test_the_dense_learning_rate_trains_a_converted_model(optimiser):
+def loss_after_training(model, optimiser):
     digits = load_digits()
     images = F.interpolate(torch.tensor(digits.images[:256, None]).float() / 16, 24).flatten(1)
-    labels = torch.tensor(digits.target[:256])
+    for _ in range(50):
+        optimiser.zero_grad()
+        (loss := F.cross_entropy(model(images), torch.tensor(digits.target[:256]))).backward()
+        optimiser.step()
+    return loss.item()
 
-    def loss_after_training(model):
-        steps = optimiser(model.parameters())
-        for _ in range(50):
-            steps.zero_grad()
-            (loss := F.cross_entropy(model(images), labels)).backward()
-            steps.step()
-        return loss.item()
 
-    small = convert(nn.Sequential(nn.Linear(576, 200), nn.ReLU(), nn.Linear(200, 10)), 15)
-    unscaled = loss_after_training(without_scales(small))
-    assert loss_after_training(small) < min(0.3, unscaled / 3)
+def perceptron():
+    return nn.Sequential(nn.Linear(576, 200), nn.ReLU(), nn.Linear(200, 10))
+
+
+def test_adams_usual_rate_trains_a_converted_model():
+    small = convert(perceptron(), 15)
+    unscaled, scaled = (
+        loss_after_training(model, torch.optim.Adam(model.parameters(), 1e-3))
+        for model in (without_scales(small), small)
+    )
+    assert scaled < min(0.3, unscaled / 3)
+
+
+@pytest.mark.parametrize("rate", [0.03, 0.1])
+def test_sgds_usual_rates_train_a_converted_model(rate):
+    small = convert(perceptron(), 15, scale_for="sgd")
+    assert loss_after_training(small, torch.optim.SGD(small.parameters(), rate, 0.9)) < 0.3
 
 
 @pytest.mark.parametrize(
@@ -232,12 +239,12 @@ def test_a_ring_that_is_larger_than_its_weight_warns(build):
     assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize("scaled", [False, True])
-def test_parametrize_keeps_the_spread_of_an_untrained_weight(scaled):
+@pytest.mark.parametrize("scale_for", [None, "adam"])
+def test_parametrize_keeps_the_spread_of_an_untrained_weight(scale_for):
     dense = nn.LSTM(64, 64)
-    module = parametrize(copy.deepcopy(dense), "weight_hh_l0", 2, scaled=scaled)
+    module = parametrize(copy.deepcopy(dense), "weight_hh_l0", 2, scale_for=scale_for)
     assert spread(module.weight_hh_l0) == pytest.approx(spread(dense.weight_hh_l0), rel=1e-3)
-    assert any("core_scale" in name for name in module.state_dict()) == scaled
+    assert any("core_scale" in name for name in module.state_dict()) == bool(scale_for)
     module.weight_hh_l0 = ones = torch.ones(256, 64)
     assert_close(module.weight_hh_l0, ones, rtol=0, atol=0.01)
 

@@ -26,8 +26,10 @@ from torchtr.nn.cores import (
     Ranks,
     Splits,
     WeightLayout,
+    check_optimiser,
     core_scale,
     dense_cost,
+    factorize,
     random_cores,
     width,
 )
@@ -57,13 +59,14 @@ def convert(
     rank: int | None = None,
     include: Patterns = None,
     exclude: Patterns = None,
+    scale_for: str = "adam",
 ) -> ModuleT:
     """Copy a model, with freshly initialised rings in place of its weights, to train from scratch.
 
-    Train the copy with the dense model's optimiser and learning rate. Each ring starts with the
-    spread of the weight that it replaces, and none of its values: to keep what a model has learnt,
-    use `compress`. Tied weights stay tied, and no weight grows. Like a constructor, this draws from
-    the global generator.
+    Train the copy at the dense model's learning rate. Each ring starts with the spread of the
+    weight that it replaces, and none of its values: to keep what a model has learnt, use
+    `compress`. Tied weights stay tied, and no weight grows. Like a constructor, this draws from the
+    global generator.
 
     Parameters
     ----------
@@ -77,6 +80,9 @@ def convert(
         dense, and a ring that would train more slowly than its dense layer gets lower ranks.
     include, exclude
         Shell-style patterns for the names of modules or parameters, as in `compress`.
+    scale_for
+        The optimiser that will train the copy: ``"adam"``, which suits AdamW too, or ``"sgd"``.
+        Cores that are scaled for Adam diverge under SGD.
 
     Returns
     -------
@@ -104,6 +110,7 @@ def convert(
             "give exactly one of compression and rank, not "
             f"compression={compression!r}, rank={rank!r}"
         )
+    check_optimiser(scale_for)
     groups = _alike(_convertible(model, include, exclude))
     if rank is None:
         sizes = _by_compression(groups, models.count_parameters(model), compression)
@@ -115,7 +122,7 @@ def convert(
 
     small = models.copy_model(model, models.shared(weight.parameter for weight, _ in chosen))
     for weight, size in chosen:
-        _install_fresh(weight.within(small), size)
+        _install_fresh(weight.within(small), size, scale_for)
     return patch_pretrained(small)
 
 
@@ -150,7 +157,11 @@ def _alike(weights: Sequence[Weight]) -> list[list[Weight]]:
 
 
 def _layout(weight: Weight) -> WeightLayout:
-    return Splits().default_layout(oriented(weight).shape)
+    shape = oriented(weight).shape
+    if math.prod(shape[2:]) > 1:
+        return Splits().default_layout(shape)
+    # With whole channels, a pointwise convolution's ring would be a mere low-rank product.
+    return WeightLayout(tuple(shape), factorize(shape[0]), factorize(shape[1]))
 
 
 def _sides(weight: Weight) -> int:
@@ -244,11 +255,11 @@ def _slowness(site: Site, layout: WeightLayout, ranks: Ranks) -> float:
     return 1 + cost.fixed / (POSITIONS * cost.per_sample)
 
 
-def _install_fresh(weight: Weight, size: _RingSize) -> None:
+def _install_fresh(weight: Weight, size: _RingSize, optimiser: str) -> None:
     dense, (layout, ranks) = weight.parameter, size
     measured = _mean_square(dense)
     variance = measured or 1 / (3 * math.prod(layout.shape[1:]))
-    scale = core_scale(layout, ranks, variance)
+    scale = core_scale(layout, ranks, variance, optimiser)
     cores = random_cores(layout, ranks, variance, dense.device, dense.dtype)
     if not measured:  # one core of zeros gives a weight of zeros, and still gets a gradient
         cores[0].zero_()

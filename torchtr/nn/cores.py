@@ -39,9 +39,9 @@ _MEASURED_ROWS = 1024
 ROWS, POSITIONS = 256, 2048
 # The multiply-adds of a forward pass that take as long as moving one entry of a matrix in training.
 ENTRY_COST = 35
-# The part of the dense layer's step that a ring takes. Image classifiers do best with all of it, and
-# transformers with a third.
-STEP_SHARE = 0.7
+# The part of the dense layer's step that a ring takes under Adam: image classifiers do best with
+# all of it, and transformers with a third. Under SGD, a whole step diverges at the usual rates.
+ADAM_SHARE, _SGD_SHARE = 0.7, 0.25
 
 
 @dataclass(frozen=True)
@@ -335,22 +335,35 @@ def _core_spread(ranks: Sequence[int], variance: float) -> float:
     return math.exp((math.log(variance) - sum(map(math.log, ranks))) / (2 * len(ranks)))
 
 
-def core_scale(layout: WeightLayout, ranks: Sequence[int], variance: float) -> float:
+def check_optimiser(scale_for: Any) -> None:
+    """Refuse a ``scale_for`` that `core_scale` does not know."""
+    if scale_for not in ("adam", "sgd"):
+        raise ValueError(
+            f"scale_for must be 'adam', which suits AdamW too, or 'sgd'; not {scale_for!r}"
+        )
+
+
+def core_scale(
+    layout: WeightLayout, ranks: Sequence[int], variance: float, optimiser: str
+) -> float:
     """The constant between a ring's parameters and its cores that suits the dense learning rate.
 
-    Take a weight of n entries of spread σ, and a gradient of rank one. Adam moves each entry by its
-    rate, and so the output by rate · n. Through a core of nₖ entries that are stored at a spread s,
-    it moves the output by rate · √(n nₖ) · σ / s. The sum over the cores is the dense step if
-
-        s = σ Σ √(nₖ / n).
+    Take a weight of n entries of spread σ, and a gradient of rank one. A step on a core whose nₖ
+    entries are stored at a spread s moves the output by a part of the dense layer's step: by
+    √(nₖ / n) σ / s under Adam, and by σ² / s² under SGD. The sum over the cores gives s.
 
     A ring's steps grow with its cores, so σ is the spread of a trained weight: at least 1/√fan-in,
     however small it starts. Qiu and others (arXiv:2406.06248) show that structured layers need
     such rates, and Karras and others (arXiv:1710.10196) set rates by a multiplier.
     """
+    check_optimiser(optimiser)
     variance, entries = max(variance, 1 / math.prod(layout.shape[1:])), math.prod(layout.shape)
-    shares = sum(math.sqrt(math.prod(shape) / entries) for shape in layout.core_shapes(ranks))
-    scale = STEP_SHARE * _core_spread(ranks, variance) / (math.sqrt(variance) * shares)
+    if optimiser == "adam":
+        sizes = map(math.prod, layout.core_shapes(ranks))
+        stored = sum(math.sqrt(variance * size / entries) for size in sizes) / ADAM_SHARE
+    else:
+        stored = math.sqrt(variance * len(ranks) / _SGD_SHARE)
+    scale = _core_spread(ranks, variance) / stored
     # Eight bits, so that casting a model to half precision leaves it as it is.
     mantissa, exponent = math.frexp(scale)
     return math.ldexp(round(mantissa * 2**8), exponent - 8)

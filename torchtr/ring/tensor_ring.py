@@ -40,7 +40,8 @@ class TensorRing(Exportable):
 
     Only `full`, `numpy.asarray`, arithmetic with an array and a comparison under a mask build the
     whole tensor. Every method but `round` is differentiable in the cores, to any order and in
-    forward mode too, and works under `torch.func.vmap` and ``torch.compile(fullgraph=True)``.
+    forward mode too. Entries, norms, sums and products also work under `torch.func.vmap` and
+    ``torch.compile(fullgraph=True)``, where an operator cannot join a ring with a tensor.
 
     Parameters
     ----------
@@ -474,8 +475,6 @@ class TensorRing(Exportable):
         """``operation(full(), other)``, in the library of `other` and with any mask that it has."""
         if isinstance(other, TensorRing) or _is_scalar(other) or not hasattr(other, "dtype"):
             return NotImplemented
-        if torch.compiler.is_compiling() and isinstance(other, Tensor):
-            return operation(self.full(), other)
         marks_by_nan = is_xarray(other)
         other = recognise(other, like=self.description).array
         try:

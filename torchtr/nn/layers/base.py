@@ -13,7 +13,7 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchtr._checks import check_flag, check_ranks
+from torchtr._checks import check_ranks
 from torchtr._random import resolve_seed
 from torchtr.nn.batches import as_batches
 from torchtr.nn.cores import (
@@ -75,7 +75,7 @@ class RingLayer(nn.Module, ABC):
         out_shape: Sequence[int] | None,
         device: torch.device | str | None,
         dtype: torch.dtype | None,
-        scaled: bool,
+        scale_for: str | None,
     ) -> None:
         """Initialise from a dense layer on the meta device, which has checked the options."""
         if dtype is not None and not dtype.is_floating_point:
@@ -91,8 +91,9 @@ class RingLayer(nn.Module, ABC):
         self._convert(self, layout, [empty(size) for size in shapes])
         if _bias(self) is not None:
             self.register_parameter("bias", empty(shape[:1]))
-        if check_flag(scaled, "scaled"):
-            self._initial_scale = core_scale(layout, self.ranks, self._initial_variance())
+        if scale_for is not None:
+            variance = self._initial_variance()
+            self._initial_scale = core_scale(layout, self.ranks, variance, scale_for)
             self.core_scale = torch.empty((), device=device, dtype=dtype)
         warn_if_larger(layout, self.ranks)
 
@@ -338,8 +339,7 @@ class RingLayer(nn.Module, ABC):
 
     def extra_repr(self) -> str:
         options = [f"{name}={value!r}" for name, value in self._options(self).items()]
-        options += [f"modes={self._layout.modes}", f"ranks={self.ranks}"]
-        return ", ".join(options if self.core_scale is None else [*options, "scaled=True"])
+        return ", ".join([*options, f"modes={self._layout.modes}", f"ranks={self.ranks}"])
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"

@@ -75,7 +75,7 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
         *,
         in_shape: Sequence[int] | None = None,
         out_shape: Sequence[int] | None = None,
-        scaled: bool = False,
+        scale_for: str | None = None,
     ) -> None:
         twin = self._dense_type(
             check_int(in_channels, "in_channels"),
@@ -89,7 +89,7 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
             padding_mode,
             device="meta",
         )
-        self._create(twin, rank, in_shape, out_shape, device, dtype, scaled)
+        self._create(twin, rank, in_shape, out_shape, device, dtype, scale_for)
         self.reset_parameters()
 
     def _per_dimension(self, value: int | Sequence[int], name: str) -> tuple[int, ...]:
@@ -247,9 +247,9 @@ class TRConv1d(RingConv, nn.Conv1d):  # type: ignore[override]
     in_shape, out_shape
         Factors of ``in_channels // groups`` and ``out_channels``, one core each. Their product may
         exceed the size. By default the channels stay whole, which is the fastest layout.
-    scaled
-        Whether to store the cores divided by a constant, the buffer ``core_scale``, so that the
-        dense layer's learning rate suits them. Set it to train from scratch.
+    scale_for
+        ``"adam"`` or ``"sgd"``, to train from scratch at the dense layer's learning rate. The cores
+        are then stored divided by a constant, the buffer ``core_scale``.
     """
 
     _dense_type = nn.Conv1d
@@ -271,9 +271,9 @@ class TRConv2d(RingConv, nn.Conv2d):  # type: ignore[override]
     in_shape, out_shape
         Factors of ``in_channels // groups`` and ``out_channels``, one core each. Their product may
         exceed the size. By default the channels stay whole, which is the fastest layout.
-    scaled
-        Whether to store the cores divided by a constant, the buffer ``core_scale``, so that the
-        dense layer's learning rate suits them. Set it to train from scratch.
+    scale_for
+        ``"adam"`` or ``"sgd"``, to train from scratch at the dense layer's learning rate. The cores
+        are then stored divided by a constant, the buffer ``core_scale``.
     """
 
     _dense_type = nn.Conv2d
@@ -295,9 +295,9 @@ class TRConv3d(RingConv, nn.Conv3d):  # type: ignore[override]
     in_shape, out_shape
         Factors of ``in_channels // groups`` and ``out_channels``, one core each. Their product may
         exceed the size. By default the channels stay whole, which is the fastest layout.
-    scaled
-        Whether to store the cores divided by a constant, the buffer ``core_scale``, so that the
-        dense layer's learning rate suits them. Set it to train from scratch.
+    scale_for
+        ``"adam"`` or ``"sgd"``, to train from scratch at the dense layer's learning rate. The cores
+        are then stored divided by a constant, the buffer ``core_scale``.
     """
 
     _dense_type = nn.Conv3d

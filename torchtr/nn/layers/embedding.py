@@ -53,9 +53,9 @@ class TREmbedding(RingLayer, nn.Embedding):  # type: ignore[override]
     in_shape, out_shape
         Factors of ``num_embeddings`` and ``embedding_dim``, one core each. Their product may exceed
         the size. By default, sizes from 16 up are split into similar factors of about 64 at most.
-    scaled
-        Whether to store the cores divided by a constant, the buffer ``core_scale``, so that the
-        dense layer's learning rate suits them. Set it to train from scratch.
+    scale_for
+        ``"adam"`` or ``"sgd"``, to train from scratch at the dense layer's learning rate. The cores
+        are then stored divided by a constant, the buffer ``core_scale``.
     """
 
     _dense_type = nn.Embedding
@@ -87,7 +87,7 @@ class TREmbedding(RingLayer, nn.Embedding):  # type: ignore[override]
         *,
         in_shape: Sequence[int] | None = None,
         out_shape: Sequence[int] | None = None,
-        scaled: bool = False,
+        scale_for: str | None = None,
     ) -> None:
         rows = check_int(num_embeddings, "num_embeddings")
         columns = check_int(embedding_dim, "embedding_dim")
@@ -98,7 +98,7 @@ class TREmbedding(RingLayer, nn.Embedding):  # type: ignore[override]
             rows, columns, padding_idx, max_norm, norm_type, scale_grad_by_freq, sparse, table
         )
         self._check_dense(twin)
-        self._create(twin, rank, in_shape, out_shape, device, dtype, scaled)
+        self._create(twin, rank, in_shape, out_shape, device, dtype, scale_for)
         if padding_idx is not None:
             self.padding_row = self.cores[0].new_zeros(columns)
         self.reset_parameters()

@@ -40,6 +40,8 @@ _READ_COST = 4
 _COMPARISON_COST = 16
 # Two thin products take so much longer than one product of as many multiply-adds.
 _THIN_PRODUCTS = 1.3
+# What the many small operations of a ring's training step take, whatever their size.
+_OVERHEAD = 10_000_000
 
 
 class RingLinear(RingLayer):
@@ -79,7 +81,10 @@ class RingLinear(RingLayer):
     def _slowness(dense: Any, layout: WeightLayout, ranks: Ranks) -> float:
         entries = width(layout, ranks) * sum(layout.shape)
         time = matrices_cost(layout, ranks) + entries * (ENTRY_COST + _THIN_PRODUCTS * ROWS)
-        return time / (ROWS * math.prod(layout.shape))
+        dense_time = ROWS * math.prod(layout.shape)
+        if dense_time > 2 * _OVERHEAD:  # no ring makes up for it in a smaller layer
+            time += _OVERHEAD
+        return time / dense_time
 
     def forward(self, input: Tensor) -> Tensor:
         """Apply the layer to an input of shape ``(*, in_features)``.
@@ -175,9 +180,9 @@ class TRLinear(RingLinear, nn.Linear):  # type: ignore[override, misc]
     in_shape, out_shape
         Factors of ``in_features`` and ``out_features``, one core each. Their product may exceed
         the size. By default, sizes from 16 up are split into similar factors of about 64 at most.
-    scaled
-        Whether to store the cores divided by a constant, the buffer ``core_scale``, so that the
-        dense layer's learning rate suits them. Set it to train from scratch.
+    scale_for
+        ``"adam"`` or ``"sgd"``, to train from scratch at the dense layer's learning rate. The cores
+        are then stored divided by a constant, the buffer ``core_scale``.
 
     Examples
     --------
@@ -199,11 +204,11 @@ class TRLinear(RingLinear, nn.Linear):  # type: ignore[override, misc]
         *,
         in_shape: Sequence[int] | None = None,
         out_shape: Sequence[int] | None = None,
-        scaled: bool = False,
+        scale_for: str | None = None,
     ) -> None:
         sizes = check_int(in_features, "in_features"), check_int(out_features, "out_features")
         twin = nn.Linear(*sizes, bias, "meta")
-        self._create(twin, rank, in_shape, out_shape, device, dtype, scaled)
+        self._create(twin, rank, in_shape, out_shape, device, dtype, scale_for)
         self.reset_parameters()
 
 

@@ -19,7 +19,6 @@ from torch.nn.utils import parametrize as torch_parametrize
 
 from torchtr import _lapack
 from torchtr._chain import ranks_of
-from torchtr._checks import check_flag
 from torchtr._linalg import widen
 from torchtr.nn.cores import (
     Splits,
@@ -63,7 +62,7 @@ def parametrize(
     row_shape: Sequence[int] | None = None,
     column_shape: Sequence[int] | None = None,
     seed: int = 0,
-    scaled: bool = False,
+    scale_for: str | None = None,
 ) -> ModuleT:
     """Replace a parameter of any module by a tensor ring fitted to it, in place.
 
@@ -85,8 +84,8 @@ def parametrize(
         parameter alone.
     row_shape, column_shape
         Factors of the first and second dimension. Further dimensions share one core.
-    scaled
-        As in `TRLinear`: whether the dense learning rate is to suit the cores.
+    scale_for
+        As in `TRLinear`: the optimiser whose dense learning rate is to suit the cores.
 
     Returns
     -------
@@ -124,10 +123,10 @@ def parametrize(
     if max_error is None and _is_like_noise(values):
         kept = float(widen(full_weight(fit.cores, fit.layout)).square().mean())
         gain = (variance / kept) ** (0.5 / len(fit.cores)) if kept else 1.0
-    scale = core_scale(fit.layout, fit.ranks, variance) if check_flag(scaled, "scaled") else 1.0
+    scale = 1.0 if scale_for is None else core_scale(fit.layout, fit.ranks, variance, scale_for)
     fit = dataclasses.replace(fit, cores=[core * (gain / scale) for core in fit.cores])
     attach(module, name, fit.layout, fit.parameters_like(weight))
-    if scaled:
+    if scale_for is not None:
         holder: Any = module.get_submodule(f"parametrizations.{name}.0")
         holder.core_scale = weight.new_full((), scale)
     return module
