@@ -6,9 +6,10 @@ Only the names in ``__all__`` are public. Each line imports only from those abov
 - `batches`, `uses`, `statistics`, `sensitivity`: what calibration shows of a weight.
 - `objective`, `search`, `goal`, `rounding`: fitting and rounding one weight.
 - `layers`: the modules that compute their weights.
-- `models`: finding, replacing and copying the weights of a whole model.
+- `models`, `scales`: finding, replacing and copying the weights of a whole model.
 - `saving`: files, and Hugging Face folders.
 - `compression`: `compress` and `quantize`, through one driver.
+- `conversion`, `ring_module`: `convert` and `Ring`, for training from scratch.
 """
 
 from torchtr.nn.compression.api import compress, quantize, to_dense

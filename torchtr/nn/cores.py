@@ -39,6 +39,8 @@ _MEASURED_ROWS = 1024
 ROWS, POSITIONS = 256, 2048
 # The multiply-adds of a forward pass that take as long as moving one entry of a matrix in training.
 ENTRY_COST = 35
+# What the many small operations of a ring's training step take, whatever their size.
+_OVERHEAD = 10_000_000
 # The part of the dense layer's step that a ring takes under Adam: image classifiers do best with
 # all of it, and transformers with a third. Under SGD, a whole step diverges at the usual rates.
 ADAM_SHARE, _SGD_SHARE = 0.7, 0.25
@@ -183,6 +185,12 @@ def cheapest(costs: Sequence[Cost], samples: int, *, unknown: int | None = None)
         samples = _TYPICAL_SAMPLES
     totals = [cost.fixed + cost.per_sample * samples for cost in costs]
     return totals.index(min(totals))
+
+
+def slowness(time: float, dense_time: float) -> float:
+    """A ring's training step over the dense layer's, from their times in multiply-adds."""
+    # In a smaller layer no ring makes up for the overhead, so it is no reason to prefer one.
+    return (time + _OVERHEAD if dense_time > 2 * _OVERHEAD else time) / dense_time
 
 
 def _is_known(size: int) -> bool:

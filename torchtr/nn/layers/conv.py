@@ -27,6 +27,7 @@ from torchtr.nn.cores import (
     merge,
     merge_cost,
     row_matrix,
+    slowness,
     trimmed,
     width,
 )
@@ -105,7 +106,8 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
     @staticmethod
     def _slowness(dense: Any, layout: WeightLayout, ranks: Ranks) -> float:
         _, cached_times, times = _routes(dense, layout, ranks)
-        return min(time.of(POSITIONS) for time in times) / cached_times[_DENSE].of(POSITIONS)
+        quickest = min(time.of(POSITIONS) for time in times)
+        return slowness(quickest, cached_times[_DENSE].of(POSITIONS))
 
     def _multiply_adds(self) -> int:
         times = [time.per_sample for time in self._times]

@@ -26,6 +26,7 @@ from torchtr.nn.cores import (
     gather_rows,
     merge_cost,
     row_matrix,
+    slowness,
     width,
     without_autocast,
 )
@@ -154,7 +155,7 @@ class TREmbedding(RingLayer, nn.Embedding):  # type: ignore[override]
         rows = layout.shape[0] if route != _GATHER_SLICES else 0
         moved = (POSITIONS + rows) * width(layout, ranks) + layout.num_parameters(ranks)
         moved += {_GATHER_SLICES: POSITIONS * slices, _BUILD_TABLE: entries}.get(route, 0)
-        return (costs[route].of(POSITIONS) + ENTRY_COST * moved) / (ENTRY_COST * entries)
+        return slowness(costs[route].of(POSITIONS) + ENTRY_COST * moved, ENTRY_COST * entries)
 
     def _multiply_adds(self) -> int:
         return self._costs[_GATHER_SLICES].per_sample

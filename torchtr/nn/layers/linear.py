@@ -29,6 +29,7 @@ from torchtr.nn.cores import (
     merge,
     merge_cost,
     row_matrix,
+    slowness,
     width,
 )
 from torchtr.nn.layers.base import RingLayer
@@ -40,8 +41,6 @@ _READ_COST = 4
 _COMPARISON_COST = 16
 # Two thin products take so much longer than one product of as many multiply-adds.
 _THIN_PRODUCTS = 1.3
-# What the many small operations of a ring's training step take, whatever their size.
-_OVERHEAD = 10_000_000
 
 
 class RingLinear(RingLayer):
@@ -81,10 +80,7 @@ class RingLinear(RingLayer):
     def _slowness(dense: Any, layout: WeightLayout, ranks: Ranks) -> float:
         entries = width(layout, ranks) * sum(layout.shape)
         time = matrices_cost(layout, ranks) + entries * (ENTRY_COST + _THIN_PRODUCTS * ROWS)
-        dense_time = ROWS * math.prod(layout.shape)
-        if dense_time > 2 * _OVERHEAD:  # no ring makes up for it in a smaller layer
-            time += _OVERHEAD
-        return time / dense_time
+        return slowness(time, ROWS * math.prod(layout.shape))
 
     def forward(self, input: Tensor) -> Tensor:
         """Apply the layer to an input of shape ``(*, in_features)``.
