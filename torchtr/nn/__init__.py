@@ -6,29 +6,34 @@ Only the names in ``__all__`` are public. Each line imports only from those abov
 - `batches`, `uses`, `statistics`, `sensitivity`: what calibration shows of a weight.
 - `objective`, `search`, `goal`, `rounding`: fitting and rounding one weight.
 - `layers`: the modules that compute their weights.
-- `models`: finding, replacing and copying the weights of a whole model.
+- `models`, `scales`: finding, replacing and copying the weights of a whole model.
 - `saving`: files, and Hugging Face folders.
 - `compression`: `compress` and `quantize`, through one driver.
+- `conversion`, `ring_module`: `convert` and `Ring`, for training from scratch.
 """
 
 from torchtr.nn.compression.api import compress, quantize, to_dense
 from torchtr.nn.compression.report import CompressionReport, LayerReport
+from torchtr.nn.conversion import convert
 from torchtr.nn.layers.conv import TRConv1d, TRConv2d, TRConv3d
 from torchtr.nn.layers.embedding import TREmbedding
 from torchtr.nn.layers.linear import TRLinear
 from torchtr.nn.layers.parametrization import parametrize
+from torchtr.nn.ring_module import Ring
 from torchtr.nn.saving.hugging_face import from_pretrained
 from torchtr.nn.saving.model_file import load, save
 
 __all__ = [
     "CompressionReport",
     "LayerReport",
+    "Ring",
     "TRConv1d",
     "TRConv2d",
     "TRConv3d",
     "TREmbedding",
     "TRLinear",
     "compress",
+    "convert",
     "from_pretrained",
     "load",
     "parametrize",

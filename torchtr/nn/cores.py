@@ -4,6 +4,8 @@ A `WeightLayout` splits a weight's rows, columns and kernel into the modes of a 
 ring where the row modes meet the others leaves two arcs, each a thin matrix:
 ``weight = row_matrix @ column_matrix``, through a width that is the product of the two cut bonds.
 Layers compare the `Cost` of several orders of contraction for the batch at hand.
+
+A ring that is trained from scratch stores its cores divided by a constant, its `core_scale`.
 """
 
 import contextlib
@@ -17,7 +19,7 @@ import opt_einsum
 import torch
 from torch import Tensor
 
-from torchtr._checks import check_ints
+from torchtr._checks import check_ints, warn
 
 Ranks = tuple[int, ...]
 CoreShapes = Sequence[tuple[int, int, int]]
@@ -32,6 +34,16 @@ _EXACT_FACTORING_ALLOWANCE = 1.25
 _TYPICAL_SAMPLES = 1024
 # Enough rows to know the variance to a few percent, however large a vocabulary is.
 _MEASURED_ROWS = 1024
+# The smallest batches at which a ring from `convert` is to train as quickly as its dense layer: in
+# rows of a linear layer, and in the positions of images or sequences.
+ROWS, POSITIONS = 256, 2048
+# The multiply-adds of a forward pass that take as long as moving one entry of a matrix in training.
+ENTRY_COST = 35
+# What the many small operations of a ring's training step take, whatever their size.
+_OVERHEAD = 10_000_000
+# The part of the dense layer's step that a ring takes under Adam: image classifiers do best with
+# all of it, and transformers with a third. Under SGD, a whole step diverges at the usual rates.
+ADAM_SHARE, _SGD_SHARE = 0.7, 0.25
 
 
 @dataclass(frozen=True)
@@ -156,6 +168,10 @@ class Cost(NamedTuple):
     fixed: int
     per_sample: int
 
+    def of(self, samples: int) -> int:
+        """The total for an input of so many samples."""
+        return self.fixed + self.per_sample * samples
+
 
 def cheapest(costs: Sequence[Cost], samples: int, *, unknown: int | None = None) -> int:
     """The position of the cheapest of ``costs`` for an input of so many samples.
@@ -169,6 +185,12 @@ def cheapest(costs: Sequence[Cost], samples: int, *, unknown: int | None = None)
         samples = _TYPICAL_SAMPLES
     totals = [cost.fixed + cost.per_sample * samples for cost in costs]
     return totals.index(min(totals))
+
+
+def slowness(time: float, dense_time: float) -> float:
+    """A ring's training step over the dense layer's, from their times in multiply-adds."""
+    # In a smaller layer no ring makes up for the overhead, so it is no reason to prefer one.
+    return (time + _OVERHEAD if dense_time > 2 * _OVERHEAD else time) / dense_time
 
 
 def _is_known(size: int) -> bool:
@@ -234,16 +256,21 @@ def _cheapest_merge_order(shapes: tuple[tuple[int, ...], ...]) -> tuple[int, ...
     return tuple(order)
 
 
+def trimmed(arc: Tensor, size: int) -> Tensor:
+    """An arc without its surplus. Even a slice of all of it would cost a copy of the gradient."""
+    return arc if arc.shape[1] == size else arc[:, :size]
+
+
 def row_matrix(cores: Sequence[Tensor], layout: WeightLayout) -> Tensor:
     """The arc of the row modes, as rows × width."""
     arc = merge(cores[: len(layout.row_modes)])
-    return arc[:, : layout.shape[0]].permute(1, 2, 0).flatten(1)
+    return trimmed(arc, layout.shape[0]).permute(1, 2, 0).flatten(1)
 
 
 def column_matrix(cores: Sequence[Tensor], layout: WeightLayout) -> Tensor:
     """The arc of the column and kernel modes, as width × (columns · kernel taps)."""
     arc = merge(cores[len(layout.row_modes) :])
-    return arc[:, : layout.shape[1] * layout.kernel].transpose(1, 2).flatten(0, 1)
+    return trimmed(arc, layout.shape[1] * layout.kernel).transpose(1, 2).flatten(0, 1)
 
 
 def width(layout: WeightLayout, ranks: Sequence[int]) -> int:
@@ -299,6 +326,66 @@ def gather_rows(cores: Sequence[Tensor], layout: WeightLayout, ids: Tensor) -> T
     return product.transpose(1, 2).flatten(1)
 
 
+def warn_if_larger(layout: WeightLayout, ranks: Sequence[int]) -> None:
+    """Warn of a ring that has more parameters than the weight that it stands for."""
+    parameters, entries = layout.num_parameters(ranks), math.prod(layout.shape)
+    if parameters > entries:
+        warn(
+            f"a ring of ranks {tuple(ranks)} has {parameters:,} parameters, more than the "
+            f"{entries:,} of a dense weight of shape {layout.shape}: lower the rank, or keep this "
+            "layer dense"
+        )
+
+
+def _core_spread(ranks: Sequence[int], variance: float) -> float:
+    """The standard deviation of equal cores whose weight has ``variance``."""
+    # An entry of the weight sums prod(ranks) products of one entry from each core.
+    return math.exp((math.log(variance) - sum(map(math.log, ranks))) / (2 * len(ranks)))
+
+
+def check_optimiser(scale_for: Any) -> None:
+    """Refuse a ``scale_for`` that `core_scale` does not know."""
+    if scale_for not in ("adam", "sgd"):
+        raise ValueError(
+            f"scale_for must be 'adam', which suits AdamW too, or 'sgd'; not {scale_for!r}"
+        )
+
+
+def core_scale(
+    layout: WeightLayout, ranks: Sequence[int], variance: float, optimiser: str
+) -> float:
+    """The constant between a ring's parameters and its cores that suits the dense learning rate.
+
+    Take a weight of n entries of spread σ, and a gradient of rank one. A step on a core whose nₖ
+    entries are stored at a spread s moves the output by a part of the dense layer's step: by
+    √(nₖ / n) σ / s under Adam, and by σ² / s² under SGD. The sum over the cores gives s.
+
+    A ring's steps grow with its cores, so σ is the spread of a trained weight: at least 1/√fan-in,
+    however small it starts. Qiu and others (arXiv:2406.06248) show that structured layers need
+    such rates, and Karras and others (arXiv:1710.10196) set rates by a multiplier.
+    """
+    check_optimiser(optimiser)
+    variance, entries = max(variance, 1 / math.prod(layout.shape[1:])), math.prod(layout.shape)
+    if optimiser == "adam":
+        sizes = map(math.prod, layout.core_shapes(ranks))
+        stored = sum(math.sqrt(variance * size / entries) for size in sizes) / ADAM_SHARE
+    else:
+        stored = math.sqrt(variance * len(ranks) / _SGD_SHARE)
+    scale = _core_spread(ranks, variance) / stored
+    # Eight bits, so that casting a model to half precision leaves it as it is.
+    mantissa, exponent = math.frexp(scale)
+    return math.ldexp(round(mantissa * 2**8), exponent - 8)
+
+
+def scaled_cores(cores: Sequence[Tensor], scale: Tensor | None) -> list[Tensor]:
+    """The cores that stored ones stand for."""
+    if scale is None:
+        return list(cores)
+    # DistributedDataParallel rewrites buffers at each call, which an earlier graph would refuse.
+    scale = scale.clone()
+    return [core * scale for core in cores]
+
+
 def random_cores(
     layout: WeightLayout,
     ranks: Sequence[int],
@@ -308,9 +395,7 @@ def random_cores(
 ) -> list[Tensor]:
     """Cores of equal spread, in at least single precision, whose weight has ``variance``."""
     dtype = torch.promote_types(dtype, torch.float32)
-    # An entry of the weight sums prod(ranks) products of one entry from each core.
-    core_variance = math.exp((math.log(variance) - sum(map(math.log, ranks))) / len(ranks))
-    bound = math.sqrt(3 * core_variance)
+    bound = math.sqrt(3) * _core_spread(ranks, variance)
     cores = [
         torch.empty(shape, device=device, dtype=dtype).uniform_(-bound, bound)
         for shape in layout.core_shapes(ranks)

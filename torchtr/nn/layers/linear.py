@@ -15,24 +15,32 @@ from torch import Tensor, nn
 
 from torchtr._checks import check_int
 from torchtr.nn.cores import (
+    ENTRY_COST,
+    ROWS,
     CoreShapes,
     Cost,
+    Ranks,
+    WeightLayout,
     cheapest,
     column_matrix,
     dense_cost,
     full_weight,
+    matrices_cost,
     merge,
     merge_cost,
     row_matrix,
+    slowness,
     width,
 )
 from torchtr.nn.layers.base import RingLayer
 from torchtr.nn.layers.cache import is_inference
-from torchtr.nn.rounded import RoundedTensor, unfoldable
+from torchtr.nn.rounded import RoundedTensor
 
 # What reading a cached entry and comparing an entry of a core take, in multiply-adds.
 _READ_COST = 4
 _COMPARISON_COST = 16
+# Two thin products take so much longer than one product of as many multiply-adds.
+_THIN_PRODUCTS = 1.3
 
 
 class RingLinear(RingLayer):
@@ -68,6 +76,12 @@ class RingLinear(RingLayer):
     def _multiply_adds(self) -> int:
         return min(cost.per_sample for cost in self._costs)
 
+    @staticmethod
+    def _slowness(dense: Any, layout: WeightLayout, ranks: Ranks) -> float:
+        entries = width(layout, ranks) * sum(layout.shape)
+        time = matrices_cost(layout, ranks) + entries * (ENTRY_COST + _THIN_PRODUCTS * ROWS)
+        return slowness(time, ROWS * math.prod(layout.shape))
+
     def forward(self, input: Tensor) -> Tensor:
         """Apply the layer to an input of shape ``(*, in_features)``.
 
@@ -95,7 +109,7 @@ class RingLinear(RingLayer):
         if is_cached and isinstance(parts[0], RoundedTensor):
             return self._through_cache(input, parts)  # any other way converts the cores each time
         if self._is_svd and not isinstance(parts[0], RoundedTensor):
-            left, right = map(unfoldable, parts)
+            left, right = self._cores()
             return F.linear(F.linear(input, right.squeeze(2)), left.squeeze(0), self.bias)
         choice = cheapest([*self._costs, self._cached_cost] if is_cached else self._costs, samples)
         if choice == len(self._routes):
@@ -162,6 +176,9 @@ class TRLinear(RingLinear, nn.Linear):  # type: ignore[override, misc]
     in_shape, out_shape
         Factors of ``in_features`` and ``out_features``, one core each. Their product may exceed
         the size. By default, sizes from 16 up are split into similar factors of about 64 at most.
+    scale_for
+        ``"adam"`` or ``"sgd"``, to train from scratch at the dense layer's learning rate. The cores
+        are then stored divided by a constant, the buffer ``core_scale``.
 
     Examples
     --------
@@ -183,9 +200,11 @@ class TRLinear(RingLinear, nn.Linear):  # type: ignore[override, misc]
         *,
         in_shape: Sequence[int] | None = None,
         out_shape: Sequence[int] | None = None,
+        scale_for: str | None = None,
     ) -> None:
         sizes = check_int(in_features, "in_features"), check_int(out_features, "out_features")
-        self._create(nn.Linear(*sizes, bias, "meta"), rank, in_shape, out_shape, device, dtype)
+        twin = nn.Linear(*sizes, bias, "meta")
+        self._create(twin, rank, in_shape, out_shape, device, dtype, scale_for)
         self.reset_parameters()
 
 

@@ -6,7 +6,9 @@ or looks them up, without building the weight.
 """
 
 import copy
+import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -15,8 +17,18 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize as torch_parametrize
 
+from torchtr import _lapack
 from torchtr._chain import ranks_of
-from torchtr.nn.cores import Splits, WeightLayout, checked_modes, full_weight
+from torchtr._linalg import widen
+from torchtr.nn.cores import (
+    Splits,
+    WeightLayout,
+    checked_modes,
+    core_scale,
+    full_weight,
+    scaled_cores,
+    warn_if_larger,
+)
 from torchtr.nn.goal import WeightGoal, check_weight, fit_weight, fitting_mode
 from torchtr.nn.layers.cache import MatrixCache, cached_weight, is_inference, weight_for_reader
 from torchtr.nn.layers.edits import EDIT_ADVICE, REWRITTEN, read_only, rewritten_attributes
@@ -27,6 +39,8 @@ from torchtr.nn.search import RingSearch
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
+# The largest singular value of noise strays from its usual value by well under this.
+_NOISE_MARGIN = 1
 # Known by name, so that transformers need not be imported.
 TRANSPOSED_LINEAR = "transformers.pytorch_utils.Conv1D"
 # The kernel reads the matrix once for each input vector, so blocks are faster for more than this.
@@ -48,11 +62,16 @@ def parametrize(
     row_shape: Sequence[int] | None = None,
     column_shape: Sequence[int] | None = None,
     seed: int = 0,
+    scale_for: str | None = None,
 ) -> ModuleT:
     """Replace a parameter of any module by a tensor ring fitted to it, in place.
 
     The module keeps its class and its ``forward``, and runs on the weight that the cores give:
     this saves parameters, not time. Create the optimiser afterwards.
+
+    No small ring is close to an untrained weight, and the closest is far smaller than it. So if the
+    weight cannot be told from noise, a fit to a ``rank`` or a ``compression`` is stretched to the
+    weight's spread.
 
     Parameters
     ----------
@@ -65,6 +84,8 @@ def parametrize(
         parameter alone.
     row_shape, column_shape
         Factors of the first and second dimension. Further dimensions share one core.
+    scale_for
+        As in `TRLinear`: the optimiser whose dense learning rate is to suit the cores.
 
     Returns
     -------
@@ -96,8 +117,29 @@ def parametrize(
         checked_modes("column_shape", column_shape, weight.shape[1]),
     )
     fit = fit_weight(weight, WeightGoal.checked(rank, compression, max_error), splits, None, seed)
+    warn_if_larger(fit.layout, fit.ranks)
+    values = widen(weight.detach())
+    variance, gain = float(values.square().mean()), 1.0
+    if max_error is None and _is_like_noise(values):
+        kept = float(widen(full_weight(fit.cores, fit.layout)).square().mean())
+        gain = (variance / kept) ** (0.5 / len(fit.cores)) if kept else 1.0
+    scale = 1.0 if scale_for is None else core_scale(fit.layout, fit.ranks, variance, scale_for)
+    fit = dataclasses.replace(fit, cores=[core * (gain / scale) for core in fit.cores])
     attach(module, name, fit.layout, fit.parameters_like(weight))
+    if scale_for is not None:
+        holder: Any = module.get_submodule(f"parametrizations.{name}.0")
+        holder.core_scale = weight.new_full((), scale)
     return module
+
+
+def _is_like_noise(weight: Tensor) -> bool:
+    """Whether no direction stands out more than in a matrix of independent entries.
+
+    The largest singular value of one with unit variance is close to √rows + √columns.
+    """
+    matrix = weight.flatten(1)
+    edge = sum(map(math.sqrt, matrix.shape)) + _NOISE_MARGIN
+    return bool(_lapack.svdvals(matrix)[0] <= edge * matrix.square().mean().sqrt())
 
 
 def check_module(module: Any, name: str) -> None:
@@ -118,16 +160,24 @@ def why_unsupported(module: nn.Module) -> str | None:
 class RingParametrization(nn.Module):
     """Builds a weight from its cores."""
 
+    core_scale: Tensor | None
+
     def __init__(self, layout: WeightLayout, cores: Sequence[Tensor]) -> None:
         super().__init__()
         self.layout = layout
         self.ranks = ranks_of(cores)
+        self.register_buffer("core_scale", None)  # as in a ring layer
         # Registration asks right_inverse for the cores, which are already known.
         self._known_cores: Sequence[Tensor] | None = cores
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("core_scale", None)
+
     def forward(self, *cores: Tensor) -> Tensor:
         def build() -> Tensor:
-            return full_weight([values_of(core) for core in cores], self.layout)
+            values = scaled_cores([values_of(core) for core in cores], self.core_scale)
+            return full_weight(values, self.layout)
 
         return read_only(
             cached_weight(self, cores, build) if is_inference(cores) else build(), cores
@@ -145,7 +195,8 @@ class RingParametrization(nn.Module):
         check_weight("the assigned weight", weight)
         with fitting_mode():
             fit = RingSearch(Objective(weight), Splits(), seed=0).at_ranks(self.layout, self.ranks)
-        return [core.to(weight) for core in fit.cores]
+        cores = [core.to(weight) for core in fit.cores]
+        return cores if self.core_scale is None else [core / self.core_scale for core in cores]
 
     def extra_repr(self) -> str:
         return f"modes={self.layout.modes}, ranks={self.ranks}"
