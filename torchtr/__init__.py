@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchtr.completion.result import Completion
     from torchtr.encoding.encode import encode
     from torchtr.encoding.result import Encoded
+    from torchtr.fitting.batch import BatchDecomposition, decompose_batch
     from torchtr.fitting.decompose import decompose
     from torchtr.fitting.planner import Plan, plan
     from torchtr.fitting.result import Decomposition, Interrupted, SweepRecord, SweepState
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 
 __all__ = [
+    "BatchDecomposition",
     "Completion",
     "Decomposition",
     "Encoded",
@@ -47,6 +49,7 @@ __all__ = [
     "codecs",
     "complete",
     "decompose",
+    "decompose_batch",
     "encode",
     "load",
     "nn",
@@ -66,6 +69,7 @@ _WITHOUT_TORCH = {
     "load": "loading",
 }
 _WITH_TORCH = {
+    "BatchDecomposition": "fitting.batch",
     "Completion": "completion.result",
     "Decomposition": "fitting.result",
     "FactoredRing": "ring",
@@ -79,6 +83,7 @@ _WITH_TORCH = {
     "TensorRing": "ring",
     "complete": "completion.complete",
     "decompose": "fitting.decompose",
+    "decompose_batch": "fitting.batch",
     "encode": "encoding.encode",
     "nn": "nn",
     "plan": "fitting.planner",

@@ -15,24 +15,29 @@ _ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_l
 _AVERAGED, _COHERENT = 30, 1000  # times ε; see `least_visible`
 _DOMINANT = 30  # times the other eigenvalues' sum: power steps then find the first vector
 _POWER_STEPS = 6  # a direction that dominates enough to matter is found to rounding by then
+_ON_HOST = 256  # rows of an eigenproblem: the host waits for it anyway, and it takes fifty launches
 _ONEDNN_FROM = 2**22  # multiply-adds; below this its set-up costs more than it saves
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """The product of two matrices. Every large GEMM goes through here, so it is tuned once."""
-    # MKL runs narrow float32 products on AMD processors at half of oneDNN's rate.
-    if (
-        left.numel() * right.shape[1] >= _ONEDNN_FROM
-        and _ONEDNN
-        and left.dtype == torch.float32
-        and left.device.type == "cpu"
-        and not torch.is_grad_enabled()
-    ):
+    if is_by_onednn(left, left.numel() * right.shape[1]):
         if left.is_contiguous() and (right.is_contiguous() or right.T.is_contiguous()):
             return torch.ops.mkldnn._linear_pointwise(left, right.T, None, "none", [], "")
         if left.T.is_contiguous() and right.numel() <= left.numel():
             return matmul(right.T.contiguous(), left.T).T
     return left @ right
+
+
+def is_by_onednn(operand: Tensor, work: int) -> bool:
+    """MKL runs narrow float32 products on some AMD processors at half of oneDNN's rate."""
+    return (
+        work >= _ONEDNN_FROM
+        and _ONEDNN
+        and operand.dtype == torch.float32
+        and operand.device.type == "cpu"
+        and not torch.is_grad_enabled()
+    )
 
 
 def kron(left: Tensor, right: Tensor) -> Tensor:
@@ -103,6 +108,9 @@ def leading_eigenpairs(gram: Tensor, basis: Tensor | None, count: int) -> tuple[
     rest. So the leading vector is found first, and a Householder reflection splits it off,
     and its value is capped while the solver runs.
     """
+    device = gram.device
+    if len(gram) <= _ON_HOST:
+        gram = gram.cpu()
     wide = widen(gram)
     top = wide.index_select(1, wide.diagonal().real.argmax()[None])[:, 0]
     for _ in range(_POWER_STEPS):
@@ -120,6 +128,8 @@ def leading_eigenpairs(gram: Tensor, basis: Tensor | None, count: int) -> tuple[
     values, vectors = _lapack.eigh(split.to(gram.dtype))
     values, vectors = widen(values.flip(0)), reflected(widen(vectors.flip(1)[:, :count]))
     values[0] += first - capped
+    double = wide_dtype(gram.dtype, device)
+    vectors, values = vectors.to(double).to(device), values.to(double.to_real()).to(device)
     if basis is not None:
         vectors = widen(basis @ vectors.to(basis.dtype))
     # Errors are found by Pythagoras, so lengths must be right to the last digit.

@@ -96,5 +96,5 @@ def test_kernels_accept_cuda_tensors():
     with FakeTensorMode():
         ring = TensorRing(torch.empty(shape, device="cuda") for shape in shapes)
         equations = Equations(torch.empty(6, 6, device="cuda"), torch.empty(4, 6, device="cuda"))
-        results = [ring.full(), ring.inner(ring), explained_energy(equations, equations.rhs)]
+        results = [ring.full(), ring.inner(ring), *explained_energy(equations, equations.rhs)]
     assert {result.device.type for result in results} == {"cuda"}

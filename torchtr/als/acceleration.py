@@ -22,10 +22,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchtr._chain import Cores
+from torchtr.als.members import Each, factor_for, lesser, pick, some
 
 # The corpus is insensitive to these: other values from the reference's range differ by under 1%.
 _FIRST_MOMENTUM, _MOST_MOMENTUM = 0.5, 0.9
@@ -41,48 +43,55 @@ _GONE = 1e-3  # the strength that may be left at a run's last sweep
 class Extrapolation:
     previous: Cores = ()
     """The iterate before the current one, if the next sweep is to be extrapolated."""
-    momentum: float = _FIRST_MOMENTUM
+    momentum: Each = _FIRST_MOMENTUM
+    among: Each = True
+    """The members of a batch to which that applies."""
 
     @property
-    def is_active(self) -> bool:
-        return bool(self.previous)
+    def is_active(self) -> Each:
+        return self.among & bool(self.previous)
 
     @property
-    def relaxation(self) -> float:
+    def relaxation(self) -> Each:
         """The factor on each core's step."""
-        return _OVERRELAXATION if self.is_active else 1.0
+        return pick(self.is_active, _OVERRELAXATION, 1.0)
 
     def start(self, cores: Cores) -> list[Tensor]:
-        if not self.is_active:
+        if not some(self.is_active):
             return list(cores)
-        pairs = zip(self.previous, cores, strict=True)
-        return [torch.lerp(old, new, 1 + self.momentum) for old, new in pairs]
+        weight = factor_for(cores[0], pick(self.is_active, 1 + self.momentum, 1.0))
+        if isinstance(weight, float):  # one kernel serves all the cores
+            return list(torch._foreach_lerp(list(self.previous), list(cores), weight))
+        weight, pairs = weight.to(cores[0].dtype), zip(self.previous, cores, strict=True)
+        return [torch.lerp(old, new, weight) for old, new in pairs]
 
-    def after(self, cores: Cores, loss: float, new_loss: float) -> Extrapolation:
+    def after(self, cores: Cores, loss: Each, new_loss: Each) -> Extrapolation:
         """The state once a sweep from `cores` has taken their `loss` to `new_loss`."""
         has_gained = new_loss < loss
-        if not self.is_active:
-            momentum = self.momentum
-        elif has_gained:
-            momentum = min(_MOST_MOMENTUM, self.momentum * _GROWTH)
-        else:
-            momentum = self.momentum / _SHRINKAGE
-        return Extrapolation(cores if has_gained and new_loss > _SLOW * loss else (), momentum)
+        grown = lesser(_MOST_MOMENTUM, self.momentum * _GROWTH)
+        adapted = pick(has_gained, grown, self.momentum / _SHRINKAGE)
+        momentum = pick(self.is_active, adapted, self.momentum)
+        among = has_gained & (new_loss > _SLOW * loss)
+        return Extrapolation(cores if some(among) else (), momentum, among)
 
 
 @dataclass(frozen=True)
 class Annealing:
-    strength: float = 0.0
+    strength: Each = 0.0
     """γᵏ times the first strength, or 0 for no annealing."""
     decay: float = _DECAY
 
     @classmethod
-    def within(cls, sweeps: int, strength: float) -> Annealing:
+    def within(cls, sweeps: int, strength: float, decay: float = _DECAY) -> Annealing:
         """A schedule that is over by the last of so many sweeps."""
-        return cls(strength, min(_DECAY, _GONE ** (1 / max(sweeps, 1))))
+        return cls(strength, min(decay, _GONE ** (1 / max(sweeps, 1))))
 
-    def ridge(self, error: float) -> float:
-        return self.strength * min(1.0, _WEIGHT * min(error, 1.0) ** 2)
+    def ridge(self, error: Each) -> Each:
+        weight = lesser(1.0, _WEIGHT * lesser(error, 1.0) ** 2)
+        if isinstance(weight, np.ndarray):
+            # Autograd cannot see how a batch's ridges follow its data, so they move only in steps.
+            weight = np.exp2(np.round(np.log2(weight)))
+        return self.strength * weight
 
     def cooled(self) -> Annealing:
         return Annealing(self.strength * self.decay, self.decay)

@@ -10,6 +10,7 @@ The paper's Algorithm 1:
 
 Its Algorithms 3 to 6 differ only in how the problem is formed, so all run here, each with its own
 `Problem`. Around each sweep come balancing, extrapolation, annealing and guards against rounding.
+A batch of rings takes the same `swept`, from the loop in `batch.py`.
 """
 
 from __future__ import annotations
@@ -19,30 +20,51 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torchtr import _random
-from torchtr._chain import Cores
-from torchtr._linalg import least_visible, widen
+from torchtr._chain import Cores, ranks_of
+from torchtr._linalg import least_visible
 from torchtr.als import gauge
 from torchtr.als.acceleration import Annealing, Extrapolation
+from torchtr.als.members import (
+    Each,
+    begun_again,
+    extended,
+    factor_for,
+    greater,
+    no,
+    pick,
+    pick_cores,
+    some,
+)
 from torchtr.als.precision import Precision
 from torchtr.als.problem import Problem
 from torchtr.als.stopping import Stopping
 from torchtr.als.updates import Move, Stride, Update
-from torchtr.sources.equations import Sweep
+from torchtr.sources.equations import Sweep, core_of, rows_of
 from torchtr.sources.peers import Peers
 
-_FIRST_BALANCE, _BALANCE_EVERY = 2, 6  # sweeps; cores drift apart slowly
+_FIRST_BALANCE, _BALANCE_EVERY = 2, 8  # sweeps; cores drift apart slowly
 
 
 class Iterate(NamedTuple):
     cores: Cores
-    error: float = math.inf
-    loss: float = math.inf
+    error: Each = math.inf
+    loss: Each = math.inf
     """The error, with the penalty of the user's ridge."""
     is_measured: bool = False
     """Whether the error came from the residual itself, and not from a difference of energies."""
+
+    def where(self, condition: Each, other: Iterate) -> Iterate:
+        """This iterate for the members that meet the condition, and the other for the rest."""
+        if not isinstance(condition, np.ndarray):
+            return self if condition else other
+        cores = pick_cores(condition, self.cores, other.cores)
+        error, loss = np.where(condition, self[1:3], other[1:3])
+        return Iterate(cores, error, loss, self.is_measured)
 
 
 @dataclass(frozen=True)
@@ -51,7 +73,7 @@ class State:
 
     current: Iterate
     best: Iterate
-    losses: tuple[float, ...]
+    losses: Each
     """The least loss at the start, and after each sweep that says something about progress."""
     sweeps: int = 0
     extrapolation: Extrapolation = field(default_factory=Extrapolation)
@@ -65,6 +87,19 @@ class State:
         """The state before the first sweep."""
         annealing, precision = annealing or Annealing(), precision or Precision()
         return cls(start, start, (start.loss,), annealing=annealing, precision=precision)
+
+    def as_swept(self) -> State:
+        """With its cores laid out in memory as sweeps leave them, which decides their rounding."""
+        rings = self.current.cores, self.best.cores, self.extrapolation.previous
+        cores = {id(core): core for ring in rings for core in ring}
+        laid = {key: core_of(rows_of(core), len(core)) for key, core in cores.items()}
+        current, best, previous = ([laid[id(core)] for core in ring] for ring in rings)
+        return replace(
+            self,
+            current=self.current._replace(cores=current),
+            best=self.best._replace(cores=best),
+            extrapolation=replace(self.extrapolation, previous=previous),
+        )
 
 
 def als(
@@ -83,30 +118,45 @@ def als(
     There is an update for each core, or `None` for a core that is kept. `is_random` says that the
     start is random, so that the first sweep may forget it.
     """
-    data = problem.data
-    free = [(mode, update) for mode, update in enumerate(updates) if update]
     balances = accelerate and can_balance(updates)
     while not stopping.reason(state.losses, state.sweeps):
-        if balances and state.sweeps % _BALANCE_EVERY == _FIRST_BALANCE:
-            state = _balanced(state, data.peers)
-        state, sweep, stride = _prepared(state, problem, seed, accelerate, is_random)
-
-        cores, moves = state.extrapolation.start(state.current.cores), []
-        for mode, update in free:
-            equations = problem.equations(cores, mode, sweep)
-            # The last core's equations give the error, unless it is too small to be found so.
-            explains = mode == free[-1][0] and not state.precision.measures
-            move = update.move(cores[mode], equations, sweep, stride._replace(explains=explains))
-            cores[mode] = data.peers.agree(move.core)
-            moves.append(move)
-
-        new, has_failed = _measured(problem, free, cores, moves, state.precision)
-        descends = all(update.descends for _, update in free)
-        is_plain = descends and not state.extrapolation.is_active and stride.ridge <= stride.damping
-        state = _judged(state, new, problem, has_failed, is_plain, accelerate)
-        state = _without_stalling_ridge(state, stopping)
+        state = swept(problem, updates, state, stopping, seed, accelerate, is_random, balances)
         if after_sweep:
             after_sweep(state)
+    return state
+
+
+def swept(
+    problem: Problem,
+    updates: Sequence[Update | None],
+    state: State,
+    stopping: Stopping,
+    seed: int = 0,
+    accelerate: bool = True,
+    is_random: bool = False,
+    balances: bool = False,
+) -> State:
+    """The state after one more sweep."""
+    free = [(mode, update) for mode, update in enumerate(updates) if update]
+    state, sweep, stride, is_plain = _prepared(state, problem, seed, accelerate, is_random)
+
+    cores, moves = state.extrapolation.start(state.current.cores), []
+    for mode, update in free:
+        equations = problem.equations(cores, mode, sweep)
+        # The last core's equations give the error, unless it is too small to be found so.
+        explains = mode == free[-1][0] and not state.precision.measures
+        move = update.move(cores[mode], equations, sweep, stride._replace(explains=explains))
+        cores[mode] = problem.data.peers.agree(move.core.transpose(-3, -2)).transpose(-3, -2)
+        moves.append(move)
+
+    balances = balances and (state.sweeps + 1) % _BALANCE_EVERY == _FIRST_BALANCE
+    bonds = gauge.bond_grams(cores, wide=state.precision.widens) if balances else []
+    new, has_failed, grams = _measured(problem, free, cores, moves, state.precision, bonds)
+    is_plain &= all(update.descends for _, update in free)
+    state = _judged(state, new, problem, has_failed, is_plain, accelerate)
+    state = _without_stalling_ridge(state, stopping)
+    if balances and not has_failed:
+        return _balanced(state, grams, problem.data.peers)
     return state
 
 
@@ -114,10 +164,11 @@ def can_balance(updates: Sequence[Update | None]) -> bool:
     return all(update and update.allows_balancing for update in updates)
 
 
-def _balanced(state: State, peers: Peers) -> State:
+def _balanced(state: State, grams: Tensor, peers: Peers) -> State:
+    """If the sweep that gave the `grams` was undone, they are still near those of the cores."""
     cores, previous = state.current.cores, state.extrapolation.previous
-    change = gauge.balancing_gauge(cores, wide=state.precision.widens)
-    change = [(peers.agree(left), peers.agree(right)) for left, right in change]
+    matrices = gauge.balancing_matrices(grams, ranks_of(cores)).to(cores[0].device)
+    change = gauge.as_gauge(peers.agree(matrices), ranks_of(cores))
     return replace(
         state,
         current=state.current._replace(cores=gauge.transformed(cores, change)),
@@ -129,8 +180,9 @@ def _balanced(state: State, peers: Peers) -> State:
 
 def _prepared(
     state: State, problem: Problem, seed: int, accelerate: bool, is_random: bool
-) -> tuple[State, Sweep, Stride]:
-    """The guards for the next sweep, what its equations need to know, and how its cores move."""
+) -> tuple[State, Sweep, Stride, Each]:
+    """The guards for the next sweep, what its equations need to know, how its cores move, and
+    whether it is plain: without extrapolation or a passing ridge."""
     data, error = problem.data, state.current.error
     precision = state.precision.at(error, data.dtype)
     if not problem.is_exact:  # sketched equations do not tell the error
@@ -142,13 +194,14 @@ def _prepared(
         refine=precision.refines,
         wide=precision.widens,
     )
-    stride = Stride(
-        damping=precision.damping(error, data.dtype, data.device),
-        ridge=state.annealing.ridge(error),
-        relaxation=state.extrapolation.relaxation,
-        from_zero=is_random and not state.sweeps,
-    )
-    return replace(state, precision=precision), sweep, stride
+    damping, ridge = precision.damping(error, data.dtype, data.device), state.annealing.ridge(error)
+    steps = damping, ridge, state.extrapolation.relaxation
+    if isinstance(error, np.ndarray):
+        rows = factor_for(state.current.cores[0], np.stack(np.broadcast_arrays(*steps)).ravel())
+        steps = rows.view(len(steps), -1, 1, 1).unbind()
+    stride = Stride(*steps, from_zero=is_random and not state.sweeps, may_spoil=problem.is_exact)
+    is_plain = no(state.extrapolation.is_active) & (ridge <= damping)
+    return replace(state, precision=precision), sweep, stride, is_plain
 
 
 def _measured(
@@ -157,64 +210,80 @@ def _measured(
     cores: Cores,
     moves: Sequence[Move],
     precision: Precision,
-) -> tuple[Iterate, bool]:
-    """The cores with their error, and whether the sweep broke down.
+    bonds: Sequence[Tensor],
+) -> tuple[Iterate, Each, Tensor]:
+    """The cores with their error, whether the sweep broke down, and the `bonds` on the host.
 
     The host waits for the device just once, or twice on the sweep whose error first turns out too
     small to be found as a difference.
     """
     data, explained = problem.data, moves[-1].explained
-    failed = widen(torch.stack([move.failures for move in moves]).sum().float())
-    penalty = torch.zeros_like(failed) + sum(update.penalty(cores[mode]) for mode, update in free)
-    report, measures = torch.stack([penalty, failed]), explained is None
-    if explained is not None:
-        numbers = data.peers.agree(torch.cat([report, explained])).tolist()
-        cost, failures, energy, terms, squared_terms = numbers
-        residual = data.energy - energy
+    penalties = [update.penalty(cores[mode]) for mode, update in free]
+    (failures, costs, found), grams = _fetched(
+        [move.failures for move in moves],
+        [penalty for penalty in penalties if isinstance(penalty, Tensor)],
+        explained or [problem.residual_energy(cores)],
+        bonds=bonds,
+        peers=data.peers,
+    )
+    residual, measures = found[0], not explained
+    if explained:
+        residual, terms = data.energy - found[0], found[1]
         # All slices share the rounding of a Gram matrix that is not widened.
-        coherent = math.sqrt(squared_terms) if precision.widens else terms
-        measures = residual + problem.discarded < least_visible(data.dtype, terms, coherent)
-    if measures:
-        measured = torch.cat([report, problem.residual_energy(cores)[None]])
-        cost, failures, residual = data.peers.agree(measured).tolist()
+        coherent = math.sqrt(found[2]) if precision.widens else terms
+        if measures := residual + problem.discarded < least_visible(data.dtype, terms, coherent):
+            residual = float(data.peers.agree(problem.residual_energy(cores)))
     total = data.energy + problem.discarded
-    squared = (max(residual, 0.0) + problem.discarded) / total
-    new = Iterate(cores, math.sqrt(squared), math.sqrt(squared + cost / total), measures)
-    return new, bool(failures) or not math.isfinite(new.loss)
+    squared = (greater(residual, 0.0) + problem.discarded) / total
+    new = Iterate(cores, squared**0.5, (squared + sum(costs) / total) ** 0.5, measures)
+    return new, (sum(failures) != 0) | no(new.loss < math.inf), grams
+
+
+def _fetched(
+    *groups: Sequence[Tensor], bonds: Sequence[Tensor], peers: Peers
+) -> tuple[list[list[Each]], Tensor]:
+    """Groups of numbers, and the `bonds` joined, in one copy to the host."""
+    report = grams = torch.stack([number for group in groups for number in group])
+    if bonds:
+        joined = peers.agree(torch.cat([report, *bonds])).cpu()
+        report, grams = joined[: len(report)].real, joined[len(report) :].to(bonds[0].dtype)
+    else:
+        report = peers.agree(report)
+    numbers = iter(report.tolist() if report.ndim == 1 else report.cpu().double().numpy())
+    return [[next(numbers) for _ in group] for group in groups], grams
 
 
 def _judged(
-    state: State, new: Iterate, problem: Problem, has_failed: bool, is_plain: bool, accelerate: bool
+    state: State, new: Iterate, problem: Problem, has_failed: Each, is_plain: Each, accelerate: bool
 ) -> State:
     """Keep a sweep or undo it, and add a guard if rounding has spoilt it.
 
-    A plain sweep has no extrapolation and no passing ridge, so on exact equations only rounding can
-    make it raise the loss.
+    On exact equations only rounding can make a plain sweep raise the loss.
     """
     old, best, extrapolation = state.current, state.best, state.extrapolation
-    precision = used = replace(state.precision, measures=new.is_measured)
+    used = replace(state.precision, measures=new.is_measured)
     has_gained = new.loss < old.loss
-    if has_failed:
-        precision = precision.after_breakdown()
-    elif is_plain and not has_gained:
-        # A sketch's noise may raise the loss, so there a rise is no sign of rounding.
-        seen = new.loss if problem.is_exact else 0
-        precision = precision.after_stall(old.loss, seen, problem.data.dtype)
+    # A sketch's noise may raise the loss, so there a rise is no sign of rounding.
+    seen, has_stalled = new.loss if problem.is_exact else 0, is_plain & no(has_gained | has_failed)
+    precision = used.after_stall(old.loss, seen, problem.data.dtype, has_stalled)
+    precision = precision.after_breakdown(has_failed)
     if precision.measures != used.measures:  # the losses so far are in doubt
         old, best = Iterate(old.cores, old.error), Iterate(best.cores, best.error)
 
-    may_rise = not problem.is_exact or not (is_plain or extrapolation.is_active)
-    is_kept = has_gained or (may_rise and math.isfinite(new.loss))
-    if is_kept and new.loss < best.loss:
-        best = new
+    if problem.is_exact:
+        is_kept = no(has_failed) & (has_gained | no(is_plain | extrapolation.is_active))
+        is_kept |= has_gained & (old.loss < math.inf)
+    else:
+        is_kept = new.loss < math.inf
+    best = new.where(is_kept & (new.loss < best.loss), best)
     # A failure that has just been acted on says nothing of what is left to gain.
-    counts = has_gained or (precision == used and not extrapolation.is_active)
+    counts = has_gained | no(precision.differs_from(used) | extrapolation.is_active)
     if accelerate and problem.is_exact and state.sweeps:
         extrapolation = extrapolation.after(old.cores, old.loss, new.loss)
     return State(
-        current=new if is_kept else old,
+        current=new.where(is_kept, old),
         best=best,
-        losses=(*state.losses, best.loss) if counts else state.losses,
+        losses=extended(state.losses, best.loss, counts),
         sweeps=state.sweeps + 1,
         extrapolation=extrapolation,
         annealing=state.annealing.cooled(),
@@ -224,8 +293,16 @@ def _judged(
 
 def _without_stalling_ridge(state: State, stopping: Stopping) -> State:
     """The passing ridge may be why a fit has stalled, so only sweeps without it are judged."""
-    has_stalled = stopping.has_stalled(state.losses, state.sweeps)
-    if not (has_stalled and state.annealing.strength and state.losses[-1] > stopping.target):
+    annealing, extrapolation = state.annealing, state.extrapolation
+    ends = (annealing.strength > 0) & (state.losses[-1] > stopping.target)
+    if not (some(ends) and some(ends := ends & stopping.has_stalled(state.losses, state.sweeps))):
         return state
-    plain = replace(state.extrapolation, previous=())
-    return replace(state, annealing=Annealing(), losses=state.losses[-1:], extrapolation=plain)
+    among = extrapolation.among & no(ends)
+    return replace(
+        state,
+        annealing=replace(annealing, strength=pick(ends, 0.0, annealing.strength)),
+        losses=begun_again(state.losses, ends),
+        extrapolation=Extrapolation(
+            extrapolation.previous if some(among) else (), extrapolation.momentum, among
+        ),
+    )

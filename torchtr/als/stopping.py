@@ -10,8 +10,9 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Sequence
 from dataclasses import dataclass
+
+from torchtr.als.members import Each, greater, lesser, pick, some
 
 PLATEAU = 0.7  # above this error a run may still be on its opening plateau
 LEFT_TO_GAIN = 0.24  # bounds k times the gain; as k counts earlier work, far less is really left
@@ -43,29 +44,38 @@ class Stopping:
     first_gain: float = 0.0
     """A gain that the first sweep is expected to make, and that promises no more."""
 
-    def reason(self, losses: Sequence[float], sweeps: int) -> str | None:
+    def reason(self, losses: Each, sweeps: int) -> str | None:
         """Why to stop, given the least loss at the start and after each sweep that counts."""
-        if (self.tol != 0 and losses[-1] <= self.target) or self.has_stalled(losses, sweeps):
+        if self.has_converged(losses, sweeps):
             return "converged"
         return "max_sweeps" if sweeps >= self.max_sweeps else None
 
-    def has_stalled(self, losses: Sequence[float], sweeps: int) -> bool:
-        loss, window = losses[-1], self.window
+    def has_converged(self, losses: Each, sweeps: int) -> Each:
+        return ((losses[-1] <= self.target) & (self.tol != 0)) | self.has_stalled(losses, sweeps)
+
+    def has_stalled(self, losses: Each, sweeps: int) -> Each:
         tol = self.tol or max(self.least_tol, self._default_tolerance(sweeps))
-        if loss > PLATEAU and self.patience > 1:
-            tol, window = min(tol, _PLATEAU_GAIN), self.patience * window
+        has_stalled = self._gains_at_most(tol, losses, self.window)
+        if self.patience > 1 and some(is_early := losses[-1] > PLATEAU):
+            tol, window = min(tol, _PLATEAU_GAIN), self.patience * self.window
+            return pick(is_early, self._gains_at_most(tol, losses, window), has_stalled)
+        return has_stalled
+
+    def _gains_at_most(self, tol: float, losses: Each, window: int) -> Each:
+        if self.tol == 0 or len(losses) <= window:
+            return False
         if len(losses) == 2:
             tol += self.first_gain
-        is_judged = self.tol != 0 and len(losses) > window and math.isfinite(loss)
-        return is_judged and gain(losses[-window - 1], loss) <= tol * window
+        return (losses[-1] < math.inf) & (gain(losses[-window - 1], losses[-1]) <= tol * window)
 
     def _default_tolerance(self, sweeps: int) -> float:
         return self.left_to_gain / max(1, sweeps + self.earlier_work) + _IMPATIENCE * sweeps**4
 
 
-def gain(old: float, new: float) -> float:
+def gain(old: Each, new: Each) -> Each:
     """The relative fall in the error or, where that is larger, the rise in what is explained.
 
     On the opening plateau the error barely moves while the explained energy grows fast.
     """
-    return (old * old - new * new) / (2 * max(min(new * new, 1 - new * new), sys.float_info.min))
+    smaller = greater(lesser(new * new, 1 - new * new), sys.float_info.min)
+    return (old * old - new * new) / (2 * smaller)

@@ -6,24 +6,26 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtr import _chain, _lapack
-from torchtr._chain import as_rows, from_rows
-from torchtr._linalg import energy, leading_eigenpairs, matmul, real_dot, widen
+from torchtr._linalg import energy, leading_eigenpairs, matmul, wide_dtype, widen
 from torchtr.sources.equations import (
     ChainGram,
     Equations,
     Gram,
     Sweep,
+    core_of,
     diagonal,
     formed,
+    rows_of,
     sandwich,
     times,
 )
@@ -31,25 +33,31 @@ from torchtr.sources.equations import (
 _STEPS = 3  # on the corpus, more gain less than the sweeps that their time would buy
 
 
+Factor = Tensor | float
+"""A number, or one for each member of a batch."""
+
+
 class Stride(NamedTuple):
     """How each core of a sweep is to move."""
 
-    damping: float
+    damping: Factor
     """Relative to the Gram matrix's diagonal. It keeps rounding out, and moves no solution."""
-    ridge: float = 0.0
+    ridge: Factor = 0.0
     """A passing ridge, relative to the mean of that diagonal."""
-    relaxation: float = 1.0
+    relaxation: Factor = 1.0
     from_zero: bool = False
     """Forget the old slices, so that a random start leaves nothing where the data says nothing."""
     explains: bool = False
     """Report the energy that the new core explains."""
+    may_spoil: bool = False
+    """Whether a failed solve may leave anything in the core, since the sweep can be undone."""
 
 
 class Move(NamedTuple):
     core: Tensor
     failures: Tensor
-    """How many solves broke down. Those change nothing."""
-    explained: Tensor | None = None
+    """Not zero if a solve broke down. That changes nothing, unless the stride `may_spoil`."""
+    explained: Sequence[Tensor] = ()
     """As `explained_energy` gives it."""
 
 
@@ -74,7 +82,8 @@ class Update(ABC):
 @dataclass(frozen=True)
 class DampedUpdate(Update):
     """With Gram matrix G and right-hand side b, a slice x moves by (G + D + λ)⁻¹·(b − G·x − λ·x),
-    where λ is the ridge and D the damping. Subclasses differ in how they apply that inverse."""
+    where λ is the ridge and D the damping. That takes it to (G + D + λ)⁻¹·(b + D·x), which needs no
+    product with G. Subclasses differ in how they apply the inverse."""
 
     ridge: float = 0.0
     size: int | None = None
@@ -83,93 +92,156 @@ class DampedUpdate(Update):
     """Add a ridge as weak as the damping. It biases an ill-conditioned fit a little, but clears
     out the spare terms on which a ring of more rank than it needs would stall."""
 
-    @abstractmethod
-    def solve(self, gram: Gram, gradient: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-        """The change in each row, with `shift` on the diagonal; and where the solve has failed."""
+    is_iterative = False
+    """Whether a solve is inexact, so that it should find the change in the slices."""
 
-    def prepared(self, equations: Equations) -> Equations:
-        return equations
+    @abstractmethod
+    def solve(self, gram: Gram, rhs: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """The solution for each row, with `shift` on the diagonal; and for each matrix or row, a
+        number that is not zero if it has failed."""
 
     def penalty(self, core: Tensor) -> Tensor | float:
         return self.ridge * energy(core) if self.ridge else 0.0
 
     def move(self, core: Tensor, parts: Iterable[Equations], sweep: Sweep, stride: Stride) -> Move:
-        slices, runs, failures, explained = as_rows(core), [], [], []
+        slices, start, runs, failures, explained = rows_of(core), 0, [], [], []
         size = self.size if self.size and self.size < min(slices.shape) else None
         pooled: Tensor | None = None
-        for equations in map(self.prepared, parts):
-            old, slices = slices[: len(equations.rhs)], slices[len(equations.rhs) :]
-            new, failed = self._moved(equations, old, stride)
+        for gram, rhs, of_residual in parts:
+            gram = gram if self.is_iterative else formed(gram)
+            equations, count = Equations(gram, rhs.to(gram.dtype), of_residual), rhs.shape[-2]
+            old = slices if count == slices.shape[-2] else slices[start : start + count]
+            start += count
+
+            origin, rhs, shift, is_change = self._damped(equations, old.to(gram.dtype), stride)
+            solution, failed = self.solve(gram, rhs, shift)
+            new = _relaxed(origin, solution, stride.relaxation, is_change).to(old.dtype)
+            if size or not (stride.may_spoil and equations.is_shared):
+                new = torch.where(failed[..., None] != 0, old, new)
+            failures.append(failed.count_nonzero() if failed.ndim > core.ndim - 3 else failed)
+
             if size and equations.is_shared:
-                new = reduced_rank(new, equations.gram, size)
+                new = reduced_rank(new, gram, size)
             if size and not equations.is_shared:
-                pooled = formed(equations.gram).sum(0) + (0 if pooled is None else pooled)
+                pooled = formed(gram).sum(0) + (0 if pooled is None else pooled)
             elif stride.explains:
-                explained.append(explained_energy(equations, new))
+                explained.append(explained_energy(equations, new, sweep.wide))
             runs.append(new)
-            failures.append(failed)
         rows = runs[0] if len(runs) == 1 else torch.cat(runs)
         if size and pooled is not None:
             rows = reduced_rank(rows, pooled, size)
-        total = torch.stack(explained).sum(0) if explained else None
-        return Move(from_rows(rows, len(core)), torch.stack(failures).sum(), total)
+        totals = [_total(terms) for terms in zip(*explained, strict=True)]
+        return Move(core_of(rows, core.shape[-3]), _total(failures), totals)
 
-    def _moved(self, equations: Equations, slices: Tensor, stride: Stride) -> tuple[Tensor, Tensor]:
-        gram = equations.gram
-        old, gradient = slices.to(gram.dtype), equations.rhs.to(gram.dtype)
-        if stride.from_zero and not equations.of_residual:
+    def _damped(
+        self, equations: Equations, old: Tensor, stride: Stride
+    ) -> tuple[Tensor, Tensor, Tensor, bool]:
+        """The slices to move from; the right-hand side and D + λ; and whether that system's
+        solution is the change in the slices."""
+        (gram, rhs, is_change), damping = equations, stride.damping
+        if stride.from_zero and not is_change:
             old = torch.zeros_like(old)
-        elif not equations.of_residual:
-            gradient = gradient - times(gram, old)
-        damping, typical = damping_of(gram, stride)
-        relative = stride.ridge + stride.damping if self.least_norm else stride.ridge
-        ridge = relative * typical + self.ridge
-        if stride.ridge or self.least_norm or self.ridge:
-            gradient = gradient - ridge * old
-        change, failed = self.solve(gram, gradient, ridge + damping)
-        new = torch.add(old, change, alpha=stride.relaxation).to(slices.dtype)
-        return torch.where(failed[..., None], slices, new), failed.sum()
+        elif self.is_iterative and not is_change:
+            rhs, is_change = rhs - times(gram, old), True
+        entries, limits = diagonal(gram), torch.finfo(gram.dtype)
+        if rhs.ndim == 3:
+            entries = entries[:, None]
+            total, count = entries.sum(2, keepdim=True), entries.shape[2]
+        else:
+            total, count = entries.sum(), entries.numel()
+        # A trace of the damping goes by the mean entry, for unknowns whose own entry is 0.
+        relative = _plus(stride.ridge, damping, 1.0 if self.least_norm else limits.eps)
+        even = _plus(self.ridge + limits.eps**2 * limits.tiny**0.5, total, relative / count)
+        shift = _plus(even, entries, damping)
+        has_ridge = bool(isinstance(stride.ridge, Tensor) or stride.ridge or self.ridge)
+        if not (has_ridge or self.least_norm):
+            return old, rhs if is_change else torch.addcmul(rhs, shift, old), shift, is_change
+        if is_change:
+            return old, torch.addcmul(rhs, even, old, value=-1), shift, True
+        if isinstance(damping, Tensor):
+            entries, damping = damping * entries, 1.0
+        return old, torch.addcmul(rhs, entries, old, value=damping), shift, False
+
+
+def _plus(first: Any, second: Any, factor: Factor) -> Any:
+    """`first` + `factor` × `second`, in one kernel where there is one."""
+    if isinstance(second, Tensor) and not isinstance(factor, Tensor):
+        return torch.add(first, second, alpha=factor)
+    if all(isinstance(each, Tensor) for each in (first, second, factor)):
+        return torch.addcmul(first, second, factor)  # type: ignore[arg-type]
+    return first + factor * second
+
+
+def _relaxed(old: Tensor, solution: Tensor, relaxation: Factor, is_change: bool) -> Tensor:
+    if is_change:
+        return _plus(old, solution, relaxation)
+    if isinstance(relaxation, Tensor):
+        return torch.lerp(old, solution, relaxation.to(old.dtype))
+    return torch.lerp(old, solution, relaxation)
+
+
+def _total(terms: Sequence[Tensor]) -> Tensor:
+    return terms[0] if len(terms) == 1 else torch.stack(list(terms)).sum(0)
 
 
 def damping_of(gram: Gram, stride: Stride) -> tuple[Tensor, Tensor]:
     """What to add to a Gram matrix's diagonal, and the mean of that diagonal."""
     entries, limits = diagonal(gram), torch.finfo(gram.dtype)
     typical = entries.mean() + limits.tiny**0.5
-    return stride.damping * (entries + limits.eps * typical), typical
+    return stride.damping * torch.add(entries, typical, alpha=limits.eps), typical
 
 
-def explained_energy(equations: Equations, slices: Tensor) -> Tensor:
-    """The data's energy that the slices explain; then the sum, and the sum of squares, of the
-    sizes of the terms in it, from which its rounding can be judged."""
-    slices = slices.to(equations.gram.dtype)
-    surplus = 2 * equations.rhs - times(equations.gram, slices)
-    slices = widen(slices)
-    terms = diagonal(equations.gram) * slices.abs().square()
-    return torch.stack([real_dot(slices, surplus), terms.sum(), terms.square().sum()])
+def explained_energy(equations: Equations, slices: Tensor, wide: bool = True) -> list[Tensor]:
+    """The data's energy that the slices explain. Then, to judge its rounding by, the sum of the
+    sizes of the terms in it and, for a `wide` Gram matrix, the sum of their squares."""
+    gram, rhs, _ = equations
+    slices = slices.to(gram.dtype)
+    if isinstance(gram, Tensor) and gram.ndim == 2:
+        surplus = torch.addmm(rhs, slices, gram.T, beta=2, alpha=-1)
+    else:
+        surplus = 2 * rhs - times(gram, slices)
+    explained = (slices.conj() * surplus).sum(dtype=wide_dtype(gram.dtype, slices.device)).real
+    weighted = slices * diagonal(gram)
+    if not wide:
+        return [explained, torch.vdot(slices.flatten(), weighted.flatten()).real]
+    terms = (slices.conj() * weighted).real.flatten()
+    return [explained, terms.sum(), torch.dot(terms, terms)]
 
 
 class Cholesky(DampedUpdate):
     """The direct solve: one Cholesky factor for each Gram matrix."""
 
-    def prepared(self, equations: Equations) -> Equations:
-        return equations._replace(gram=formed(equations.gram))
-
-    def solve(self, gram: Gram, gradient: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    def solve(self, gram: Gram, rhs: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
         assert isinstance(gram, Tensor)
-        factor, failed = factorised(gram, shift)
-        columns = gradient.T if gram.ndim == 2 else gradient[..., None]
-        half = _lapack.solve_triangular(factor, columns, upper=False)
-        change = _lapack.solve_triangular(factor.mH, half, upper=True)
-        return change.T if gram.ndim == 2 else change[..., 0], failed
+        factor, failed = _factor(gram, shift.view(gram.shape[:-1]))
+        rows = rhs if gram.ndim == rhs.ndim else rhs[:, None]
+        half = _lapack.solve_triangular(factor.mT, rows, upper=True, left=False)
+        rows = _lapack.solve_triangular(factor.conj(), half, upper=False, left=False)
+        return rows if gram.ndim == rhs.ndim else rows[:, 0], failed
 
 
 def factorised(gram: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factor of each Gram matrix with `shift` on its diagonal, and which have none."""
-    damped = gram.clone()
-    damped.diagonal(dim1=-2, dim2=-1).add_(shift)
-    # The adjoint of a Hermitian matrix is itself, in the column-major order that LAPACK wants.
-    factor, failed = _lapack.cholesky_ex(damped.mH)
+    factor, failed = _factor(gram, shift)
     return factor, failed != 0
+
+
+def _factor(gram: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    identity = _identity(gram.shape[-1], gram.device)
+    # The adjoint of a Hermitian matrix is itself, in the column-major order that LAPACK wants.
+    damped = torch.addcmul(gram, identity, shift[..., None, :]).mH
+    if damped.requires_grad:  # a broken factor would turn even a gradient of 0 into NaN
+        failed = _lapack.cholesky_ex(damped.detach()).info
+        mended = torch.where(failed[..., None, None] != 0, identity, damped)
+        return _lapack.cholesky_ex(mended).L, failed
+    factor, failed = _lapack.cholesky_ex(damped)
+    return factor, failed
+
+
+@functools.lru_cache(maxsize=16)
+def _identity(size: int, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.eye(size, dtype=torch.bool, device=device)
 
 
 def steps_across(rank: int) -> int:
@@ -185,13 +257,15 @@ class ConjugateGradients(DampedUpdate):
     a Kronecker-factored eigenbasis", 2018). Steps start from the old slices, so each one gains.
     """
 
-    def solve(self, gram: Gram, gradient: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    is_iterative = True
+
+    def solve(self, gram: Gram, rhs: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
         assert isinstance(gram, ChainGram)
         u, v = _eigenbasis(gram.left, gram.right), _eigenbasis(gram.right, gram.left)
         turned = ChainGram(u.mH @ gram.left @ u, v.mH @ gram.right @ v)
         shift = u.abs().square().T @ shift.view(len(u), len(v)) @ v.abs().square()
         scales = (turned.diagonal().view_as(shift).clamp(min=0) + shift)[:, None]
-        residual = sandwich(u.mH, _chain.from_rows(gradient, len(u)), v.conj())
+        residual = sandwich(u.mH, _chain.from_rows(rhs, len(u)), v.conj())
         if len(gram.left) == 1:
             change = residual / scales
         else:

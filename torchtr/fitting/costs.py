@@ -19,6 +19,7 @@ from torchtr.als.stopping import TYPICAL_SWEEPS
 from torchtr.als.updates import steps_across
 from torchtr.fitting.compression import SLACK
 from torchtr.sketches.tucker import useful_sizes
+from torchtr.sources.batch import sweep_entries
 from torchtr.sources.equations import gram_work
 from torchtr.sources.probe import PROBE_ENTRIES, shrink_evenly
 from torchtr.sources.profile import Profile
@@ -28,15 +29,23 @@ from torchtr.tucker.subspaces import sketch_shape
 class _Device(NamedTuple):
     rate: float
     """Multiply-adds a second in a large float32 product."""
-    launches: float
-    """The multiply-adds that take as long as starting the kernels of one core's update."""
+    launch: float
+    """The seconds that it takes to start a kernel, with the Python and the waits around it."""
     double: float
     """How many times dearer double precision is."""
+    haste: float
+    """How many seconds of a budget one second uses up."""
 
 
-_CPU = _Device(rate=9e10, launches=5e7, double=2)  # measured on two cores
+_CPU = _Device(rate=9e10, launch=1 / 36_000, double=2, haste=1)  # fitted on two cores
 # Assumed, for a consumer GPU. What matters is that small problems and float64 do not pay there.
-_ACCELERATOR = _Device(rate=5e12, launches=5e9, double=64)
+_ACCELERATOR = _Device(rate=5e12, launch=2.5e-5, double=64, haste=2)
+
+# As `benchmarks/launches.py` counts them, the launches of...
+_UPDATE_LAUNCHES = 20  # ...one core's share of an exact sweep, or one of a search's passes,
+_PRODUCT_LAUNCHES = 1  # ...each product of two matrices in an iterative solve,
+_BATCH_LAUNCHES = 1.5  # ...and a sweep of a batch of starts, as a multiple of one start's.
+_BATCH_WORK = 2  # a start's arithmetic in a batch, whose kernels are plainer, over that alone
 
 # Measured on a CPU, as the multiply-adds that take as long as...
 _PASS_COST = 60  # ...one entry of a narrow product or of a copy,
@@ -46,7 +55,6 @@ _SLICE_COST = 6  # P² multiply-adds for each slice of P unknowns: two solves, a
 _ITERATED = 4  # products with a sketch for each direction, in subspace iteration
 _COMPLEX_COST = 4  # real products in a complex one
 _FREE_SHARE = 1 / 128  # of a sweep: work that costs little even at a consumer GPU's float64 rate
-_KERNELS = 20  # products of two matrices that take as long to start as a direct update
 _CORE_COPIES = 5  # current, previous, best, extrapolated and new
 
 _LEAST_SLACK = 2  # entries of the core for each parameter; see `SLACK`
@@ -72,10 +80,31 @@ class Costs:
         return Costs(replace(self.profile, dtype=narrow_dtype(self.profile.dtype)))
 
     def seconds(self, work: float) -> float:
-        return work / self._device.rate
+        """As the budgets of a call count them."""
+        return self._device.haste * work / self._device.rate
 
     def exact_sweep(self, ranks: Sequence[int]) -> float:
         return _exact_sweep(self, tuple(ranks))
+
+    def batch_sweep(self, ranks: Sequence[int], count: int) -> float:
+        """An exact sweep of so many starts at once."""
+        arithmetic = self.exact_sweep(ranks) - self.launches
+        return _BATCH_LAUNCHES * self.launches + count * _BATCH_WORK * arithmetic
+
+    def starts_at_once(self, ranks: Sequence[int], wanted: int, *, all_needed: bool) -> int:
+        """How many of the starts to sweep as a batch; 1 if they are better made in turn.
+
+        Unless all are needed, any may be the last, so the batch takes only as many as add less
+        than its launches cost.
+        """
+        profile, alone = self.profile, self.exact_sweep(ranks)
+        if not profile.is_resident or any(self.iterates(ranks)):
+            return 1
+        count = min(wanted, profile.room // sweep_entries(profile.shape, ranks))
+        if not all_needed:
+            fixed = self.batch_sweep(ranks, 0)
+            count = min(count, int(fixed / (self.batch_sweep(ranks, 1) - fixed)))
+        return count if self.batch_sweep(ranks, count) < _WORTHWHILE * count * alone else 1
 
     def is_widening_free(self, ranks: Sequence[int]) -> bool:
         """Whether an exact sweep's solves are so small a part of it that they may be in double
@@ -109,12 +138,12 @@ class Costs:
     def spectrum(self, rank: int) -> float:
         """The singular values of an unfolding of this rank, in double precision."""
         work = self.profile.entries * (rank + _GATHER_COST) + _EIGEN_COST * rank**3
-        return 2 * self._weight * work + self._device.launches
+        return 2 * self._weight * work + self._launching(_UPDATE_LAUNCHES)
 
     def narrow_pass(self) -> float:
         """Projecting the data on a few directions."""
         work = self.profile.reading_work + 2 * _PASS_COST * self.profile.entries
-        return self._weight * work + self._device.launches
+        return self._weight * work + self._launching(_UPDATE_LAUNCHES)
 
     def sweep_bytes(self, ranks: Sequence[int]) -> int:
         """The memory of an exact sweep, beyond the data."""
@@ -211,7 +240,9 @@ class Costs:
         products = 2 + narrowest**2 * (1 + steps_across(narrowest))
         passes = products * size * a * b * (a + b + 2 * _PASS_COST)
         bases = self._device.double * _EIGEN_COST * (a**3 + b**3)
-        return direct, passes + bases + self._device.launches * (1 + products / _KERNELS)
+        return direct, passes + bases + self._launching(
+            _UPDATE_LAUNCHES + _PRODUCT_LAUNCHES * products
+        )
 
     @property
     def _device(self) -> _Device:
@@ -219,7 +250,11 @@ class Costs:
 
     @property
     def launches(self) -> float:
-        return len(self.profile.shape) * self._device.launches
+        """The multiply-adds that take as long as starting the kernels of an exact sweep."""
+        return self._launching(len(self.profile.shape) * _UPDATE_LAUNCHES)
+
+    def _launching(self, kernels: float) -> float:
+        return kernels * self._device.launch * self._device.rate
 
     @property
     def _weight(self) -> float:

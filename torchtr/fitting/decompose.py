@@ -65,6 +65,9 @@ def decompose(
     the trace of ``cores[0][:, i] @ cores[1][:, j] @ cores[2][:, k]``. The sizes of those matrices,
     the ranks, trade size against error. For the smallest file, use `encode`.
 
+    The result is detached: no gradient passes back to `data`. For a gradient, or for many small
+    tensors, use `decompose_batch`.
+
     Parameters
     ----------
     data

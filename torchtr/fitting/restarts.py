@@ -6,6 +6,9 @@ leave. Real data shows no such sign, and gets one start.
 Most further starts run on a whitened copy of the tensor. An invertible map of a mode turns a ring
 into another of the same ranks. Evening out each mode's spectrum therefore keeps the structure, and
 removes the weak directions that cause swamps.
+
+Where a sweep is so small that launching its kernels is most of its cost, random starts are swept as
+a batch.
 """
 
 from __future__ import annotations
@@ -34,6 +37,7 @@ from torchtr.sources.dense import DenseSource
 from torchtr.sources.maps import map_core
 
 _MOST_STARTS = 20
+_MOST_AT_ONCE = 6  # of those; so many of a true ring seldom all stick
 _AGREEING, _AGREEMENT = 4, 1.01  # so many starts within this factor of the best: it is the optimum
 # Seconds by the cost model for more starts...
 _STUCK_SECONDS = 10.0  # ...if the data is known to be a ring,
@@ -70,10 +74,12 @@ class Race:
         if isinstance(restarts, str):
             self._restart_while_stuck()
             return self.best
-        for _ in range(restarts - 1):
-            if self.best.error > session.floor or session.settings.tol == 0:
-                session.allowance.renew()
-                self._enter_random(is_plain=False)
+        while (left := restarts - len(self._finished)) > 0:
+            if self.best.error <= session.floor and session.settings.tol != 0:
+                break
+            session.allowance.renew()
+            count = session.starts_at_once(self._method, self._ranks, left, all_needed=True)
+            self._enter_random(is_plain=False, count=count)
         return self.best
 
     @property
@@ -83,12 +89,19 @@ class Race:
     def _enter(self, guess: Guess) -> None:
         self._finished.append(self._next_session.run(self._method, guess, self._stopping))
 
-    def _enter_random(self, *, is_plain: bool) -> None:
-        """The default method anneals a random start, unless it `is_plain`."""
-        session, problem = self._next_session, self._method.problem
+    def _enter_random(self, *, is_plain: bool, count: int = 1) -> None:
+        """The default method anneals random starts, unless they are plain."""
+        session, method, ranks = self._next_session, self._method, self._ranks
         anneals = session.settings.name == "auto" and not is_plain
-        generator = session.generator("start")
-        self._enter(Guess.random(session.data, problem, self._ranks, generator, anneals=anneals))
+        if count > 1:
+            self._finished += session.run_batch(
+                method, ranks, count, self._stopping, anneals=anneals
+            )
+        else:
+            generator = session.generator("start")
+            self._enter(
+                Guess.random(session.data, method.problem, ranks, generator, anneals=anneals)
+            )
 
     def _restart_while_stuck(self) -> None:
         session, problem, first = self._session, self._method.problem, self._seconds
@@ -109,11 +122,17 @@ class Race:
         goal = max(goal, math.sqrt(attainable / (problem.data.energy + problem.discarded)))
         whitened = functools.cache(functools.partial(self._whitened, noise))
         seconds = max(_STUCK_SECONDS, _STUCK_STARTS * first)
+        turn = len(self._finished)
         while self._seconds < seconds and not self._is_settled(goal):
-            if can_whiten(problem) and len(self._finished) % _PLAIN_EVERY:
+            if can_whiten(problem) and turn % _PLAIN_EVERY:
                 self._enter(Guess(self._whitened_start(whitened())))
             else:
-                self._enter_random(is_plain=True)
+                count = self._at_once(self._method)
+                self._enter_random(is_plain=count == 1, count=count)
+            turn += 1
+
+    def _at_once(self, method: Method) -> int:
+        return self._session.starts_at_once(method, self._ranks, _MOST_AT_ONCE, all_needed=False)
 
     def _cuts_clear_of_gaps(self) -> list[Arc]:
         """Zeros in the gaps add no rank to a mode that the mask is constant along. So its spectrum
@@ -143,15 +162,15 @@ class Race:
     def _whitened_start(self, method: Method) -> Cores:
         """A fit of the whitened tensor. The first goes on from the best, which may be only slow."""
         session, is_random = self._next_session.fork("whitened"), len(self._finished) > 1
-        if is_random:
-            cores = starts.random_cores(
-                method.problem.data, self._ranks, session.generator("start")
-            )
-        else:
+        most = int(min(_WHITENED_SWEEPS, session.allowance.sweeps_left / 2))
+        stopping = Stopping(max_sweeps=most)
+        if not is_random:
             cores = method.problem.enter(self.best.working)
-        stopping = Stopping(
-            max_sweeps=int(min(_WHITENED_SWEEPS, session.allowance.sweeps_left / 2))
-        )
+        elif most and (count := self._at_once(method)) > 1:
+            return session.run_batch(method, self._ranks, count, stopping, anneals=True)[0].cores
+        else:
+            generator = session.generator("start")
+            cores = starts.random_cores(method.problem.data, self._ranks, generator)
         guess = Guess(cores, is_random, anneal=1.0 if is_random else 0.0)
         return session.run(method, guess, stopping).cores
 

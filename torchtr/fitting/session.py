@@ -7,23 +7,27 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 
 from torchtr import _memory, _random
 from torchtr._linalg import epsilon
 from torchtr.als.acceleration import Annealing
 from torchtr.als.algorithm import Iterate, State, als, can_balance
+from torchtr.als.batch import als_batch
 from torchtr.als.precision import Precision
 from torchtr.als.problem import Problem
 from torchtr.als.stopping import LEFT_TO_GAIN, TYPICAL_SWEEPS, Stopping
 from torchtr.als.updates import Cholesky, ConjugateGradients, Update
-from torchtr.fitting.checkpoint import Checkpoint
+from torchtr.fitting import starts
+from torchtr.fitting.checkpoint import Checkpoint, Diverged
 from torchtr.fitting.compression import Compression
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.monitor import Candidate, Monitor
 from torchtr.fitting.settings import Settings
 from torchtr.fitting.starts import Guess
 from torchtr.sources.base import Data
+from torchtr.sources.batch import DenseBatch
 
 _ROUNDING = 6  # times ε is the error that rounding the cores alone leaves
 _UNNOTICED_SECONDS = 0.5  # work that every call is taken to have done, for the stopping rule
@@ -146,6 +150,7 @@ class Session:
         state = self._first_state(method, guess, stopping, updates)
         if checkpoint:
             state = checkpoint.journal.recall(method.problem, seed, state, stopping)
+        state = state.as_swept()
 
         def offer(state: State) -> Candidate:
             cores, error, least, is_measured = state.best
@@ -162,12 +167,7 @@ class Session:
 
         def after_sweep(state: State) -> None:
             offer(state)
-            monitor.record(method.name)
-            if checkpoint:
-                checkpoint.journal.update(state)
-                checkpoint.write(monitor)
-            monitor.notify()
-            monitor.start_sweep()
+            self._record(method, state)
 
         state = als(
             method.problem,
@@ -181,6 +181,88 @@ class Session:
         )
         self.allowance.spend(state.sweeps, state.sweeps * method.seconds)
         return offer(state)
+
+    def starts_at_once(
+        self, method: Method, ranks: tuple[int, ...], wanted: int, *, all_needed: bool
+    ) -> int:
+        """As in `Costs`. Only the plain updates of an exact problem take a batch."""
+        is_plain = not (self.sizes or self.settings.ridge or self.settings.fixed_modes)
+        has_sweeps = self.allowance.sweeps_left > 0
+        if not (is_plain and has_sweeps and method.problem.is_exact and self.data.peers.count == 1):
+            return 1
+        costs = Costs(method.problem.data.profile)
+        return costs.starts_at_once(ranks, wanted, all_needed=all_needed)
+
+    def run_batch(
+        self,
+        method: Method,
+        ranks: tuple[int, ...],
+        count: int,
+        stopping: Stopping,
+        *,
+        anneals: bool,
+    ) -> list[Candidate]:
+        """As `run`, from so many random starts at once, until all stop or one is good enough.
+
+        A sweep of them all counts as one. A batch is quick, so a checkpoint's journal keeps only
+        its leader, and a resumed call makes its sweeps again without recording them.
+        """
+        problem, monitor, journal = (
+            method.problem,
+            self.monitor,
+            self.checkpoint and self.checkpoint.journal,
+        )
+        data, accelerate = problem.data.as_source("a batch of starts"), self.settings.accelerate
+        stopping = self._within_allowance(stopping, method, is_random=True)
+        generator, spread = self.generator("start"), starts.spread_for(data)
+        start = starts.random_batch(count, data.shape, ranks, data.dtype, generator, spread)
+        recorded = 0
+        if journal:
+            first = State.at(Iterate([core[0] for core in start]))
+            recorded = journal.recall(problem, self.seed, first, Stopping(max_sweeps=0)).sweeps
+
+        def member(rings: Iterate, place: int, reason: str = "callback") -> Candidate:
+            cores, error = [core[place] for core in rings.cores], float(rings.error[place])
+            return Candidate(problem, cores, error, error, reason, is_measured=True)
+
+        def after_sweep(state: State) -> bool:
+            nonlocal sweeps
+            leader, sweeps = member(state.best, int(np.argmin(state.best.error))), state.sweeps
+            if not method.is_preliminary:
+                monitor.offer(leader, method.name)
+            if sweeps > recorded:
+                if journal and journal._position < len(journal._runs):
+                    raise Diverged
+                alone = State.at(Iterate(leader.working, leader.error, leader.loss))
+                self._record(method, replace(alone, sweeps=sweeps))
+            return stopping.tol != 0 and leader.error <= stopping.target
+
+        sweeps = 0
+        monitor.enter_stage(method.name)
+        monitor.start_sweep()
+        best = als_batch(
+            DenseBatch.repeating(data, count),
+            start,
+            stopping,
+            anneals=anneals and accelerate,
+            update=Cholesky(least_norm=method.is_preliminary),
+            discarded=problem.discarded,
+            accelerate=accelerate,
+            after_sweep=after_sweep,
+        )
+        costs = Costs(data.profile)
+        self.allowance.spend(sweeps, sweeps * costs.seconds(costs.batch_sweep(ranks, count)))
+        reason = "max_sweeps" if sweeps == stopping.max_sweeps else "converged"
+        return [member(best, int(place), reason) for place in np.argsort(best.error)]
+
+    def _record(self, method: Method, state: State) -> None:
+        monitor = self.monitor
+        monitor.record(method.name)
+        if self.checkpoint:
+            self.checkpoint.journal.update(state)
+            self.checkpoint.write(monitor)
+        monitor.notify()
+        monitor.start_sweep()
 
     def carry_on(self, method: Method, best: Candidate, stopping: Stopping) -> Candidate:
         """More sweeps on the problem that a candidate came from."""

@@ -52,13 +52,35 @@ class Guess(NamedTuple):
 
 def random_cores(data: Data, ranks: Sequence[int], generator: torch.Generator) -> list[Tensor]:
     """Gaussian cores whose ring has about the data's norm."""
-    # Logarithms, as the cell count may be past the range of a float.
-    variance = math.log(data.energy or 1) - math.log(data.profile.known_cells)
-    spread = math.exp(variance / (2 * data.order))
+    spread = spread_for(data)
     sizes = zip(ranks, data.shape, _chain.arc(ranks, 1, data.order), strict=True)
     return [
         _random.normal((a, size, b), data.dtype, generator) * (spread / math.sqrt(math.sqrt(a * b)))
         for a, size, b in sizes
+    ]
+
+
+def spread_for(data: Data) -> float:
+    """The root of a typical entry that each core of a ring takes as its share."""
+    # Logarithms, as the cell count may be past the range of a float.
+    variance = math.log(data.energy or 1) - math.log(data.profile.known_cells)
+    return math.exp(variance / (2 * data.order))
+
+
+def random_batch(
+    count: int,
+    shape: Sequence[int],
+    ranks: Sequence[int],
+    dtype: torch.dtype,
+    generator: torch.Generator,
+    spread: float = 1.0,
+) -> list[Tensor]:
+    """So many Gaussian rings, as a batch. A typical entry of each is `spread` to the order."""
+    sizes = zip(ranks, shape, _chain.arc(ranks, 1, len(ranks)), strict=True)
+    return [
+        _random.normal((count, n, a, b), dtype, generator).transpose(1, 2)
+        * (spread / (a * b) ** 0.25)
+        for a, n, b in sizes
     ]
 
 

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from torchtr._chain import Cores, arc, merge, ranks_of
-from torchtr._linalg import matmul
+from torchtr._linalg import is_by_onednn, matmul
 from torchtr._memory import tile
 
 _COPY_COST = 40  # multiply-adds that take as long as moving one entry
@@ -193,6 +193,8 @@ class EnvironmentTree:
     What is kept changes the time taken and never the result, so a resumed run repeats exactly.
     """
 
+    keep_head, keep_tail = staticmethod(keep_head), staticmethod(keep_tail)
+
     def __init__(self) -> None:
         self._levels: list[tuple[Arc, list[Tensor], Tensor]] = []
 
@@ -210,9 +212,9 @@ class EnvironmentTree:
             half = span.length // 2
             head, tail = Arc(span.start, half), Arc(span.start + half, span.length - half)
             if (mode - span.start) % len(cores) < half:
-                span, shrink = head, functools.partial(keep_head, env, arc(cores, *tail))
+                span, shrink = head, functools.partial(self.keep_head, env, arc(cores, *tail))
             else:
-                span, shrink = tail, functools.partial(keep_tail, env, arc(cores, *head))
+                span, shrink = tail, functools.partial(self.keep_tail, env, arc(cores, *head))
             env = self._level(depth, cores, span, shrink)
         return env
 
@@ -237,36 +239,55 @@ def pair_pays(data: Tensor, core: Tensor, mode: int, most: int) -> bool:
 
 
 def pair_environment(data: Tensor, core: Tensor, mode: int, buffer: Tensor, most: int) -> Tensor:
-    """The data contracted along `mode`, as (left bond, first index, right bond, second index).
+    """The data contracted along `mode`, as (first index, left bond, right bond, second index).
 
     This is for a tensor of order 3, whose environment of two modes may be larger than the data. In
     a chain's layout the last bond runs fastest, so the product would have to be transposed entry by
-    entry. This layout is written in long runs, and either core's right-hand side is still one GEMM.
+    entry. This layout is what a product with each slice of the data gives, and either core's
+    right-hand side is still one GEMM.
     """
     moved = data.movedim(mode, 0)
     length, slow, fast = moved.shape
     wraps = mode == 1  # then the pair's first mode is the one that runs fastest in memory
-    weights = torch.conj_physical(core.permute((0, 2, 1) if wraps else (2, 0, 1))).contiguous()
-    bonds = weights.shape[:2]
-    out = buffer[: bonds.numel() * slow * fast].view(bonds[0], slow, bonds[1], fast)
-    step = max(1, most // (max(bonds.numel(), length) * fast))
-    for part, place in zip(moved.split(step, 1), out.split(step, 1), strict=True):
-        matrix = part.flatten(1)
-        product = matmul(weights.flatten(0, 1), matrix if mode == 2 else matrix.contiguous())
-        place.copy_(product.view(*bonds, -1, fast).transpose(1, 2))
-    return out.permute(2, 3, 0, 1) if wraps else out
+    turned = core.permute((0, 2, 1) if wraps else (2, 0, 1)).conj()
+    weights = turned.resolve_conj().flatten(0, 1)
+    out = buffer[: len(weights) * slow * fast].view(slow, len(weights), fast)
+    if is_by_onednn(data, data.numel() * len(weights)) and ONE():
+        step, weights = max(1, most // (max(len(weights), length) * fast)), weights.contiguous()
+        for part, place in zip(moved.split(step, 1), out.split(step), strict=True):
+            matrix = part.flatten(1)
+            product = matmul(weights, matrix if mode == 2 else matrix.contiguous())
+            place.copy_(product.view(len(weights), -1, fast).transpose(0, 1))
+    else:
+        torch.bmm(weights.expand(slow, -1, -1), moved.transpose(0, 1), out=out)
+    out = out.unflatten(1, turned.shape[:2])
+    return out.permute(3, 2, 1, 0) if wraps else out
+
+
+import os
+
+
+def ONE():
+    return os.environ.get("ONE", "1") == "1"
 
 
 def _keep_first(env: Tensor, second: Tensor) -> Tensor:
     """The right-hand side of the pair's first core."""
-    product = matmul(_as_matrix(env), second.mT.flatten(1).mH)
-    return product.reshape(*env.shape[:2], -1)
+    if not env.is_contiguous():
+        return _mirrored(_keep_second(env.permute(3, 2, 1, 0), _mirrored(second)))
+    product = matmul(env.flatten(2).flatten(0, 1), second.mT.flatten(1).mH)
+    return product.view(*env.shape[:2], -1).transpose(0, 1)
 
 
 def _keep_second(env: Tensor, first: Tensor) -> Tensor:
-    product = matmul(first.flatten(0, 1).mH.contiguous(), _as_matrix(env))
-    return product.view(-1, *env.shape[2:]).mT
+    if not env.is_contiguous():
+        return _mirrored(_keep_first(env.permute(3, 2, 1, 0), _mirrored(first)))
+    adjoint = first.transpose(0, 1).flatten(0, 1).mH
+    if is_by_onednn(env, env.numel() * len(adjoint)):
+        adjoint = adjoint.contiguous()
+    return matmul(adjoint, env.flatten(2).flatten(0, 1)).view(-1, *env.shape[2:]).mT
 
 
-def _as_matrix(env: Tensor) -> Tensor:
-    return env.flatten(2).flatten(0, 1)
+def _mirrored(core: Tensor) -> Tensor:
+    """As in the ring that runs the other way round."""
+    return core.permute(2, 1, 0)

@@ -153,7 +153,8 @@ Gram = Tensor | ChainGram
 class Equations(NamedTuple):
     """``gram @ x = rhs`` for each slice x of a core, with a row of `rhs` for each slice.
 
-    `gram` is one matrix or one for each slice. If `of_residual`, x is the change in the slice.
+    `gram` is one matrix or one for each slice. In a batch both have a leading axis, and each member
+    has one matrix. If `of_residual`, x is the change in the slice.
     """
 
     gram: Gram
@@ -163,7 +164,17 @@ class Equations(NamedTuple):
     @property
     def is_shared(self) -> bool:
         """Whether one Gram matrix serves all slices."""
-        return isinstance(self.gram, ChainGram) or self.gram.ndim == 2
+        return isinstance(self.gram, ChainGram) or self.gram.ndim == self.rhs.ndim
+
+
+def rows_of(core: Tensor) -> Tensor:
+    """`_chain.as_rows`, for a batch too."""
+    return core.transpose(-3, -2).flatten(-2)
+
+
+def core_of(rows: Tensor, left_rank: int) -> Tensor:
+    """The core as a view of its rows. ALS keeps cores so, which saves a copy at most uses."""
+    return rows.contiguous().unflatten(-1, (left_rank, -1)).transpose(-3, -2)
 
 
 def formed(gram: Gram) -> Tensor:

@@ -136,7 +136,7 @@ def entries_of(cores: Cores, cells: Tensor, room: int) -> Tensor:
     if math.prod(shape) <= min(room, _GATHER_COST * cells.shape[1]):
         flat = cells[0]
         for index, size in zip(cells[1:], shape[1:], strict=True):
-            flat = flat * size + index
+            flat = torch.add(index, flat, alpha=size)
         return _chain.to_dense(cores).flatten().index_select(0, flat)
     return _chain.entries_at(cores, list(cells), room // 2)
 

@@ -224,21 +224,18 @@ class CellGrams:
             grams = core.new_zeros(part.stop - start, unknowns, unknowns)
             sides = core.new_zeros(part.stop - start, unknowns)
             for owners, slots, used in self.groups[mode].batches(part, unknowns, entries):
-                flat = slots.flatten()
-                roots = (
-                    used
-                    if weights is None
-                    else used * weights.index_select(0, flat).view_as(used).sqrt()
-                )
-                design = rows.at([index.index_select(0, flat) for index in self.cells])
+                flat, roots = slots.flatten(), used
+                if weights is not None:
+                    roots = used * weights.index_select(0, flat).view_as(used).sqrt()
+                design = rows.at(self.cells, flat)
                 design = design.unflatten(0, slots.shape)
                 design *= roots[..., None]
-                grams.index_add_(0, owners - start, design.mH @ design)
+                grams.index_add_(0, owners, design.mH @ design)
                 if values is not None:
                     targets = (values.index_select(0, flat).view_as(used) * roots).to(core.dtype)[
                         :, None
                     ]
-                    sides.index_add_(0, owners - start, (targets @ design.conj())[:, 0])
+                    sides.index_add_(0, owners, (targets @ design.conj())[:, 0])
             yield part, grams, sides
 
 
@@ -258,22 +255,25 @@ class _SliceGroups:
         self._ends = ends[self._owners]
         self._bounds = torch.cat([group_ends.new_zeros(1), group_ends]).cpu().numpy()
 
+    @functools.cached_property
+    def _padded(self) -> tuple[Tensor, Tensor]:
+        """Each group's cells, and which are not padding. They take the place of `_order`."""
+        positions = self._starts[:, None] + torch.arange(self._length, device=self._starts.device)
+        used = positions < self._ends[:, None]
+        slots = self._order.index_select(0, positions.mul_(used).flatten()).view_as(used)
+        del self._order
+        return slots, used
+
     def batches(
         self, part: slice, unknowns: int, entries: int
     ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For the slices in `part`: each group's slice, its cells, and which are not padding."""
+        """For the slices in `part`: each group's place in it, its cells, and which are not padding."""
         step = max(1, entries // (unknowns * max(self._length, unknowns)))
         first, last = int(self._bounds[part.start]), int(self._bounds[part.stop])
-        offsets = torch.arange(self._length, device=self._order.device)
         for start in range(first, last, step):
             batch = slice(start, min(start + step, last))
-            positions = self._starts[batch, None] + offsets
-            used = positions < self._ends[batch, None]
-            yield (
-                self._owners[batch],
-                self._order.index_select(0, (positions * used).flatten()).view_as(used),
-                used,
-            )
+            owners, slots, used = (each[batch] for each in (self._owners, *self._padded))
+            yield owners - part.start if part.start else owners, slots, used
 
 
 class _SubchainRows:
@@ -293,11 +293,12 @@ class _SubchainRows:
         # Stored as `gather_design` reads them.
         self._chains = [chain.permute(1, 2, 0).contiguous().permute(2, 0, 1) for chain in chains]
 
-    def at(self, cells: Sequence[Tensor]) -> Tensor:
+    def at(self, cells: Tensor, chosen: Tensor) -> Tensor:
+        """The rows of the `chosen` columns of `cells`."""
         indices = []
         for run in self._runs:
-            index = cells[run[0]]
+            index = cells[run[0]].index_select(0, chosen)
             for mode in run[1:]:
-                index = index * self._shape[mode] + cells[mode]
+                index = cells[mode].index_select(0, chosen).add_(index, alpha=self._shape[mode])
             indices.append(index)
         return _chain.gather_design(self._chains, indices)

@@ -33,11 +33,14 @@ class Truncation(NamedTuple):
 
 
 def kept_shares(source: Source, total: float, generator: torch.Generator) -> Tensor:
-    """At index k, the share of the `total` energy that the HOSVD of sizes k + 1 keeps."""
+    """At index k, the share of the `total` energy that the HOSVD of sizes k + 1 keeps.
+
+    It is on the host, since a search of it is hundreds of tiny steps.
+    """
     counts = [min(size, source.entries // size) for size in source.shape]
     bases = [found and found.basis for found in leading_subspaces(source, counts, generator)]
     squares = widen(project(source, bases).core.abs()).square_().div_(total)
-    return functools.reduce(Tensor.cumsum_, range(source.order), squares)
+    return functools.reduce(Tensor.cumsum_, range(source.order), squares).cpu()
 
 
 def best_truncation(
