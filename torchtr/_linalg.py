@@ -45,6 +45,7 @@ def kron(left: Tensor, right: Tensor) -> Tensor:
     return (left[:, None, :, None] * right[:, None]).reshape(len(left) * len(right), -1)
 
 
+@functools.cache
 def wide_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """Double precision, on the devices that have it."""
     return torch.promote_types(dtype, _widest_real(device.type))
@@ -65,7 +66,12 @@ def narrow_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def widen(tensor: Tensor) -> Tensor:
-    return tensor.to(wide_dtype(tensor.dtype, tensor.device))
+    return cast(tensor, wide_dtype(tensor.dtype, tensor.device))
+
+
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`Tensor.to` is slow even when it does nothing."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
 def row_energies(rows: Tensor) -> Tensor:

@@ -110,12 +110,11 @@ def test_large_float32_products_match_double_precision():
             assert (rhs - wide.rhs(cores, mode)).norm() < 1e-5 * rhs.norm()
 
 
-@pytest.mark.parametrize("tile", [1, 70, 2**20])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("outside", range(3))
-def test_a_pair_of_modes_gives_both_right_hand_sides(outside, dtype, tile):
+def test_a_pair_of_modes_gives_both_right_hand_sides(outside, dtype):
     data, cores = case([(5, 2), (7, 3), (4, 4)], dtype)
-    env = contraction.pair_environment(data, cores[outside], outside, data.new_empty(1000), tile)
+    env = contraction.pair_environment(data, cores[outside], outside, data.new_empty(1000))
     first, second = (outside + 1) % 3, (outside + 2) % 3
     assert_close(contraction.keep_head(env, [cores[second]]), expected_rhs(cores, data, first))
     assert_close(contraction.keep_tail(env, [cores[first]]), expected_rhs(cores, data, second))

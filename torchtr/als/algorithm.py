@@ -140,13 +140,16 @@ def swept(
     free = [(mode, update) for mode, update in enumerate(updates) if update]
     state, sweep, stride, is_plain = _prepared(state, problem, seed, accelerate, is_random)
 
-    cores, moves = state.extrapolation.start(state.current.cores), []
+    cores, moves, peers = state.extrapolation.start(state.current.cores), [], problem.data.peers
     for mode, update in free:
         equations = problem.equations(cores, mode, sweep)
         # The last core's equations give the error, unless it is too small to be found so.
-        explains = mode == free[-1][0] and not state.precision.measures
-        move = update.move(cores[mode], equations, sweep, stride._replace(explains=explains))
-        cores[mode] = problem.data.peers.agree(move.core.transpose(-3, -2)).transpose(-3, -2)
+        if mode == free[-1][0] and not state.precision.measures:
+            stride = stride._replace(explains=True)
+        move = update.move(cores[mode], equations, sweep, stride)
+        cores[mode] = move.core
+        if peers.count > 1:  # it is sent slice by slice, as it lies in memory
+            cores[mode] = peers.agree(move.core.transpose(0, 1)).transpose(0, 1)
         moves.append(move)
 
     balances = balances and (state.sweeps + 1) % _BALANCE_EVERY == _FIRST_BALANCE
@@ -156,7 +159,7 @@ def swept(
     state = _judged(state, new, problem, has_failed, is_plain, accelerate)
     state = _without_stalling_ridge(state, stopping)
     if balances and not has_failed:
-        return _balanced(state, grams, problem.data.peers)
+        return _balanced(state, grams, peers)
     return state
 
 
@@ -201,7 +204,9 @@ def _prepared(
         steps = rows.view(len(steps), -1, 1, 1).unbind()
     stride = Stride(*steps, from_zero=is_random and not state.sweeps, may_spoil=problem.is_exact)
     is_plain = no(state.extrapolation.is_active) & (ridge <= damping)
-    return replace(state, precision=precision), sweep, stride, is_plain
+    if precision is not state.precision:
+        state = replace(state, precision=precision)
+    return state, sweep, stride, is_plain
 
 
 def _measured(
@@ -261,7 +266,9 @@ def _judged(
     On exact equations only rounding can make a plain sweep raise the loss.
     """
     old, best, extrapolation = state.current, state.best, state.extrapolation
-    used = replace(state.precision, measures=new.is_measured)
+    used = state.precision
+    if used.measures != new.is_measured:
+        used = replace(used, measures=new.is_measured)
     has_gained = new.loss < old.loss
     # A sketch's noise may raise the loss, so there a rise is no sign of rounding.
     seen, has_stalled = new.loss if problem.is_exact else 0, is_plain & no(has_gained | has_failed)

@@ -44,7 +44,8 @@ class Precision:
 
     def at(self, error: Each, dtype: torch.dtype) -> Precision:
         """The guards for a sweep from this error."""
-        return replace(self, widens=True) if some(error < least_plain_error(dtype)) else self
+        is_due = not self.widens and some(error < least_plain_error(dtype))
+        return replace(self, widens=True) if is_due else self
 
     def damping(self, error: Each, dtype: torch.dtype, device: torch.device) -> Each:
         """What to add to a Gram matrix's diagonal, relative to each entry."""

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchtr import _chain, _lapack
-from torchtr._linalg import energy, leading_eigenpairs, matmul, wide_dtype, widen
+from torchtr._linalg import cast, energy, leading_eigenpairs, matmul, wide_dtype, widen
 from torchtr.sources.equations import (
     ChainGram,
     Equations,
@@ -109,13 +109,13 @@ class DampedUpdate(Update):
         pooled: Tensor | None = None
         for gram, rhs, of_residual in parts:
             gram = gram if self.is_iterative else formed(gram)
-            equations, count = Equations(gram, rhs.to(gram.dtype), of_residual), rhs.shape[-2]
+            equations, count = Equations(gram, cast(rhs, gram.dtype), of_residual), rhs.shape[-2]
             old = slices if count == slices.shape[-2] else slices[start : start + count]
             start += count
 
-            origin, rhs, shift, is_change = self._damped(equations, old.to(gram.dtype), stride)
+            origin, rhs, shift, is_change = self._damped(equations, cast(old, gram.dtype), stride)
             solution, failed = self.solve(gram, rhs, shift)
-            new = _relaxed(origin, solution, stride.relaxation, is_change).to(old.dtype)
+            new = cast(_relaxed(origin, solution, stride.relaxation, is_change), old.dtype)
             if size or not (stride.may_spoil and equations.is_shared):
                 new = torch.where(failed[..., None] != 0, old, new)
             failures.append(failed.count_nonzero() if failed.ndim > core.ndim - 3 else failed)
@@ -177,7 +177,7 @@ def _relaxed(old: Tensor, solution: Tensor, relaxation: Factor, is_change: bool)
         return _plus(old, solution, relaxation)
     if isinstance(relaxation, Tensor):
         return torch.lerp(old, solution, relaxation.to(old.dtype))
-    return torch.lerp(old, solution, relaxation)
+    return solution if relaxation == 1 else torch.lerp(old, solution, relaxation)
 
 
 def _total(terms: Sequence[Tensor]) -> Tensor:
@@ -195,16 +195,16 @@ def explained_energy(equations: Equations, slices: Tensor, wide: bool = True) ->
     """The data's energy that the slices explain. Then, to judge its rounding by, the sum of the
     sizes of the terms in it and, for a `wide` Gram matrix, the sum of their squares."""
     gram, rhs, _ = equations
-    slices = slices.to(gram.dtype)
+    slices = cast(slices, gram.dtype)
     if isinstance(gram, Tensor) and gram.ndim == 2:
         surplus = torch.addmm(rhs, slices, gram.T, beta=2, alpha=-1)
     else:
         surplus = 2 * rhs - times(gram, slices)
-    explained = (slices.conj() * surplus).sum(dtype=wide_dtype(gram.dtype, slices.device)).real
-    weighted = slices * diagonal(gram)
+    conjugates, weighted = slices.conj(), slices * diagonal(gram)
+    explained = (conjugates * surplus).sum(dtype=wide_dtype(gram.dtype, slices.device)).real
     if not wide:
         return [explained, torch.vdot(slices.flatten(), weighted.flatten()).real]
-    terms = (slices.conj() * weighted).real.flatten()
+    terms = (conjugates * weighted).real.flatten()
     return [explained, terms.sum(), torch.dot(terms, terms)]
 
 
@@ -213,23 +213,23 @@ class Cholesky(DampedUpdate):
 
     def solve(self, gram: Gram, rhs: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
         assert isinstance(gram, Tensor)
-        factor, failed = _factor(gram, shift.view(gram.shape[:-1]))
-        rows = rhs if gram.ndim == rhs.ndim else rhs[:, None]
-        half = _lapack.solve_triangular(factor.mT, rows, upper=True, left=False)
-        rows = _lapack.solve_triangular(factor.conj(), half, upper=False, left=False)
-        return rows if gram.ndim == rhs.ndim else rows[:, 0], failed
+        factor, failed = _factor(gram, shift if gram.ndim == rhs.ndim else shift[:, None])
+        columns = rhs.mT if gram.ndim == rhs.ndim else rhs[..., None]
+        half = _lapack.solve_triangular(factor, columns, upper=False)
+        columns = _lapack.solve_triangular(factor.mH, half, upper=True)
+        return columns.mT if gram.ndim == rhs.ndim else columns[..., 0], failed
 
 
 def factorised(gram: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factor of each Gram matrix with `shift` on its diagonal, and which have none."""
-    factor, failed = _factor(gram, shift)
+    factor, failed = _factor(gram, shift[..., None, :])
     return factor, failed != 0
 
 
 def _factor(gram: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
     identity = _identity(gram.shape[-1], gram.device)
     # The adjoint of a Hermitian matrix is itself, in the column-major order that LAPACK wants.
-    damped = torch.addcmul(gram, identity, shift[..., None, :]).mH
+    damped = torch.addcmul(gram, identity, shift).mH
     if damped.requires_grad:  # a broken factor would turn even a gradient of 0 into NaN
         failed = _lapack.cholesky_ex(damped.detach()).info
         mended = torch.where(failed[..., None, None] != 0, identity, damped)

@@ -37,7 +37,7 @@ from torchtr.sources.dense import DenseSource
 from torchtr.sources.maps import map_core
 
 _MOST_STARTS = 20
-_MOST_AT_ONCE = 6  # of those; so many of a true ring seldom all stick
+_MOST_AT_ONCE = 6  # random starts in a batch, whose best counts as one of those
 _AGREEING, _AGREEMENT = 4, 1.01  # so many starts within this factor of the best: it is the optimum
 # Seconds by the cost model for more starts...
 _STUCK_SECONDS = 10.0  # ...if the data is known to be a ring,
@@ -79,7 +79,10 @@ class Race:
                 break
             session.allowance.renew()
             count = session.starts_at_once(self._method, self._ranks, left, all_needed=True)
-            self._enter_random(is_plain=False, count=count)
+            if count > 1:
+                self._finished += self._batch(count, all_needed=True)
+            else:
+                self._enter_random(is_plain=False)
         return self.best
 
     @property
@@ -89,19 +92,18 @@ class Race:
     def _enter(self, guess: Guess) -> None:
         self._finished.append(self._next_session.run(self._method, guess, self._stopping))
 
-    def _enter_random(self, *, is_plain: bool, count: int = 1) -> None:
-        """The default method anneals random starts, unless they are plain."""
-        session, method, ranks = self._next_session, self._method, self._ranks
+    def _enter_random(self, *, is_plain: bool) -> None:
+        """The default method anneals a random start, unless it `is_plain`."""
+        session, problem = self._next_session, self._method.problem
         anneals = session.settings.name == "auto" and not is_plain
-        if count > 1:
-            self._finished += session.run_batch(
-                method, ranks, count, self._stopping, anneals=anneals
-            )
-        else:
-            generator = session.generator("start")
-            self._enter(
-                Guess.random(session.data, method.problem, ranks, generator, anneals=anneals)
-            )
+        generator = session.generator("start")
+        self._enter(Guess.random(session.data, problem, self._ranks, generator, anneals=anneals))
+
+    def _batch(self, count: int, *, all_needed: bool) -> list[Candidate]:
+        session, anneals = self._next_session, self._session.settings.name == "auto"
+        return session.run_batch(
+            self._method, self._ranks, count, self._stopping, anneals=anneals, all_needed=all_needed
+        )
 
     def _restart_while_stuck(self) -> None:
         session, problem, first = self._session, self._method.problem, self._seconds
@@ -122,14 +124,13 @@ class Race:
         goal = max(goal, math.sqrt(attainable / (problem.data.energy + problem.discarded)))
         whitened = functools.cache(functools.partial(self._whitened, noise))
         seconds = max(_STUCK_SECONDS, _STUCK_STARTS * first)
-        turn = len(self._finished)
         while self._seconds < seconds and not self._is_settled(goal):
-            if can_whiten(problem) and turn % _PLAIN_EVERY:
+            if can_whiten(problem) and len(self._finished) % _PLAIN_EVERY:
                 self._enter(Guess(self._whitened_start(whitened())))
+            elif (count := self._at_once(self._method)) > 1:
+                self._finished.append(self._batch(count, all_needed=False)[0])
             else:
-                count = self._at_once(self._method)
-                self._enter_random(is_plain=count == 1, count=count)
-            turn += 1
+                self._enter_random(is_plain=True)
 
     def _at_once(self, method: Method) -> int:
         return self._session.starts_at_once(method, self._ranks, _MOST_AT_ONCE, all_needed=False)
@@ -167,7 +168,8 @@ class Race:
         if not is_random:
             cores = method.problem.enter(self.best.working)
         elif most and (count := self._at_once(method)) > 1:
-            return session.run_batch(method, self._ranks, count, stopping, anneals=True)[0].cores
+            found = session.run_batch(method, self._ranks, count, stopping, anneals=True, all_needed=False)
+            return found[0].cores
         else:
             generator = session.generator("start")
             cores = starts.random_cores(method.problem.data, self._ranks, generator)

@@ -201,8 +201,10 @@ class Session:
         stopping: Stopping,
         *,
         anneals: bool,
+        all_needed: bool,
     ) -> list[Candidate]:
-        """As `run`, from so many random starts at once, until all stop or one is good enough.
+        """As `run`, from so many random starts at once, until they stop or one is good enough.
+        Unless all are needed, they stop with the leader.
 
         A sweep of them all counts as one. A batch is quick, so a checkpoint's journal keeps only
         its leader, and a resumed call makes its sweeps again without recording them.
@@ -227,7 +229,8 @@ class Session:
 
         def after_sweep(state: State) -> bool:
             nonlocal sweeps
-            leader, sweeps = member(state.best, int(np.argmin(state.best.error))), state.sweeps
+            place, sweeps = int(np.argmin(state.best.error)), state.sweeps
+            leader = member(state.best, place)
             if not method.is_preliminary:
                 monitor.offer(leader, method.name)
             if sweeps > recorded:
@@ -235,7 +238,8 @@ class Session:
                     raise Diverged
                 alone = State.at(Iterate(leader.working, leader.error, leader.loss))
                 self._record(method, replace(alone, sweeps=sweeps))
-            return stopping.tol != 0 and leader.error <= stopping.target
+            is_over = not all_needed and stopping.has_converged(state.losses, sweeps)[place]
+            return is_over or (stopping.tol != 0 and leader.error <= stopping.target)
 
         sweeps = 0
         monitor.enter_stage(method.name)

@@ -13,7 +13,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -115,7 +115,7 @@ def environment(data: Tensor, cores: Cores, span: Arc, buffer: Tensor | None = N
         is_chain_swapped = chain.numel() <= out.numel()
         weights = chain.permute(1, 2, 0) if is_chain_swapped else chain.transpose(0, 1)
         target = out.transpose(0, 1) if is_chain_swapped else out.permute(1, 2, 0)
-        blocks = data.view(math.prod(data.shape[: end % order]), len(weights), -1)
+        blocks = data.view(math.prod(data.shape[: end % order]), weights.shape[0], -1)
         _contract_middle(blocks, weights.contiguous().resolve_conj().flatten(1), target)
     return out
 
@@ -137,14 +137,20 @@ def _contract_middle(blocks: Tensor, weights: Tensor, out: Tensor) -> None:
     rows = max(1, tile(blocks.device) // (width * (1 if is_small else 4)))
     if after == 1 or before == 1:
         matrix = blocks[:, :, 0] if after == 1 else blocks[0].T
-        for part, place in zip(matrix.split(rows), out.split(rows), strict=True):
+        for part, place in _in_runs(rows, matrix, out):
             # A transposed factor gives a transposed product; again the smaller one is copied.
             product = matmul(part.contiguous() if length < 2 * width else part, weights)
-            place.copy_(product.unflatten(1, out.shape[1:]))
+            place.copy_(product.view(place.shape))
         return
     target, step = out.unflatten(0, (after, before)).transpose(0, 1), max(1, rows // after)
-    for part, place in zip(blocks.split(step), target.split(step), strict=True):
+    for part, place in _in_runs(step, blocks, target):
         place.copy_(torch.bmm(part.mT, weights.expand(len(part), -1, -1)).view(place.shape))
+
+
+def _in_runs(step: int, first: Tensor, second: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
+    if step >= first.shape[0]:
+        return [(first, second)]
+    return zip(first.split(step), second.split(step), strict=True)
 
 
 def keep_head(env: Tensor, tail: Cores) -> Tensor:
@@ -233,12 +239,12 @@ def pair_pays(data: Tensor, core: Tensor, mode: int, most: int) -> bool:
     """Whether contracting `mode` with its core is best done by `pair_environment`."""
     if data.ndim != 3:
         return False
-    length, _, fast = data.movedim(mode, 0).shape
+    length, fast = data.shape[mode], data.shape[1 if mode == 2 else 2]
     bonds = core.shape[0] * core.shape[2]
     return bonds >= _LEAST_SHARE * length and max(bonds, length) * fast <= most
 
 
-def pair_environment(data: Tensor, core: Tensor, mode: int, buffer: Tensor, most: int) -> Tensor:
+def pair_environment(data: Tensor, core: Tensor, mode: int, buffer: Tensor) -> Tensor:
     """The data contracted along `mode`, as (first index, left bond, right bond, second index).
 
     This is for a tensor of order 3, whose environment of two modes may be larger than the data. In
@@ -246,36 +252,23 @@ def pair_environment(data: Tensor, core: Tensor, mode: int, buffer: Tensor, most
     entry. This layout is what a product with each slice of the data gives, and either core's
     right-hand side is still one GEMM.
     """
-    moved = data.movedim(mode, 0)
-    length, slow, fast = moved.shape
+    slices = data.permute(((1, 0, 2), (0, 1, 2), (0, 2, 1))[mode])
+    slow, _, fast = slices.shape
     wraps = mode == 1  # then the pair's first mode is the one that runs fastest in memory
     turned = core.permute((0, 2, 1) if wraps else (2, 0, 1)).conj()
-    weights = turned.resolve_conj().flatten(0, 1)
-    out = buffer[: len(weights) * slow * fast].view(slow, len(weights), fast)
-    if is_by_onednn(data, data.numel() * len(weights)) and ONE():
-        step, weights = max(1, most // (max(len(weights), length) * fast)), weights.contiguous()
-        for part, place in zip(moved.split(step, 1), out.split(step), strict=True):
-            matrix = part.flatten(1)
-            product = matmul(weights, matrix if mode == 2 else matrix.contiguous())
-            place.copy_(product.view(len(weights), -1, fast).transpose(0, 1))
-    else:
-        torch.bmm(weights.expand(slow, -1, -1), moved.transpose(0, 1), out=out)
-    out = out.unflatten(1, turned.shape[:2])
+    (a, b, _), weights = turned.shape, turned.resolve_conj().flatten(0, 1)
+    out = buffer[: slow * a * b * fast].view(slow, a * b, fast)
+    torch.bmm(weights.expand(slow, -1, -1), slices, out=out)
+    out = out.view(slow, a, b, fast)
     return out.permute(3, 2, 1, 0) if wraps else out
 
-
-import os
-
-
-def ONE():
-    return os.environ.get("ONE", "1") == "1"
 
 
 def _keep_first(env: Tensor, second: Tensor) -> Tensor:
     """The right-hand side of the pair's first core."""
     if not env.is_contiguous():
         return _mirrored(_keep_second(env.permute(3, 2, 1, 0), _mirrored(second)))
-    product = matmul(env.flatten(2).flatten(0, 1), second.mT.flatten(1).mH)
+    product = matmul(_as_matrix(env), second.mT.flatten(1).mH)
     return product.view(*env.shape[:2], -1).transpose(0, 1)
 
 
@@ -283,9 +276,13 @@ def _keep_second(env: Tensor, first: Tensor) -> Tensor:
     if not env.is_contiguous():
         return _mirrored(_keep_first(env.permute(3, 2, 1, 0), _mirrored(first)))
     adjoint = first.transpose(0, 1).flatten(0, 1).mH
-    if is_by_onednn(env, env.numel() * len(adjoint)):
+    if is_by_onednn(env, env.numel() * first.shape[2]):
         adjoint = adjoint.contiguous()
-    return matmul(adjoint, env.flatten(2).flatten(0, 1)).view(-1, *env.shape[2:]).mT
+    return matmul(adjoint, _as_matrix(env)).view(-1, *env.shape[2:]).mT
+
+
+def _as_matrix(env: Tensor) -> Tensor:
+    return env.view(env.shape[0] * env.shape[1], -1)
 
 
 def _mirrored(core: Tensor) -> Tensor:

@@ -79,6 +79,9 @@ class DenseSource(ProbedSource):
         return gradients_of(self._residuals(cores), cores, modes)
 
     def residual_energy(self, cores: Cores) -> Tensor:
+        if self.entries <= min(_memory.tile(self.device), self.room):
+            model = _chain.to_dense(cores)
+            return energy(model.sub_(self.data))
         return torch.stack([energy(residual) for *_, residual in self._residuals(cores)]).sum()
 
     def slice_energies(self) -> list[Tensor]:
@@ -141,9 +144,7 @@ class DenseSource(ProbedSource):
             self._buffer = scratch(size, self.data)
         outside, tile = (span.start - 1) % self.order, min(_memory.tile(self.device), self.room)
         if span.length == 2 and contraction.pair_pays(self.data, cores[outside], outside, tile):
-            return contraction.pair_environment(
-                self.data, cores[outside], outside, self._buffer, tile
-            )
+            return contraction.pair_environment(self.data, cores[outside], outside, self._buffer)
         return contraction.environment(self.data, cores, span, self._buffer)
 
     def _residuals(self, cores: Cores) -> Iterator[tuple[Box, list[Tensor], Tensor]]:

@@ -48,8 +48,8 @@ class ChainGram(NamedTuple):
         def side(modes: list[int], is_mirrored: bool) -> Tensor | None:
             grams = None
             for n in modes:
-                core = cores[n].permute(2, 1, 0) if is_mirrored else cores[n]
-                if grams is not None and _is_direct(len(grams), *core.shape):
+                if grams is not None and _is_direct(grams.shape[0], *cores[n].shape):
+                    core = cores[n].permute(2, 1, 0) if is_mirrored else cores[n]
                     grams = _through(grams, core.to(grams.dtype))
                 else:
                     step = transfer(n).T if is_mirrored else transfer(n)
@@ -105,7 +105,7 @@ def sandwich(left: Tensor, core: Tensor, right: Tensor) -> Tensor:
 def gram_work(shape: Sequence[int], ranks: Sequence[int], mode: int) -> int:
     """The multiply-adds of `ChainGram.of`, if each transfer matrix serves all the other cores."""
     work, terms = 0, min(ranks) ** 2
-    for modes in _sides(ranks, mode):
+    for modes in _sides(tuple(ranks), mode):
         for place, n in enumerate(modes):
             a, size, b = ranks[n], shape[n], ranks[(n + 1) % len(ranks)]
             if place and _is_direct(terms, a, size, b):
@@ -117,7 +117,8 @@ def gram_work(shape: Sequence[int], ranks: Sequence[int], mode: int) -> int:
     return work
 
 
-def _sides(ranks: Sequence[int], mode: int) -> tuple[list[int], list[int]]:
+@functools.lru_cache(maxsize=1024)
+def _sides(ranks: tuple[int, ...], mode: int) -> tuple[list[int], list[int]]:
     """The modes from the cut on to this one, and those from the cut back to it."""
     modes = _chain.others(range(len(ranks)), mode)
     bonds = [ranks[n] for n in (*modes, mode)]
@@ -144,7 +145,7 @@ def _through(grams: Tensor, core: Tensor) -> Tensor:
 
 
 def _squares(rows: Tensor) -> Tensor:
-    return rows.unflatten(1, (math.isqrt(rows.shape[1]), -1))
+    return rows.view(rows.shape[0], math.isqrt(rows.shape[1]), -1)
 
 
 Gram = Tensor | ChainGram
@@ -174,7 +175,8 @@ def rows_of(core: Tensor) -> Tensor:
 
 def core_of(rows: Tensor, left_rank: int) -> Tensor:
     """The core as a view of its rows. ALS keeps cores so, which saves a copy at most uses."""
-    return rows.contiguous().unflatten(-1, (left_rank, -1)).transpose(-3, -2)
+    *leading, unknowns = rows.shape
+    return rows.contiguous().view(*leading, left_rank, unknowns // left_rank).transpose(-3, -2)
 
 
 def formed(gram: Gram) -> Tensor:
