@@ -34,7 +34,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.$(NAME) $(ARGS)
 
 # For Apple's GPUs: make gpu-check ARGS="--device mps"
-gpu-check: $(VENV)/.test
+gpu-check: $(VENV)/.test $(VENV)/.bench
 	$(BIN)/python -m benchmarks.gpu_check $(ARGS)
 
 notebooks: $(VENV)/.notebooks

@@ -87,6 +87,10 @@ CASES = {
     "rank=20": ("Indian Pines", _fit(_data.indian_pines, rank=20)),
     "restarts=8": ("turbulence, 40³", _fit(lambda: _field(40), rank=5, restarts=8)),
     "max_error": ("turbulence, 200³", _fit(lambda: _field(200), max_error=0.1)),
+    "true_ranks": (
+        "max_error of a noisy ring of rank 5, 16³",
+        _fit(lambda: _data.planted((16,) * 3, 5, 0, 0.01), max_error=0.02),
+    ),
     "compression": ("Indian Pines", _fit(_data.indian_pines, compression=100)),
     "complete": ("30% of a noisy ring, 40³", _complete),
     "Stream": ("20 batches of 16×40×50", _stream),

@@ -141,6 +141,28 @@ def ring_operations():
         raise AssertionError("rings on two devices were added")
 
 
+def batches():
+    x = torch.stack([DATA[:6, :7, :8], 0 * DATA[:6, :7, :8], DATA[6:12, :7, :8]])
+    there = x.to(DEVICE).requires_grad_()
+    fit = torchtr.decompose_batch(there, RANKS, restarts=2, max_sweeps=30, seed=0)
+    assert fit.errors.device == fit[0].device == DEVICE and fit.errors.cpu().max() < 0.02
+    (gradient,) = torch.autograd.grad(fit.full(), there, fit.full())
+    assert (gradient.cpu() - x).norm() < 0.1 * x.norm()  # a good fit is nearly a projection
+    fitted(DATA, init="random", rank=RANKS, restarts=5, max_sweeps=25)
+
+
+def launches():
+    def counted(sweeps):
+        strict.Device.launches.clear()
+        strict.Device.waits.clear()
+        decompose(data, 6, method="als", max_sweeps=sweeps, tol=0, seed=0)
+        return np.array([strict.Device.launches.total(), strict.Device.waits.total()])
+
+    data = torch.rand(60, 61, 62).cumsum(0).sub(torch.randn(60, 61, 62) * 9).to(DEVICE)
+    kernels, waits = (counted(24) - counted(8)) / 16
+    assert kernels <= 60 and waits == 1, (kernels, waits)
+
+
 def layers():
     cases = [
         (torchtr.nn.TRLinear, nn.Linear(16, 12), torch.randn(5, 16)),
@@ -271,10 +293,14 @@ SCENARIOS = {
     **{
         function.__name__.replace("_", " "): function
         for function in (default_call, stuck_start, streamed, search, checkpoint, completion,
-                         ring_operations, layers, compression, host_model, loading, land, encoded)
+                         ring_operations, batches, layers, compression, host_model, loading, land, encoded)
     },
 }  # fmt: skip
-COUNTING = {"single precision": single_precision, "masked memory": masked_memory}
+COUNTING = {
+    "single precision": single_precision,
+    "masked memory": masked_memory,
+    "launches": launches,
+}
 WITHOUT_DOUBLES = {"doubles": doubles}
 
 # Transfers that are taken out, to show that the scenarios would miss them.

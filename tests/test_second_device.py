@@ -14,7 +14,7 @@ from devices_worker import COUNTING, FAULTS, SCENARIOS
 
 # Every scenario that needs a factorisation which MPS lacks, or double precision.
 LIKE_MPS = ["default call", "stuck start", "complex als", "complex sampled", "svd", "sparse",
-            "mostly observed", "factored search", "completion", "ring operations",
+            "mostly observed", "factored search", "completion", "ring operations", "batches",
             "doubles"]  # fmt: skip
 NAMES = {"strict": [*SCENARIOS, *COUNTING, *FAULTS], "mps-like": LIKE_MPS}
 if torch.cuda.is_available():

@@ -207,3 +207,15 @@ def test_small_restarts_are_swept_together_and_large_ones_in_turn():
     assert fit.error == pytest.approx(min(record.error for record in fit.history), rel=1e-4)
     large = Costs(DenseSource(torch.empty(300, 300, 300, device="meta"), 2**40).profile)
     assert large.starts_at_once((30,) * 3, 8, all_needed=True) == 1
+
+
+def test_a_search_tries_its_guesses_at_a_true_rings_ranks_as_one_batch(tmp_path):
+    """These modes are too short for their spectra to show the ranks, which are the 13th guess."""
+    data, options = planted((10, 10, 10), 4, F32), {"max_error": 1e-3, "seed": 0}
+    fit = decompose(data, **options)
+    assert fit.ring.ranks == (4, 4, 4) and fit.error < 1e-3 and len(fit.history) < 200
+    options["checkpoint"], middle = tmp_path / "run", len(fit.history) // 2
+    decompose(data, callback=lambda state: state.sweep == middle, **options)
+    resumed = decompose(data, **options)
+    assert all(map(torch.equal, resumed.ring.cores, fit.ring.cores))
+    assert [it.error for it in resumed.history] == [it.error for it in fit.history]

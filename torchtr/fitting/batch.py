@@ -136,7 +136,7 @@ def decompose_batch(
             f"of x, which has {math.prod(shape):,} entries; lower the rank"
         )
     generator = _random.stream(_random.resolve_seed(seed), x.device, "start")
-    start = starts.random_batch(restarts, shape, ranks, x.dtype, generator)
+    start = starts.random_batch([ranks] * restarts, shape, x.dtype, generator)
     fit = functools.partial(_fitted, start=start, stopping=stopping)
     _memory.keep_freed_pages()
     if x.requires_grad and torch.is_grad_enabled():

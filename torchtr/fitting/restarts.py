@@ -102,7 +102,11 @@ class Race:
     def _batch(self, count: int, *, all_needed: bool) -> list[Candidate]:
         session, anneals = self._next_session, self._session.settings.name == "auto"
         return session.run_batch(
-            self._method, self._ranks, count, self._stopping, anneals=anneals, all_needed=all_needed
+            self._method,
+            [self._ranks] * count,
+            self._stopping,
+            anneals=anneals,
+            all_needed=all_needed,
         )
 
     def _restart_while_stuck(self) -> None:
@@ -168,7 +172,9 @@ class Race:
         if not is_random:
             cores = method.problem.enter(self.best.working)
         elif most and (count := self._at_once(method)) > 1:
-            found = session.run_batch(method, self._ranks, count, stopping, anneals=True, all_needed=False)
+            found = session.run_batch(
+                method, [self._ranks] * count, stopping, anneals=True, all_needed=False
+            )
             return found[0].cores
         else:
             generator = session.generator("start")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from torchtr import _memory, _random
+from torchtr._chain import ranks_of
 from torchtr._linalg import epsilon
 from torchtr.als.acceleration import Annealing
 from torchtr.als.algorithm import Iterate, State, als, can_balance
@@ -196,31 +197,25 @@ class Session:
     def run_batch(
         self,
         method: Method,
-        ranks: tuple[int, ...],
-        count: int,
+        layouts: Sequence[tuple[int, ...]],
         stopping: Stopping,
         *,
         anneals: bool,
         all_needed: bool,
     ) -> list[Candidate]:
-        """As `run`, from so many random starts at once, until they stop or one is good enough.
-        Unless all are needed, they stop with the leader.
+        """As `run`, from a random start for each of some ranks at once; the best comes first.
 
-        A sweep of them all counts as one. A batch is quick, so a checkpoint's journal keeps only
-        its leader, and a resumed call makes its sweeps again without recording them.
+        Unless all are needed, they stop with the leader. A sweep of them all counts as one. A batch
+        is quick, so a checkpoint's journal keeps only its leader, and a resumed call makes its
+        sweeps again without recording them.
         """
-        problem, monitor, journal = (
-            method.problem,
-            self.monitor,
-            self.checkpoint and self.checkpoint.journal,
-        )
-        data, accelerate = problem.data.as_source("a batch of starts"), self.settings.accelerate
+        problem, monitor, accelerate = method.problem, self.monitor, self.settings.accelerate
+        data = problem.data.as_source("a batch of starts")
         stopping = self._within_allowance(stopping, method, is_random=True)
         generator, spread = self.generator("start"), starts.spread_for(data)
-        start = starts.random_batch(count, data.shape, ranks, data.dtype, generator, spread)
-        recorded = 0
-        if journal:
-            first = State.at(Iterate([core[0] for core in start]))
+        start = starts.random_batch(layouts, data.shape, data.dtype, generator, spread)
+        first, sweeps, recorded = State.at(Iterate([core[0] for core in start])), 0, 0
+        if journal := self.checkpoint and self.checkpoint.journal:
             recorded = journal.recall(problem, self.seed, first, Stopping(max_sweeps=0)).sweeps
 
         def member(rings: Iterate, place: int, reason: str = "callback") -> Candidate:
@@ -238,14 +233,13 @@ class Session:
                     raise Diverged
                 alone = State.at(Iterate(leader.working, leader.error, leader.loss))
                 self._record(method, replace(alone, sweeps=sweeps))
-            is_over = not all_needed and stopping.has_converged(state.losses, sweeps)[place]
-            return is_over or (stopping.tol != 0 and leader.error <= stopping.target)
+            has_converged = stopping.has_converged(state.losses, sweeps)[place]
+            return bool(has_converged and (not all_needed or leader.error <= stopping.target))
 
-        sweeps = 0
         monitor.enter_stage(method.name)
         monitor.start_sweep()
         best = als_batch(
-            DenseBatch.repeating(data, count),
+            DenseBatch.repeating(data, len(layouts)),
             start,
             stopping,
             anneals=anneals and accelerate,
@@ -255,9 +249,12 @@ class Session:
             after_sweep=after_sweep,
         )
         costs = Costs(data.profile)
-        self.allowance.spend(sweeps, sweeps * costs.seconds(costs.batch_sweep(ranks, count)))
+        work = costs.batch_sweep(ranks_of(first.best.cores), len(layouts))
+        self.allowance.spend(sweeps, sweeps * costs.seconds(work))
         reason = "max_sweeps" if sweeps == stopping.max_sweeps else "converged"
-        return [member(best, int(place), reason) for place in np.argsort(best.error)]
+        found = [member(best, place, reason) for place in range(len(layouts))]
+        pairs = sorted(zip(found, layouts, strict=True), key=lambda pair: pair[0].error)
+        return [it._replace(working=starts.cropped(it.working, ranks)) for it, ranks in pairs]
 
     def _record(self, method: Method, state: State) -> None:
         monitor = self.monitor

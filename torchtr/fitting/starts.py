@@ -68,20 +68,32 @@ def spread_for(data: Data) -> float:
 
 
 def random_batch(
-    count: int,
+    layouts: Sequence[Sequence[int]],
     shape: Sequence[int],
-    ranks: Sequence[int],
     dtype: torch.dtype,
     generator: torch.Generator,
     spread: float = 1.0,
 ) -> list[Tensor]:
-    """So many Gaussian rings, as a batch. A typical entry of each is `spread` to the order."""
-    sizes = zip(ranks, shape, _chain.arc(ranks, 1, len(ranks)), strict=True)
-    return [
-        _random.normal((count, n, a, b), dtype, generator).transpose(1, 2)
-        * (spread / (a * b) ** 0.25)
-        for a, n, b in sizes
-    ]
+    """A Gaussian ring for each of some ranks, whose entries are about `spread` to the order.
+
+    Lower ranks are padded with zeros, which ALS leaves as they are.
+    """
+    ranks, cores = torch.tensor(layouts, device="cpu"), []
+    is_used = torch.arange(int(ranks.max()), device="cpu") < ranks[..., None]
+    widest = ranks.amax(0).tolist()
+    for mode, (a, b) in enumerate(zip(widest, _chain.arc(widest, 1, len(shape)), strict=True)):
+        used = (
+            is_used[:, mode, None, :a, None] & is_used[:, (mode + 1) % len(shape), None, None, :b]
+        )
+        scales = (used.to(dtype) * (spread / (a * b) ** 0.25)).to(generator.device)
+        drawn = _random.normal((len(layouts), shape[mode], a, b), dtype, generator)
+        cores.append(drawn.mul_(scales).transpose(1, 2))
+    return cores
+
+
+def cropped(cores: Cores, ranks: Sequence[int]) -> list[Tensor]:
+    bonds = zip(ranks, _chain.arc(ranks, 1, len(ranks)), strict=True)
+    return [core[:a, :, :b] for core, (a, b) in zip(cores, bonds, strict=True)]
 
 
 def given_cores(settings: Settings, data: Data, generator: torch.Generator) -> list[Tensor] | None:

@@ -263,7 +263,6 @@ def pair_environment(data: Tensor, core: Tensor, mode: int, buffer: Tensor) -> T
     return out.permute(3, 2, 1, 0) if wraps else out
 
 
-
 def _keep_first(env: Tensor, second: Tensor) -> Tensor:
     """The right-hand side of the pair's first core."""
     if not env.is_contiguous():

@@ -28,7 +28,7 @@ _THOROUGHNESS = 2.5  # a search's fits leave this many times less to gain than a
 _USEFUL_RANK = 20  # that a ring of data with few entries in long modes may still need
 _LARGEST_SIZE = 10**15  # beyond any memory, and still exact as a float
 
-_GUESSES = 12  # at a true ring's ranks
+_GUESSES, _MOST_GUESSES = 12, 64  # at a true ring's ranks: in turn, and as a batch
 _GUESS_SHARE = 2 / 3  # of the train's size; a true ring is far smaller than its train
 
 _RING_SCALE = 0.5  # a ring's error over its prediction, typically
@@ -113,13 +113,15 @@ def _guess_true_ring(trials: Trials, shares: dict[Arc, list[float]], limit: floa
     resolved = spectra.resolution(data.dtype, wide=not found or found.is_wide)
     error = goal.error or max(goal.floor, noise_floor(shares, resolved) if found else 0)
     guesses = likely_ranks(data.shape, shares, error, resolved, most, is_ring=is_ring)
-    for ranks in itertools.islice(guesses, _GUESSES if is_certain else 1):
-        layout = Dimensions.of(data.shape, ranks)
-        if not trials.can_fit(layout):
-            break
-        if goal.is_met(trials.fit(layout).error):
-            return True
-    return False
+    layouts = itertools.takewhile(trials.can_fit, (Dimensions.of(data.shape, it) for it in guesses))
+    if (first := next(layouts, None)) is None:
+        return False
+    if goal.is_met(trials.fit(first).error):
+        return True
+    if not is_certain:
+        return False
+    others = trials.promising(list(itertools.islice(layouts, _MOST_GUESSES)), _GUESSES - 1)
+    return any(goal.is_met(trials.fit(*guess).error) for guess in others)
 
 
 def _pilot(trials: Trials) -> Candidate:

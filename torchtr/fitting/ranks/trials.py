@@ -12,14 +12,17 @@ from dataclasses import replace
 from torchtr._chain import Cores
 from torchtr._memory import MODEL_BYTES
 from torchtr.als.problem import ExactProblem
+from torchtr.als.stopping import Stopping
 from torchtr.fitting import factoring, starts
 from torchtr.fitting.costs import Costs, core_suffices
 from torchtr.fitting.monitor import Candidate
 from torchtr.fitting.pipeline import Fit, Planner, run
 from torchtr.fitting.ranks.prediction import Dimensions, Family, SearchGoal
 from torchtr.fitting.ranks.survey import Survey
-from torchtr.fitting.session import Session
+from torchtr.fitting.session import Method, Session
+from torchtr.fitting.stages import WINDOW
 
+_STARTS = 2  # for each layout in a batch, since one may stick
 _NEAR = 1.12  # ranks within this factor, and a step of 1, start from the last fit
 _SWEEP_SECONDS, _SWEEP_FACTOR = 3.0, 100  # the most, unless within this factor of rank 1's
 _LEAST_CHANGE = 0.02  # in size that is worth another fit...
@@ -72,8 +75,7 @@ class Trials:
         self, layout: Dimensions, start: Cores | None = None, most: float = math.inf
     ) -> Candidate:
         """A fit of at most so many sweeps, from a ring of any ranks or else from a random one."""
-        self._count += 1
-        session = self.session.fork("trial", self._count)
+        session = self._next_session()
         session = replace(session, sizes=layout.sizes if layout.sizes != layout.shape else ())
         if start is not None or most < math.inf:
             session = replace(session, settings=replace(session.settings, restarts=1))
@@ -88,6 +90,40 @@ class Trials:
             cores = factoring.within_sizes(found.cores, session.sizes)
             found = Candidate(ExactProblem(session.data), cores, sizes=session.sizes)
         return self.offer(found)
+
+    def promising(
+        self, layouts: Sequence[Dimensions], fits: int
+    ) -> list[tuple[Dimensions, Cores | None]]:
+        """Of some layouts, those that are worth fitting, in their order and each with any start.
+
+        That is the first so many `fits`. But where launches are most of a sweep's cost, the same
+        work tries more of them as one batch, and then it is those that meet the goal.
+        """
+        assert self.survey
+        session, problem = self._next_session(), self.survey.problem
+        name, costs = (
+            "als" if problem.data is session.data else "tucker",
+            Costs(problem.data.profile),
+        )
+        budget = sum(costs.exact_sweep(layout.ranks) for layout in layouts[:fits])
+        session.allowance.renew()
+        least = max(2, len(layouts[:fits]))
+        for count in range(len(layouts), least - 1, -1) if session.settings.name == "auto" else ():
+            ranks = [layout.ranks for layout in layouts[:count] for _ in range(_STARTS)]
+            widest = tuple(map(max, zip(*ranks, strict=True)))
+            if costs.batch_sweep(widest, len(ranks)) > budget:
+                continue
+            method = Method.exact(name, problem, widest)
+            if session.starts_at_once(method, widest, len(ranks), all_needed=True) == len(ranks):
+                stopping = Stopping(session.settings.tol, WINDOW)
+                found = session.run_batch(method, ranks, stopping, anneals=True, all_needed=True)
+                met = {it.ranks: it for it in reversed(found) if self.goal.is_met(it.error)}
+                return [(it, met[it.ranks].cores) for it in layouts if it.ranks in met]
+        return [(layout, None) for layout in layouts[:fits]]
+
+    def _next_session(self) -> Session:
+        self._count += 1
+        return self.session.fork("trial", self._count)
 
     def refit(self, layout: Dimensions, last: Candidate | None) -> Candidate:
         """A fit that starts from the last, if their ranks are near; or else a fresh one."""
