@@ -293,7 +293,8 @@ SCENARIOS = {
     **{
         function.__name__.replace("_", " "): function
         for function in (default_call, stuck_start, streamed, search, checkpoint, completion,
-                         ring_operations, batches, layers, compression, host_model, loading, land, encoded)
+                         ring_operations, batches, layers, compression, host_model, loading, land,
+                         encoded)
     },
 }  # fmt: skip
 COUNTING = {

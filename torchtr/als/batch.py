@@ -8,7 +8,6 @@ for each would take longer than the sweeps.
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -43,11 +42,12 @@ def als_batch(
     update: Update | None = None,
     discarded: float = 0.0,
     accelerate: bool = True,
-    after_sweep: Callable[[State], bool] | None = None,
+    after_sweep: Callable[[State, np.ndarray], bool] | None = None,
 ) -> Iterate:
-    """The best ring of each member, from random cores. All stop if `after_sweep` says so.
+    """The best ring of each member, from random cores. `discarded` is as in `Problem`.
 
-    `discarded` is as in `Problem`. Autograd keeps only the cores of each sweep, and repeats it.
+    `after_sweep` is given the state and which of its members have stopped, and may stop them all.
+    Autograd keeps only the cores of each sweep, and repeats the sweep for its gradient.
     """
     count, updates = len(start[0]), [update or Cholesky()] * data.order
     first = Iterate(start, np.full(count, math.inf), np.full(count, math.inf), True)
@@ -56,27 +56,35 @@ def als_batch(
     state = State(
         first, first, losses, annealing=annealing, precision=Precision(True, not accelerate)
     )
-    step = functools.partial(checkpoint, swept, use_reentrant=False, preserve_rng_state=False)
-    places, has_stopped, results = np.arange(count), np.full(count, not stopping.max_sweeps), []
-    with np.errstate(all="ignore"):  # unknown losses are infinite
-        while not has_stopped.all():
-            if has_stopped.mean() >= _LEAVING:
-                gone, staying = np.flatnonzero(has_stopped), np.flatnonzero(~has_stopped)
-                order = torch.from_numpy(np.concatenate([gone, staying])).to(data.device)
-                results.append((places[gone], _among(state.best, gone, order[: len(gone)])))
-                state = _state_among(state, staying, order[len(gone) :])
-                data = data.subset(staying, order[len(gone) :])
-                places, has_stopped = places[staying], has_stopped[staying]
-            problem = ExactProblem(data)
-            problem.discarded = discarded
-            arguments = problem, updates, state, stopping, 0, accelerate, True
-            state = step(*arguments) if torch.is_grad_enabled() else swept(*arguments)
-            has_stopped |= stopping.has_converged(state.losses, state.sweeps)
-            has_stopped |= bool(after_sweep and after_sweep(state))
-            has_stopped |= state.sweeps >= stopping.max_sweeps
-            # While a member waits to leave, nothing can beat its best ring.
-            unbeatable = np.where(has_stopped, -math.inf, state.best.loss)
-            state = replace(state, best=state.best._replace(loss=unbeatable))
+
+    def step(data: DenseBatch, state: State) -> tuple[State, np.ndarray]:
+        problem = ExactProblem(data)
+        problem.discarded = discarded
+        with np.errstate(all="ignore"):  # unknown losses are infinite
+            state = swept(problem, updates, state, stopping, accelerate=accelerate, is_random=True)
+            return state, stopping.has_converged(state.losses, state.sweeps)
+
+    places, has_stopped, results = np.arange(count), np.zeros(count, bool), []
+    while not has_stopped.all() and state.sweeps < stopping.max_sweeps:
+        if has_stopped.mean() >= _LEAVING:
+            gone, staying = np.flatnonzero(has_stopped), np.flatnonzero(~has_stopped)
+            order = torch.from_numpy(np.concatenate([gone, staying])).to(data.device)
+            results.append((places[gone], _among(state.best, gone, order[: len(gone)])))
+            state = _state_among(state, staying, order[len(gone) :])
+            data = data.subset(staying, order[len(gone) :])
+            places, has_stopped = places[staying], has_stopped[staying]
+        if torch.is_grad_enabled():
+            state, has_converged = checkpoint(
+                step, data, state, use_reentrant=False, preserve_rng_state=False
+            )
+        else:
+            state, has_converged = step(data, state)
+        has_stopped |= has_converged
+        if after_sweep and after_sweep(state, has_stopped):
+            break
+        # While a member waits to leave, nothing can beat its best ring.
+        unbeatable = np.where(has_stopped, -math.inf, state.best.loss)
+        state = replace(state, best=state.best._replace(loss=unbeatable))
     return _joined([*results, (places, state.best)])
 
 

@@ -45,7 +45,9 @@ _ACCELERATOR = _Device(rate=5e12, launch=2.5e-5, double=64, haste=2)
 _UPDATE_LAUNCHES = 20  # ...one core's share of an exact sweep, or one of a search's passes,
 _PRODUCT_LAUNCHES = 1  # ...each product of two matrices in an iterative solve,
 _BATCH_LAUNCHES = 1.5  # ...and a sweep of a batch of starts, as a multiple of one start's.
-_BATCH_WORK = 2  # a start's arithmetic in a batch, whose kernels are plainer, over that alone
+# A start's arithmetic in a batch takes this many times its count. Tiny products run slower still,
+# which adds so many times more, up to so many multiply-adds.
+_BATCH_WORK, _TINY_WORK, _TINY_UP_TO = 2, 6, 4e7
 
 # Measured on a CPU, as the multiply-adds that take as long as...
 _PASS_COST = 60  # ...one entry of a narrow product or of a copy,
@@ -89,7 +91,8 @@ class Costs:
     def batch_sweep(self, ranks: Sequence[int], count: int) -> float:
         """An exact sweep of so many starts at once."""
         arithmetic = self.exact_sweep(ranks) - self.launches
-        return _BATCH_LAUNCHES * self.launches + count * _BATCH_WORK * arithmetic
+        each = _BATCH_WORK * arithmetic + min(_TINY_WORK * arithmetic, _TINY_UP_TO)
+        return _BATCH_LAUNCHES * self.launches + count * each
 
     def starts_at_once(self, ranks: Sequence[int], wanted: int, *, all_needed: bool) -> int:
         """How many of the starts to sweep as a batch; 1 if they are better made in turn.

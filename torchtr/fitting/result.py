@@ -64,7 +64,8 @@ class Decomposition:
     error
         ‖data − ring‖ / ‖data‖, on the observed entries.
     history
-        A record for each sweep, those of discarded starts included.
+        A record for each sweep, those of discarded starts included. Starts that are swept together,
+        as a batch, share a record.
     method
         What ran: a method's name, or the stages of ``"auto"`` joined by ``+``.
     stop_reason

@@ -222,7 +222,7 @@ class Session:
             cores, error = [core[place] for core in rings.cores], float(rings.error[place])
             return Candidate(problem, cores, error, error, reason, is_measured=True)
 
-        def after_sweep(state: State) -> bool:
+        def after_sweep(state: State, has_stopped: np.ndarray) -> bool:
             nonlocal sweeps
             place, sweeps = int(np.argmin(state.best.error)), state.sweeps
             leader = member(state.best, place)
@@ -233,8 +233,7 @@ class Session:
                     raise Diverged
                 alone = State.at(Iterate(leader.working, leader.error, leader.loss))
                 self._record(method, replace(alone, sweeps=sweeps))
-            has_converged = stopping.has_converged(state.losses, sweeps)[place]
-            return bool(has_converged and (not all_needed or leader.error <= stopping.target))
+            return bool(has_stopped[place] and (not all_needed or leader.error <= stopping.target))
 
         monitor.enter_stage(method.name)
         monitor.start_sweep()

@@ -267,7 +267,7 @@ class _SliceGroups:
     def batches(
         self, part: slice, unknowns: int, entries: int
     ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For the slices in `part`: each group's place in it, its cells, and which are not padding."""
+        """Of each group in `part`: its slice there, its cells, and which are not padding."""
         step = max(1, entries // (unknowns * max(self._length, unknowns)))
         first, last = int(self._bounds[part.start]), int(self._bounds[part.stop])
         for start in range(first, last, step):
