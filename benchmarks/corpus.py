@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import collections
 import itertools
 import math
 from statistics import geometric_mean, mean, median
@@ -71,7 +72,7 @@ def survey(ours: Version, theirs: Version, arguments: argparse.Namespace) -> Non
 def searches(ours: Version, theirs: Version, arguments: argparse.Namespace) -> None:
     """Random requests for an error or a size, on the survey's tensors."""
     header("asked for", "searches", "size or error ÷ the other's", "worst", "seconds ÷ its")
-    ratios = {"max_error": [], "compression": []}
+    ratios: dict[str, list[tuple[float, float]]] = collections.defaultdict(list)
     for request in _requests(arguments, arguments.fits // 4):
         options = {**_survey.target_for(request), "seed": request.seed, "device": arguments.device}
         new, old = (side.decompose(request.tensor, **options) for side in (ours, theirs))

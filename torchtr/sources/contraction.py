@@ -53,7 +53,10 @@ def arc_cost(shape: tuple[int, ...], ranks: tuple[int, ...], span: Arc) -> float
     kept = math.prod(arc(shape, *span))
     bonds = ranks[span.start] * ranks[end % order]
     narrow = 10 + sum(ranks) / order  # narrow GEMMs are bound by memory
-    cost = cells * (bonds + 10) * (1.2 if end > order else 1)  # wrapping round needs a `bmm`
+    is_slow = end > order  # wrapping round needs a `bmm`
+    if order == 3 and span.length == 2 and bonds >= _LEAST_SHARE * cells / kept:
+        is_slow = span.start == 1  # every pair does, and this one's slices are strided
+    cost = cells * (bonds + 10) * (1.2 if is_slow else 1)
     cost += _COPY_COST * arc_entries(shape, ranks, span)
     if span.length > 1:  # the environment is shrunk
         cost += 2 * kept * bonds * narrow
