@@ -31,15 +31,17 @@ class _Device(NamedTuple):
     """Multiply-adds a second in a large float32 product."""
     launch: float
     """The seconds that it takes to start a kernel, with the Python and the waits around it."""
+    solver: float
+    """The seconds that an eigenproblem or a QR holds the host up, beyond its arithmetic."""
     double: float
     """How many times dearer double precision is."""
     haste: float
     """How many seconds of a budget one second uses up."""
 
 
-_CPU = _Device(rate=9e10, launch=1 / 36_000, double=2, haste=1)  # fitted on two cores
+_CPU = _Device(rate=9e10, launch=1 / 36_000, solver=0, double=2, haste=1)  # fitted on two cores
 # Assumed, for a consumer GPU. What matters is that small problems and float64 do not pay there.
-_ACCELERATOR = _Device(rate=5e12, launch=2.5e-5, double=64, haste=2)
+_ACCELERATOR = _Device(rate=5e12, launch=2.5e-5, solver=2e-3, double=64, haste=2)
 
 # As `benchmarks/launches.py` counts them, the launches of...
 _UPDATE_LAUNCHES = 20  # ...one core's share of an exact sweep, or one of a search's passes,
@@ -57,6 +59,7 @@ _SLICE_COST = 6  # P² multiply-adds for each slice of P unknowns: two solves, a
 _ITERATED = 4  # products with a sketch for each direction, in subspace iteration
 _COMPLEX_COST = 4  # real products in a complex one
 _FREE_SHARE = 1 / 128  # of a sweep: work that costs little even at a consumer GPU's float64 rate
+_SOLVERS = 3  # that find a mode's directions: two QRs and an eigenproblem
 _CORE_COPIES = 5  # current, previous, best, extrapolated and new
 
 _LEAST_SLACK = 2  # entries of the core for each parameter; see `SLACK`
@@ -136,7 +139,8 @@ class Costs:
             is_iterated = size > _ITERATED * count
             work += math.prod(shape) * (min(size, _ITERATED * count) + _PASS_COST)
             work += _EIGEN_COST * (count if is_iterated else size) ** 3
-        return self._weight * work + self.launches
+        waits = _SOLVERS * len(sizes) * self._device.solver * self._device.rate
+        return self._weight * work + self.launches + waits
 
     def spectrum(self, rank: int) -> float:
         """The singular values of an unfolding of this rank, in double precision."""

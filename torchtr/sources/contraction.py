@@ -269,7 +269,12 @@ def pair_environment(data: Tensor, core: Tensor, mode: int, buffer: Tensor) -> T
 def _keep_first(env: Tensor, second: Tensor) -> Tensor:
     """The right-hand side of the pair's first core."""
     if not env.is_contiguous():
-        return _mirrored(_keep_second(env.permute(3, 2, 1, 0), _mirrored(second)))
+        env = env.permute(3, 2, 1, 0)
+        if is_by_onednn(env, env.numel() * len(second)):
+            return _mirrored(_keep_second(env, _mirrored(second)))
+        # A product for each index of the bond leaves the result as ALS wants it, with no copy.
+        adjoint = second.flatten(1).conj().expand(env.shape[2], -1, -1)
+        return torch.bmm(adjoint, env.flatten(0, 1).transpose(0, 1)).mT
     product = matmul(_as_matrix(env), second.mT.flatten(1).mH)
     return product.view(*env.shape[:2], -1).transpose(0, 1)
 
