@@ -15,19 +15,13 @@ _ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_l
 _AVERAGED, _COHERENT = 30, 1000  # times ε; see `least_visible`
 _DOMINANT = 30  # times the other eigenvalues' sum: power steps then find the first vector
 _POWER_STEPS = 6  # a direction that dominates enough to matter is found to rounding by then
+_ON_HOST = 256  # rows of an eigenproblem: the host waits for it anyway, and it takes fifty launches
 _ONEDNN_FROM = 2**22  # multiply-adds; below this its set-up costs more than it saves
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """The product of two matrices. Every large GEMM goes through here, so it is tuned once."""
-    # MKL runs narrow float32 products on AMD processors at half of oneDNN's rate.
-    if (
-        left.numel() * right.shape[1] >= _ONEDNN_FROM
-        and _ONEDNN
-        and left.dtype == torch.float32
-        and left.device.type == "cpu"
-        and not torch.is_grad_enabled()
-    ):
+    if is_by_onednn(left, left.numel() * right.shape[1]):
         if left.is_contiguous() and (right.is_contiguous() or right.T.is_contiguous()):
             return torch.ops.mkldnn._linear_pointwise(left, right.T, None, "none", [], "")
         if left.T.is_contiguous() and right.numel() <= left.numel():
@@ -35,11 +29,23 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return left @ right
 
 
+def is_by_onednn(operand: Tensor, work: int) -> bool:
+    """MKL runs narrow float32 products on some AMD processors at half of oneDNN's rate."""
+    return (
+        work >= _ONEDNN_FROM
+        and _ONEDNN
+        and operand.dtype == torch.float32
+        and operand.device.type == "cpu"
+        and not torch.is_grad_enabled()
+    )
+
+
 def kron(left: Tensor, right: Tensor) -> Tensor:
     """Of two matrices. `torch.kron` fails on some strides, even of contiguous ones."""
     return (left[:, None, :, None] * right[:, None]).reshape(len(left) * len(right), -1)
 
 
+@functools.cache
 def wide_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """Double precision, on the devices that have it."""
     return torch.promote_types(dtype, _widest_real(device.type))
@@ -60,7 +66,12 @@ def narrow_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def widen(tensor: Tensor) -> Tensor:
-    return tensor.to(wide_dtype(tensor.dtype, tensor.device))
+    return cast(tensor, wide_dtype(tensor.dtype, tensor.device))
+
+
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`Tensor.to` is slow even when it does nothing."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
 def row_energies(rows: Tensor) -> Tensor:
@@ -103,6 +114,9 @@ def leading_eigenpairs(gram: Tensor, basis: Tensor | None, count: int) -> tuple[
     rest. So the leading vector is found first, and a Householder reflection splits it off,
     and its value is capped while the solver runs.
     """
+    device = gram.device
+    if len(gram) <= _ON_HOST:
+        gram = gram.cpu()
     wide = widen(gram)
     top = wide.index_select(1, wide.diagonal().real.argmax()[None])[:, 0]
     for _ in range(_POWER_STEPS):
@@ -120,6 +134,8 @@ def leading_eigenpairs(gram: Tensor, basis: Tensor | None, count: int) -> tuple[
     values, vectors = _lapack.eigh(split.to(gram.dtype))
     values, vectors = widen(values.flip(0)), reflected(widen(vectors.flip(1)[:, :count]))
     values[0] += first - capped
+    double = wide_dtype(gram.dtype, device)
+    vectors, values = vectors.to(double).to(device), values.to(double.to_real()).to(device)
     if basis is not None:
         vectors = widen(basis @ vectors.to(basis.dtype))
     # Errors are found by Pythagoras, so lengths must be right to the last digit.

@@ -6,6 +6,9 @@ leave. Real data shows no such sign, and gets one start.
 Most further starts run on a whitened copy of the tensor. An invertible map of a mode turns a ring
 into another of the same ranks. Evening out each mode's spectrum therefore keeps the structure, and
 removes the weak directions that cause swamps.
+
+Where a sweep is so small that launching its kernels is most of its cost, random starts are swept as
+a batch.
 """
 
 from __future__ import annotations
@@ -34,6 +37,7 @@ from torchtr.sources.dense import DenseSource
 from torchtr.sources.maps import map_core
 
 _MOST_STARTS = 20
+_MOST_AT_ONCE = 6  # random starts in a batch, whose best counts as one of those
 _AGREEING, _AGREEMENT = 4, 1.01  # so many starts within this factor of the best: it is the optimum
 # Seconds by the cost model for more starts...
 _STUCK_SECONDS = 10.0  # ...if the data is known to be a ring,
@@ -70,9 +74,14 @@ class Race:
         if isinstance(restarts, str):
             self._restart_while_stuck()
             return self.best
-        for _ in range(restarts - 1):
-            if self.best.error > session.floor or session.settings.tol == 0:
-                session.allowance.renew()
+        while (left := restarts - len(self._finished)) > 0:
+            if self.best.error <= session.floor and session.settings.tol != 0:
+                break
+            session.allowance.renew()
+            count = session.starts_at_once(self._method, self._ranks, left, all_needed=True)
+            if count > 1:
+                self._finished += self._batch(count, all_needed=True)
+            else:
                 self._enter_random(is_plain=False)
         return self.best
 
@@ -89,6 +98,16 @@ class Race:
         anneals = session.settings.name == "auto" and not is_plain
         generator = session.generator("start")
         self._enter(Guess.random(session.data, problem, self._ranks, generator, anneals=anneals))
+
+    def _batch(self, count: int, *, all_needed: bool) -> list[Candidate]:
+        session, anneals = self._next_session, self._session.settings.name == "auto"
+        return session.run_batch(
+            self._method,
+            [self._ranks] * count,
+            self._stopping,
+            anneals=anneals,
+            all_needed=all_needed,
+        )
 
     def _restart_while_stuck(self) -> None:
         session, problem, first = self._session, self._method.problem, self._seconds
@@ -112,8 +131,13 @@ class Race:
         while self._seconds < seconds and not self._is_settled(goal):
             if can_whiten(problem) and len(self._finished) % _PLAIN_EVERY:
                 self._enter(Guess(self._whitened_start(whitened())))
+            elif (count := self._at_once(self._method)) > 1:
+                self._finished.append(self._batch(count, all_needed=False)[0])
             else:
                 self._enter_random(is_plain=True)
+
+    def _at_once(self, method: Method) -> int:
+        return self._session.starts_at_once(method, self._ranks, _MOST_AT_ONCE, all_needed=False)
 
     def _cuts_clear_of_gaps(self) -> list[Arc]:
         """Zeros in the gaps add no rank to a mode that the mask is constant along. So its spectrum
@@ -143,15 +167,18 @@ class Race:
     def _whitened_start(self, method: Method) -> Cores:
         """A fit of the whitened tensor. The first goes on from the best, which may be only slow."""
         session, is_random = self._next_session.fork("whitened"), len(self._finished) > 1
-        if is_random:
-            cores = starts.random_cores(
-                method.problem.data, self._ranks, session.generator("start")
-            )
-        else:
+        most = int(min(_WHITENED_SWEEPS, session.allowance.sweeps_left / 2))
+        stopping = Stopping(max_sweeps=most)
+        if not is_random:
             cores = method.problem.enter(self.best.working)
-        stopping = Stopping(
-            max_sweeps=int(min(_WHITENED_SWEEPS, session.allowance.sweeps_left / 2))
-        )
+        elif most and (count := self._at_once(method)) > 1:
+            found = session.run_batch(
+                method, [self._ranks] * count, stopping, anneals=True, all_needed=False
+            )
+            return found[0].cores
+        else:
+            generator = session.generator("start")
+            cores = starts.random_cores(method.problem.data, self._ranks, generator)
         guess = Guess(cores, is_random, anneal=1.0 if is_random else 0.0)
         return session.run(method, guess, stopping).cores
 

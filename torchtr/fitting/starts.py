@@ -52,14 +52,48 @@ class Guess(NamedTuple):
 
 def random_cores(data: Data, ranks: Sequence[int], generator: torch.Generator) -> list[Tensor]:
     """Gaussian cores whose ring has about the data's norm."""
-    # Logarithms, as the cell count may be past the range of a float.
-    variance = math.log(data.energy or 1) - math.log(data.profile.known_cells)
-    spread = math.exp(variance / (2 * data.order))
+    spread = spread_for(data)
     sizes = zip(ranks, data.shape, _chain.arc(ranks, 1, data.order), strict=True)
     return [
         _random.normal((a, size, b), data.dtype, generator) * (spread / math.sqrt(math.sqrt(a * b)))
         for a, size, b in sizes
     ]
+
+
+def spread_for(data: Data) -> float:
+    """The root of a typical entry that each core of a ring takes as its share."""
+    # Logarithms, as the cell count may be past the range of a float.
+    variance = math.log(data.energy or 1) - math.log(data.profile.known_cells)
+    return math.exp(variance / (2 * data.order))
+
+
+def random_batch(
+    layouts: Sequence[Sequence[int]],
+    shape: Sequence[int],
+    dtype: torch.dtype,
+    generator: torch.Generator,
+    spread: float = 1.0,
+) -> list[Tensor]:
+    """A Gaussian ring for each of some ranks, whose entries are about `spread` to the order.
+
+    Lower ranks are padded with zeros, which ALS leaves as they are.
+    """
+    ranks, cores = torch.tensor(layouts, device="cpu"), []
+    is_used = torch.arange(int(ranks.max()), device="cpu") < ranks[..., None]
+    widest = ranks.amax(0).tolist()
+    for mode, (a, b) in enumerate(zip(widest, _chain.arc(widest, 1, len(shape)), strict=True)):
+        used = (
+            is_used[:, mode, None, :a, None] & is_used[:, (mode + 1) % len(shape), None, None, :b]
+        )
+        scales = (used.to(dtype) * (spread / (a * b) ** 0.25)).to(generator.device)
+        drawn = _random.normal((len(layouts), shape[mode], a, b), dtype, generator)
+        cores.append(drawn.mul_(scales).transpose(1, 2))
+    return cores
+
+
+def cropped(cores: Cores, ranks: Sequence[int]) -> list[Tensor]:
+    bonds = zip(ranks, _chain.arc(ranks, 1, len(ranks)), strict=True)
+    return [core[:a, :, :b] for core, (a, b) in zip(cores, bonds, strict=True)]
 
 
 def given_cores(settings: Settings, data: Data, generator: torch.Generator) -> list[Tensor] | None:

@@ -13,14 +13,14 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtr._chain import Cores, arc, merge, ranks_of
-from torchtr._linalg import matmul
+from torchtr._linalg import is_by_onednn, matmul
 from torchtr._memory import tile
 
 _COPY_COST = 40  # multiply-adds that take as long as moving one entry
@@ -53,7 +53,10 @@ def arc_cost(shape: tuple[int, ...], ranks: tuple[int, ...], span: Arc) -> float
     kept = math.prod(arc(shape, *span))
     bonds = ranks[span.start] * ranks[end % order]
     narrow = 10 + sum(ranks) / order  # narrow GEMMs are bound by memory
-    cost = cells * (bonds + 10) * (1.2 if end > order else 1)  # wrapping round needs a `bmm`
+    is_slow = end > order  # wrapping round needs a `bmm`
+    if order == 3 and span.length == 2 and bonds >= _LEAST_SHARE * cells / kept:
+        is_slow = span.start == 1  # every pair does, and this one's slices are strided
+    cost = cells * (bonds + 10) * (1.2 if is_slow else 1)
     cost += _COPY_COST * arc_entries(shape, ranks, span)
     if span.length > 1:  # the environment is shrunk
         cost += 2 * kept * bonds * narrow
@@ -115,7 +118,7 @@ def environment(data: Tensor, cores: Cores, span: Arc, buffer: Tensor | None = N
         is_chain_swapped = chain.numel() <= out.numel()
         weights = chain.permute(1, 2, 0) if is_chain_swapped else chain.transpose(0, 1)
         target = out.transpose(0, 1) if is_chain_swapped else out.permute(1, 2, 0)
-        blocks = data.view(math.prod(data.shape[: end % order]), len(weights), -1)
+        blocks = data.view(math.prod(data.shape[: end % order]), weights.shape[0], -1)
         _contract_middle(blocks, weights.contiguous().resolve_conj().flatten(1), target)
     return out
 
@@ -137,14 +140,20 @@ def _contract_middle(blocks: Tensor, weights: Tensor, out: Tensor) -> None:
     rows = max(1, tile(blocks.device) // (width * (1 if is_small else 4)))
     if after == 1 or before == 1:
         matrix = blocks[:, :, 0] if after == 1 else blocks[0].T
-        for part, place in zip(matrix.split(rows), out.split(rows), strict=True):
+        for part, place in _in_runs(rows, matrix, out):
             # A transposed factor gives a transposed product; again the smaller one is copied.
             product = matmul(part.contiguous() if length < 2 * width else part, weights)
-            place.copy_(product.unflatten(1, out.shape[1:]))
+            place.copy_(product.view(place.shape))
         return
     target, step = out.unflatten(0, (after, before)).transpose(0, 1), max(1, rows // after)
-    for part, place in zip(blocks.split(step), target.split(step), strict=True):
+    for part, place in _in_runs(step, blocks, target):
         place.copy_(torch.bmm(part.mT, weights.expand(len(part), -1, -1)).view(place.shape))
+
+
+def _in_runs(step: int, first: Tensor, second: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
+    if step >= first.shape[0]:
+        return [(first, second)]
+    return zip(first.split(step), second.split(step), strict=True)
 
 
 def keep_head(env: Tensor, tail: Cores) -> Tensor:
@@ -193,6 +202,8 @@ class EnvironmentTree:
     What is kept changes the time taken and never the result, so a resumed run repeats exactly.
     """
 
+    keep_head, keep_tail = staticmethod(keep_head), staticmethod(keep_tail)
+
     def __init__(self) -> None:
         self._levels: list[tuple[Arc, list[Tensor], Tensor]] = []
 
@@ -210,9 +221,9 @@ class EnvironmentTree:
             half = span.length // 2
             head, tail = Arc(span.start, half), Arc(span.start + half, span.length - half)
             if (mode - span.start) % len(cores) < half:
-                span, shrink = head, functools.partial(keep_head, env, arc(cores, *tail))
+                span, shrink = head, functools.partial(self.keep_head, env, arc(cores, *tail))
             else:
-                span, shrink = tail, functools.partial(keep_tail, env, arc(cores, *head))
+                span, shrink = tail, functools.partial(self.keep_tail, env, arc(cores, *head))
             env = self._level(depth, cores, span, shrink)
         return env
 
@@ -231,42 +242,56 @@ def pair_pays(data: Tensor, core: Tensor, mode: int, most: int) -> bool:
     """Whether contracting `mode` with its core is best done by `pair_environment`."""
     if data.ndim != 3:
         return False
-    length, _, fast = data.movedim(mode, 0).shape
+    length, fast = data.shape[mode], data.shape[1 if mode == 2 else 2]
     bonds = core.shape[0] * core.shape[2]
     return bonds >= _LEAST_SHARE * length and max(bonds, length) * fast <= most
 
 
-def pair_environment(data: Tensor, core: Tensor, mode: int, buffer: Tensor, most: int) -> Tensor:
-    """The data contracted along `mode`, as (left bond, first index, right bond, second index).
+def pair_environment(data: Tensor, core: Tensor, mode: int, buffer: Tensor) -> Tensor:
+    """The data contracted along `mode`, as (first index, left bond, right bond, second index).
 
     This is for a tensor of order 3, whose environment of two modes may be larger than the data. In
     a chain's layout the last bond runs fastest, so the product would have to be transposed entry by
-    entry. This layout is written in long runs, and either core's right-hand side is still one GEMM.
+    entry. This layout is what a product with each slice of the data gives, and either core's
+    right-hand side is still one GEMM.
     """
-    moved = data.movedim(mode, 0)
-    length, slow, fast = moved.shape
+    slices = data.permute(((1, 0, 2), (0, 1, 2), (0, 2, 1))[mode])
+    slow, _, fast = slices.shape
     wraps = mode == 1  # then the pair's first mode is the one that runs fastest in memory
-    weights = torch.conj_physical(core.permute((0, 2, 1) if wraps else (2, 0, 1))).contiguous()
-    bonds = weights.shape[:2]
-    out = buffer[: bonds.numel() * slow * fast].view(bonds[0], slow, bonds[1], fast)
-    step = max(1, most // (max(bonds.numel(), length) * fast))
-    for part, place in zip(moved.split(step, 1), out.split(step, 1), strict=True):
-        matrix = part.flatten(1)
-        product = matmul(weights.flatten(0, 1), matrix if mode == 2 else matrix.contiguous())
-        place.copy_(product.view(*bonds, -1, fast).transpose(1, 2))
-    return out.permute(2, 3, 0, 1) if wraps else out
+    turned = core.permute((0, 2, 1) if wraps else (2, 0, 1)).conj()
+    (a, b, _), weights = turned.shape, turned.resolve_conj().flatten(0, 1)
+    out = buffer[: slow * a * b * fast].view(slow, a * b, fast)
+    torch.bmm(weights.expand(slow, -1, -1), slices, out=out)
+    out = out.view(slow, a, b, fast)
+    return out.permute(3, 2, 1, 0) if wraps else out
 
 
 def _keep_first(env: Tensor, second: Tensor) -> Tensor:
     """The right-hand side of the pair's first core."""
+    if not env.is_contiguous():
+        env = env.permute(3, 2, 1, 0)
+        if is_by_onednn(env, env.numel() * len(second)):
+            return _mirrored(_keep_second(env, _mirrored(second)))
+        # A product for each index of the bond leaves the result as ALS wants it, with no copy.
+        adjoint = second.flatten(1).conj().expand(env.shape[2], -1, -1)
+        return torch.bmm(adjoint, env.flatten(0, 1).transpose(0, 1)).mT
     product = matmul(_as_matrix(env), second.mT.flatten(1).mH)
-    return product.reshape(*env.shape[:2], -1)
+    return product.view(*env.shape[:2], -1).transpose(0, 1)
 
 
 def _keep_second(env: Tensor, first: Tensor) -> Tensor:
-    product = matmul(first.flatten(0, 1).mH.contiguous(), _as_matrix(env))
-    return product.view(-1, *env.shape[2:]).mT
+    if not env.is_contiguous():
+        return _mirrored(_keep_first(env.permute(3, 2, 1, 0), _mirrored(first)))
+    adjoint = first.transpose(0, 1).flatten(0, 1).mH
+    if is_by_onednn(env, env.numel() * first.shape[2]):
+        adjoint = adjoint.contiguous()
+    return matmul(adjoint, _as_matrix(env)).view(-1, *env.shape[2:]).mT
 
 
 def _as_matrix(env: Tensor) -> Tensor:
-    return env.flatten(2).flatten(0, 1)
+    return env.view(env.shape[0] * env.shape[1], -1)
+
+
+def _mirrored(core: Tensor) -> Tensor:
+    """As in the ring that runs the other way round."""
+    return core.permute(2, 1, 0)
