@@ -6,10 +6,10 @@ the whole process, so only `devices_worker.py` does.
 """
 
 import collections
+import functools
 import weakref
 
 import torch
-from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
@@ -23,6 +23,12 @@ DOUBLES = (torch.float64, torch.complex128)
 COPIES = {"copy_", "_to_copy"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # take indices from the host
 NOT_ON_MPS = {"_linalg_eigh", "linalg_qr", "_linalg_svd", "linalg_pinv"}
+NO_KERNEL = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided",
+             "_unsafe_view", "_local_scalar_dense"}  # fmt: skip
+# On CUDA each of these makes the host wait: for a value, for a size, or for a solver's status.
+WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "bincount", "_unique2",
+           "unique_dim", "unique_consecutive", "repeat_interleave", "_linalg_svd", "_linalg_eigh",
+           "linalg_pinv", "_linalg_check_errors"}  # fmt: skip
 
 
 class Device:
@@ -32,6 +38,8 @@ class Device:
     # Multiply-adds, and bytes from the host, by dtype.
     products, received = collections.Counter(), collections.Counter()
     held, peak = {}, 0
+    # Operators that start a kernel, and those that wait for the device, under `label(name)`.
+    launches, waits, label = collections.Counter(), collections.Counter(), str
     shuffler = torch.Generator().manual_seed(0)
 
     @classmethod
@@ -104,6 +112,25 @@ class Generator(HostGenerator, metaclass=AnyGenerator):
 torch.Generator = Generator
 
 
+def leaves_of(items):
+    """An operator's arguments nest one deep at most, and torch's pytrees are ten times slower."""
+    return [x for item in items for x in (item if isinstance(item, list | tuple) else (item,))]
+
+
+def mapped(kind, function, item):
+    if isinstance(item, list | tuple):
+        return type(item)([mapped(kind, function, each) for each in item])
+    return function(item) if isinstance(item, kind) else item
+
+
+@functools.cache
+def traits(operator):
+    """Its name, whether it writes to an argument, and whether it starts a kernel."""
+    name = operator._schema.name.partition("::")[2]
+    is_free = operator.is_view or name in NO_KERNEL or torch.Tag.inplace_view in operator.tags
+    return name, operator._schema.is_mutable, not is_free
+
+
 def check(operator, name, args, leaves, lands_here):
     for item in leaves:
         if isinstance(item, HostGenerator):
@@ -116,11 +143,20 @@ def check(operator, name, args, leaves, lands_here):
     is_complex_solve = name == "linalg_solve_triangular" and args[0].is_complex()
     if Device.is_like_mps and (name in NOT_ON_MPS or is_complex_solve):
         raise NotImplementedError(f"{name} has no kernel on this device")
-    operands = pytree.tree_leaves([args[0], *args[2:]]) if name in INDEXING else leaves
+    operands = leaves_of([args[0], *args[2:]]) if name in INDEXING else leaves
     visitors = [x for x in operands if isinstance(x, torch.Tensor) and not isinstance(x, Resident)]
-    writes_host = operator._schema.is_mutable and not isinstance(args[0], Resident)
+    writes_host = traits(operator)[1] and not isinstance(args[0], Resident)
     if writes_host or any(visitor.ndim for visitor in visitors):
         raise RuntimeError(f"{name} got tensors on both the host and the strict device")
+
+
+def count_launch(operator, name, args, lands_here):
+    if traits(operator)[2]:
+        Device.launches[Device.label(name)] += 1
+    is_fetch = not lands_here or (name == "copy_" and not isinstance(args[0], Resident))
+    has_mask = name in INDEXING and any(it is not None and it.dtype == torch.bool for it in args[1])
+    if name in WAITING or is_fetch or has_mask:
+        Device.waits[Device.label(name)] += 1
 
 
 def count(name, args):
@@ -129,6 +165,8 @@ def count(name, args):
         Device.received[source.dtype] += source.numel() * source.element_size()
     elif name in ("mm", "bmm", "mv"):
         Device.products[first.dtype] += first.numel() * (1 if name == "mv" else args[1].shape[-1])
+    elif name in ("addmm", "addmm_", "baddbmm", "baddbmm_"):
+        Device.products[first.dtype] += args[1].numel() * args[2].shape[-1]
     elif name == "linalg_solve_triangular":
         Device.products[first.dtype] += args[1].numel() * first.shape[-1] / 2
     elif name in ("linalg_cholesky_ex", "linalg_qr", "_linalg_eigh", "_linalg_svd"):
@@ -146,14 +184,16 @@ def on_host(operator, args, kwargs):
 
 
 def dispatch(operator, args, kwargs):
-    name, leaves = operator._schema.name.partition("::")[2], pytree.tree_leaves((args, kwargs))
+    (name, is_mutable, _), leaves = traits(operator), leaves_of((*args, *kwargs.values()))
     is_involved, target = any(isinstance(item, Resident) for item in leaves), kwargs.get("device")
     lands_here = is_involved if target is None else target.type == "strict"
     check(operator, name, args, leaves, lands_here)
     if not (is_involved or lands_here):
         return on_host(operator, args, kwargs)
     count(name, args)
-    inner, options = pytree.tree_map_only(Resident, lambda x: x.values, (args, kwargs))
+    count_launch(operator, name, args, lands_here)
+    inner, given = mapped(Resident, lambda x: x.values, (args, tuple(kwargs.values())))
+    options = dict(zip(kwargs, given, strict=True))
     if target is not None:
         options["device"] = HOST
     if name == "index_add_":
@@ -164,8 +204,8 @@ def dispatch(operator, args, kwargs):
         return args[0]
     if not lands_here:
         return result
-    wrapped = pytree.tree_map_only(torch.Tensor, Resident, result)
-    if operator._schema.is_mutable:
+    wrapped = mapped(torch.Tensor, Resident, result)
+    if is_mutable:
         return return_and_correct_aliasing(operator, args, kwargs, wrapped)
     return wrapped
 
