@@ -16,6 +16,7 @@ import psutil
 import safetensors.torch
 import scipy.io
 import torch
+from mutations import without_checksum
 from torch import nn
 
 import torchtr
@@ -25,7 +26,7 @@ from torchtr import read_tensor
 def rewritten(path, edit):
     """Replace the JSON metadata of one of our files."""
     with safetensors.safe_open(path, "pt") as file:
-        header = file.metadata()
+        header = without_checksum(file.metadata())
     tensors = safetensors.torch.load(path.read_bytes())
     safetensors.torch.save_file(tensors, path, header | {"metadata": edit(header["metadata"])})
     return path

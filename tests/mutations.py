@@ -73,11 +73,20 @@ def of_tensor(rng, tensor):
     return torch.tensor(1.0)
 
 
+def without_checksum(header):
+    """The header as earlier releases wrote it, so that damage reaches the checks of the content."""
+    metadata = json.loads(header["metadata"])
+    metadata.pop("checked", None)
+    kept = {key: value for key, value in header.items() if key != "checksum"}
+    return kept | {"metadata": json.dumps(metadata)}
+
+
 def of_own_file(rng, content):
     """Mostly a valid safetensors file, since other damage stops in that library."""
     try:
         tensors = dict(sorted(safetensors.torch.load(content).items()))
         header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])["__metadata__"]
+        header = without_checksum(header)
         field = rng.choice(["metadata"] * 9 + ["complex", "version"])
         tree, name = json.loads(header[field]), rng.choice(list(tensors))
     except Exception:  # the damage so far has been enough

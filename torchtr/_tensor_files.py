@@ -1,9 +1,10 @@
-"""Versioned safetensors files, which hold rings, checkpoints, streams and models."""
+"""Safetensors files with a version and a checksum: rings, checkpoints, streams and models."""
 
 from __future__ import annotations
 
 import json
 import os
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,10 @@ from torch import Tensor
 from torchtr._checks import printable
 from torchtr._files import PathLike, interpreting, replacing
 from torchtr._limits import parse_json
+
+# Files of earlier releases have no checksum. This key of the metadata says that one is due, so a
+# file that has lost its own does not pass for one of those, and those releases can still read it.
+_CHECKED = "checked"
 
 
 def write_tensors(
@@ -40,15 +45,15 @@ def serialized(
         "format": f"torchtr.{kind}",
         "version": str(version),
         "complex": json.dumps([name for name, tensor in tensors.items() if tensor.is_complex()]),
-        "metadata": json.dumps(metadata),
+        "metadata": json.dumps({**metadata, _CHECKED: True}),
     }
-    return safetensors.torch.save(stored, header)
+    return safetensors.torch.save(stored, header | {"checksum": _checksum(stored, header)})
 
 
 def read_tensors(
     path: PathLike, *, kind: str, version: int
 ) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """Read a file from `write_tensors`, refusing other kinds and versions after `version`."""
+    """Read a file from `write_tensors`, refusing damage, other kinds and later versions."""
     with open(path, "rb"):  # raises the usual errors for a missing file or a directory
         pass
     try:
@@ -62,9 +67,15 @@ def read_tensors(
             f"{path} is truncated, damaged or not a torchtr {kind} file ({printable(str(error))})"
         ) from error
     with interpreting(path):
+        checksum = header.pop("checksum", None)
+        if checksum not in (None, _checksum(tensors, header)):
+            raise ValueError("its checksum does not match its content")
+        metadata = {**parse_json(header["metadata"], "its header")}
+        if metadata.pop(_CHECKED, False) and checksum is None:
+            raise ValueError("its checksum is missing")
         for name in parse_json(header["complex"], "its header"):
             tensors[name] = torch.view_as_complex(tensors[name])
-        return tensors, {**parse_json(header["metadata"], "its header")}
+        return tensors, metadata
 
 
 def format_of(path: PathLike) -> tuple[str, int] | None:
@@ -84,6 +95,18 @@ def format_of(path: PathLike) -> tuple[str, int] | None:
 def _storable(tensor: Tensor) -> Tensor:
     copy = tensor.detach().resolve_conj().to("cpu").clone(memory_format=torch.contiguous_format)
     return torch.view_as_real(copy) if copy.is_complex() else copy
+
+
+def _checksum(tensors: Mapping[str, Tensor], header: Mapping[str, str]) -> str:
+    """A CRC-32 of the content, whatever its order in the file. See docs/formats.md."""
+    layout = {
+        name: [str(tensor.dtype).removeprefix("torch."), list(tensor.shape)]
+        for name, tensor in tensors.items()
+    }
+    crc = zlib.crc32(json.dumps([header, layout], sort_keys=True).encode())
+    for name in sorted(tensors):
+        crc = zlib.crc32(tensors[name].flatten().view(torch.uint8).numpy().data, crc)
+    return f"{crc:08x}"
 
 
 def _check_header(path: PathLike, header: Mapping[str, str], kind: str, version: int) -> None:
