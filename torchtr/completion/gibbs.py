@@ -24,7 +24,7 @@ amount may also grow with its mean, as in a quasi-Poisson model (Wedderburn, 197
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -34,14 +34,17 @@ from torch import Tensor
 from torchtr import _chain, _lapack, _random
 from torchtr._chain import Cores
 from torchtr._linalg import energy, widen
+from torchtr._memory import tile
 from torchtr.als import gauge
 from torchtr.als.acceleration import Annealing
 from torchtr.als.algorithm import Iterate, State, als
 from torchtr.als.problem import ExactProblem, Problem
 from torchtr.als.stopping import Stopping
-from torchtr.als.updates import Cholesky, Move, Stride, Update, damping_of, factorised
+from torchtr.als.updates import Cholesky, Move, Stride, Update
+from torchtr.completion.fibres import fibre_numbers
 from torchtr.fitting import starts
-from torchtr.sources.equations import Equations, Sweep, formed, times
+from torchtr.fitting.costs import Costs
+from torchtr.sources.equations import Equations, Sweep, formed
 from torchtr.sources.masked import ObservedCells
 
 _START_SWEEPS = 8  # of annealed ALS; a chain from a random ring takes long to find weak structure
@@ -136,6 +139,7 @@ class MarkovChain:
 _RELAXATION = 1.8  # overshooting the conditional mean (Adler, 1981) makes the chain mix faster
 _NEIGHBOUR_ROUNDS = 3  # of drawing even slices given odd and odd given even, to cross a gap
 _FLOOR = 0.1  # of the data's mean: added to a cell's, which a ring may put at zero or below
+_WEIGHTING_COST = 60  # multiply-adds that take as long as weighting one entry of a design
 _MEMORY = 0.7  # of the running mean of the draws, from which the variances follow
 
 
@@ -165,10 +169,15 @@ class Posterior(Problem):
         self.noise = (noise or Noise.even(self._residuals, data.shape))._replace(floor=floor)
         self._mean = data.values - self._residuals
         self._precisions = torch.ones_like(data.values.real)
+        self._dense = DenseCells(data) if DenseCells.pay(data, _chain.ranks_of(start)) else None
 
-    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterator[Equations]:
+    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:
         if mode == 0:
             self._draw_precisions(sweep.generator)
+            if self._dense:
+                self._dense.weigh(self._observed.values, self._precisions)
+        if self._dense:
+            return [self._dense.equations(cores, mode, sweep)]
         return self._observed.equations(cores, mode, sweep, self._precisions)
 
     def _draw_precisions(self, generator: torch.Generator) -> None:
@@ -186,7 +195,7 @@ class Posterior(Problem):
 
     def residual_energy(self, cores: Cores) -> Tensor:
         """ALS calls this after each sweep, so the residuals are kept for the next."""
-        self._residuals = self._observed.residuals(cores)
+        self._residuals = (self._dense or self._observed).residuals(cores)
         return energy(self._residuals)
 
     def updates(self, *, is_drawing: bool) -> list[GibbsDraw]:
@@ -195,6 +204,42 @@ class Posterior(Problem):
         return [
             GibbsDraw(magnitude, n in self.model.ordered, is_drawing) for n in range(data.order)
         ]
+
+
+class DenseCells:
+    """The observed cells of a small tensor, with a weight of zero in its gaps. Visiting every cell
+    takes more arithmetic than listing those observed, but a fifth of the kernels."""
+
+    def __init__(self, data: ObservedCells) -> None:
+        self._values = data.values
+        self._places = fibre_numbers(data.cells, data.shape, data.order - 1) * data.shape[-1]
+        self._places += data.cells[-1]
+        self._weights, self._weighted = data.values.new_zeros(2, *data.shape)
+
+    @staticmethod
+    def pay(data: ObservedCells, ranks: Sequence[int]) -> bool:
+        cells, unknowns = math.prod(data.shape), _chain.unknowns(ranks)
+        has_room = cells * max(unknowns) <= min(data.room, tile(data.device))
+        work = cells * sum(count * (count + _WEIGHTING_COST) for count in unknowns)
+        return has_room and work < Costs(data.profile).launches
+
+    def weigh(self, values: Tensor, weights: Tensor) -> None:
+        self._weights.view(-1).index_copy_(0, self._places, weights.to(values.dtype))
+        self._weighted.view(-1).index_copy_(0, self._places, weights * values)
+
+    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Equations:
+        rest = [widen(core) if sweep.wide else core for core in _chain.others(cores, mode)]
+        design = _chain.as_design(_chain.merge(rest).transpose(0, 1))
+        turned = _chain.arc(range(len(cores)), mode, len(cores))
+        weights, weighted = (
+            each.permute(turned).flatten(1).to(design.dtype)
+            for each in (self._weights, self._weighted)
+        )
+        grams = ((weights[..., None] * design).mT @ design.conj()).mT
+        return Equations(grams, weighted @ design.conj())
+
+    def residuals(self, cores: Cores) -> Tensor:
+        return self._values - _chain.to_dense(cores).flatten().index_select(0, self._places)
 
 
 @dataclass(frozen=True)
@@ -218,22 +263,29 @@ class GibbsDraw(Update):
         turns = [slice(0, None, 2), slice(1, None, 2)] * _NEIGHBOUR_ROUNDS
         for likelihood, rhs, _ in parts:
             part, start = slice(start, start + len(rhs)), start + len(rhs)
-            gram = formed(likelihood).add_(prior.precisions(part, len(rows)).to(rhs.dtype))
-            factor, failed = factorised(gram, damping_of(gram, stride)[0])
+            gram = formed(likelihood).add_(prior.precisions(part, len(rows)))
+            # The prior makes it definite, so the damping need only keep rounding out.
+            gram.diagonal(dim1=1, dim2=2).mul_(1 + stride.damping)
+            factor, failed = _lapack.cholesky_ex(gram.mH)
+            is_failed = failed.bool()[:, None]
             for which in [slice(None)] if prior.lag is None else turns:
                 old = rows[part][which].to(rhs.dtype)
                 pull = rhs[which] + prior.pulls(rows, part)[which].to(rhs.dtype)
-                change = self._change(factor[which], pull - times(gram[which], old), sweep)
-                rows[part][which] = torch.where(failed[which, None], old, old + change)
-            failures.append(failed.sum())
-        return Move(_chain.from_rows(rows, len(core)), torch.stack(failures).sum())
+                new = self._drawn(old, gram[which], factor[which], pull, sweep)
+                rows[part][which] = torch.where(is_failed[which], old, new)
+            failures.append(is_failed)
+        return Move(_chain.from_rows(rows, len(core)), torch.cat(failures).sum())
 
-    def _change(self, factor: Tensor, gradient: Tensor, sweep: Sweep) -> Tensor:
-        half = _lapack.solve_triangular(factor, gradient[..., None], upper=False)
+    def _drawn(
+        self, old: Tensor, gram: Tensor, factor: Tensor, pull: Tensor, sweep: Sweep
+    ) -> Tensor:
+        gradient = torch.baddbmm(pull[..., None], gram, old[..., None], alpha=-1)
+        half = _lapack.solve_triangular(factor, gradient, upper=False)
         if self.is_drawing:
             normal = _random.normal(half.shape, half.dtype, sweep.generator)
-            half = _RELAXATION * half + math.sqrt(_RELAXATION * (2 - _RELAXATION)) * normal
-        return _lapack.solve_triangular(factor.mH, half, upper=True)[..., 0]
+            half.add_(normal, alpha=math.sqrt((2 - _RELAXATION) / _RELAXATION))
+        change = _lapack.solve_triangular(factor.mH, half, upper=True)[..., 0]
+        return torch.add(old, change, alpha=_RELAXATION if self.is_drawing else 1)
 
 
 # The prior's guess at a covariance, in units of one slice's, and its weight in slices.
@@ -243,10 +295,12 @@ _FIRST_WEIGHT = 0.1  # on the precision of an ordered mode's first slice
 
 
 class SlicePrior(NamedTuple):
-    """Row i is N(mean + (row i−1 − mean) @ lag, Σ), where `root` @ its adjoint is Σ's inverse."""
+    """Row i is N(mean + (row i−1 − mean) @ lag, Σ), where `root` @ its adjoint is `precision`,
+    which is Σ's inverse."""
 
     mean: Tensor
     root: Tensor
+    precision: Tensor
     lag: Tensor | None
 
     @classmethod
@@ -258,10 +312,11 @@ class SlicePrior(NamedTuple):
         identity = torch.eye(width, dtype=rows.dtype, device=rows.device)
         mean = rows.sum(0) / (count + 1)
         centred = rows - mean
-        scatter = _SPREAD * variance * identity + torch.outer(mean.conj(), mean)
+        scatter = torch.addr(identity, mean.conj(), mean, beta=_SPREAD * variance)
         if not is_ordered or count < 2:
-            root = _precision_root(scatter + centred.mH @ centred, count + width, generator)
-            return cls(mean + _noise(root, 1, generator)[0] / (count + 1) ** 0.5, root, None)
+            root, own = _wishart(scatter.addmm_(centred.mH, centred), count + width, generator)
+            mean = mean.add_(_noise(root, 1, generator)[0], alpha=(count + 1) ** -0.5)
+            return cls(mean, root, own, None)
         before, after = centred[:-1], centred[1:]
         energy = before.abs().square().sum() + variance
         guess = ((before.conj() * after).sum().real / energy).clamp(0, 1) * identity
@@ -270,13 +325,13 @@ class SlicePrior(NamedTuple):
         half = _lapack.solve_triangular(factor, before.mH @ after + weight * guess, upper=False)
         lag = _lapack.solve_triangular(factor.mH, half, upper=True)
         surprise = torch.cat([after - before @ lag, weight.sqrt() * (lag - guess)])
-        root = _precision_root(scatter + surprise.mH @ surprise, count + width, generator)
+        root, own = _wishart(scatter.addmm_(surprise.mH, surprise), count + width, generator)
         noise = _noise(root, width, generator)
-        return cls(mean, root, lag + _lapack.solve_triangular(factor.mH, noise, upper=True))
+        return cls(mean, root, own, lag + _lapack.solve_triangular(factor.mH, noise, upper=True))
 
     def precisions(self, part: slice, count: int) -> Tensor:
         """For each of a run of the `count` slices, its precision given all the others."""
-        own = self.root @ self.root.mH
+        own = self.precision
         if self.lag is None:
             return own.T
         places = torch.arange(part.start, part.stop, device=own.device)[:, None, None]
@@ -285,7 +340,7 @@ class SlicePrior(NamedTuple):
 
     def pulls(self, rows: Tensor, part: slice) -> Tensor:
         """For a run of slices, each one's precision times its mean given all the others."""
-        own = self.root @ self.root.mH
+        own = self.precision
         if self.lag is None:
             return (self.mean @ own).expand(part.stop - part.start, -1)
         places = torch.arange(part.start, part.stop, device=own.device)
@@ -301,12 +356,14 @@ class SlicePrior(NamedTuple):
         return torch.where(places == 0, _FIRST_WEIGHT, 1.0).to(self.root.dtype)
 
 
-def _precision_root(scatter: Tensor, freedom: int, generator: torch.Generator) -> Tensor:
-    """A triangular root of a draw from the Wishart distribution with scale scatter⁻¹."""
+def _wishart(scatter: Tensor, freedom: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """A triangular root of a draw from the Wishart distribution with scale scatter⁻¹; and the
+    draw."""
     normal = _random.normal((freedom, len(scatter)), scatter.dtype, generator)
     factor = _lapack.cholesky_ex(scatter).L
     root = _lapack.solve_triangular(factor.mH, normal.mH, upper=True)
-    return _lapack.cholesky_ex(root @ root.mH).L
+    drawn = root @ root.mH
+    return _lapack.cholesky_ex(drawn).L, drawn
 
 
 def _noise(root: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -341,7 +398,7 @@ class Noise(NamedTuple):
         total = self.variance
         for factor, index in zip(self.factors, cells, strict=True):
             total = total * _gathered(factor, index)
-        return total.clamp(min=torch.finfo(total.dtype).tiny ** 0.5)
+        return _floored(total)
 
     def level(self, mean: Tensor) -> Tensor | float:
         return 1.0 if self.floor is None else mean.clamp(min=0) + self.floor
@@ -358,20 +415,26 @@ class Noise(NamedTuple):
         A t variable is a Gaussian whose precision is drawn from a χ² distribution.
         """
         cells, counts, parts = data.cells, data.counts, 2 if data.dtype.is_complex else 1
-        squares, weights = squares / self.at(cells), squares.new_ones(())
+        squares = squares / (scales := self.at(cells))
+        weights: Tensor | float = 1.0
         if has_tails:
             normal = _random.normal((_FREEDOM + parts, len(squares)), squares.dtype, generator)
             weights = normal.square_().sum(0) / (_FREEDOM + parts * squares)
-            squares = squares * weights
+            squares *= weights
         level = squares.mean().clamp(min=torch.finfo(squares.dtype).eps)
-        squares, factors = squares / level, []
+        change, factors = level.expand_as(squares), []
         for old, index, count in zip(self.factors, cells, counts, strict=True):
-            sums = torch.zeros_like(old).index_add_(0, index, squares) * old
-            new = (sums + _PRIOR_CELLS) / (count + _PRIOR_CELLS)
-            squares = squares * _gathered(old / new, index)
-            factors.append(new)
-        noise = Noise(self.variance * level, factors, self.floor)
-        return noise, weights / noise.at(cells)
+            sums = (_PRIOR_CELLS / old).index_add_(0, index, squares / change)
+            ratio = sums / (count + _PRIOR_CELLS)
+            change = change * ratio.index_select(0, index)
+            factors.append(old * ratio)
+        return Noise(self.variance * level, factors, self.floor), weights / _floored(
+            scales * change
+        )
+
+
+def _floored(scales: Tensor) -> Tensor:
+    return scales.clamp(min=torch.finfo(scales.dtype).tiny ** 0.5)
 
 
 def _gathered(vector: Tensor, index: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ absorbing. Each batch gives a new state, so a batch that is refused leaves the o
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtr import _chain, _limits, _random
+from torchtr import _chain, _limits, _memory, _random
 from torchtr._arrays import COMPUTE_DTYPES, check_precision
 from torchtr._boxes import Box, crop_all
 from torchtr._chain import Cores
-from torchtr._checks import check_int, check_ints, check_ranks, check_real
+from torchtr._checks import check_int, check_ints, check_ranks, check_real, quietly
 from torchtr._files import PathLike, interpreting
 from torchtr._linalg import narrow_dtype, wide_dtype, widen
 from torchtr._tensor_files import read_tensors, write_tensors
@@ -36,6 +35,8 @@ from torchtr.sources.screening import divided, peak_of, scale_for, warn_of_fills
 from torchtr.streaming.summary import GrowingBasis, Summary, summary_ranks
 
 _SHARE = 0.1  # of the stream; fewer slices wait for more, as sweeps cost the same for few
+# On an accelerator, slices wait until they are so many times the past, or fill this part of a tile.
+_GROWTH, _COPIES = 3, 8
 _MASKED_TOL = 2e-3
 _CELLS_PER_PARAMETER = 4  # observed, of the summary; fewer would not tell its cores from noise
 
@@ -121,6 +122,10 @@ class StreamState:
 
     def _holds_enough(self) -> bool:
         ranks = summary_ranks(self.ranks)
+        if self.summary and self.held.device.type != "cpu":
+            # Sweeps there take the time of their launches, so they wait for many more slices.
+            is_full = _COPIES * self.held.numel() >= _memory.tile(self.held.device)
+            return is_full or len(self.held) >= _GROWTH * len(self.summary.basis)
         if self.summary and len(self.held) >= _SHARE * len(self):
             return True
         if self.summary or len(self.held) < max(ranks[:2]):
@@ -140,8 +145,7 @@ class StreamState:
     def _decomposed(self, data: Any, **options: Any) -> tuple[Cores, float]:
         dtype = self.dtype if self.dtype == narrow_dtype(self.dtype) else None
         options |= {"seed": self.seed, "dtype": dtype, "device": self.held.device}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # of a ring larger than a few slices
+        with quietly():  # the ring may be larger than a few slices
             fit = decompose(data, self.ranks, progress=False, **options)
         return [widen(core) for core in fit.ring.cores], fit.error
 
