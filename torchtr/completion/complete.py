@@ -20,20 +20,20 @@ import torch
 from torch import Tensor
 
 from torchtr import _chain, _memory, _random
-from torchtr._chain import Cores
 from torchtr._checks import Rank, check_int, check_mode, check_ranks, plain, warn
 from torchtr._linalg import full_precision
 from torchtr._progress import is_interactive, progress_bar
 from torchtr.completion.blend import Blend, Predictors
 from torchtr.completion.fibres import Baselines, Fibres, Smoothness, smoothness
 from torchtr.completion.field import GaussianField
+from torchtr.completion.gibbs import Drawn
 from torchtr.completion.holdout import Scores, WantedCells, held_back
 from torchtr.completion.result import Completion, Fitted
 from torchtr.completion.selection import TrialRunner, select_trials
 from torchtr.completion.values import Values, check_bounds, check_likelihood
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.factoring import ring_from
-from torchtr.ring import TensorRing
+from torchtr.ring import TensorRing, algebra, rounding
 from torchtr.sources.distance import rescaled
 from torchtr.sources.inputs import Given, arranged_mask, preparing
 from torchtr.sources.masked import ObservedCells
@@ -117,8 +117,7 @@ def complete(
         observed = open_observed(given, Placement(device, dtype, memory_limit))
         ranks, ordered = _checked(observed, rank, smooth_modes)
         description, wanted = given.description, _as_where(where, given, observed)
-        # Offsets would add to a rank that the user has given.
-        values = Values.of(observed, description, likelihood, limits, centred=ranks is None)
+        values = Values.of(observed, description, likelihood, limits)
         names = description.dims or [f"mode {mode}" for mode in range(observed.order)]
         request = _Request(ranks, ordered, draws, wanted, names, seed)
         shown = is_interactive() if progress is None else progress
@@ -183,7 +182,8 @@ def _fit(
         sample = wanted.sample
         blend = blend.keeping_totals(sample, wanted.kind_of(sample), draws.at(sample)[0])
     smooth = dict(sorted((dict.fromkeys(ordered, Smoothness()) | smooth).items()))
-    return Fitted(_restored(mean, values, given.scale), draws, blend, wanted, scores, smooth)
+    near = _restored(mean, values, given.scale, request.ranks)
+    return Fitted(near, draws, blend, wanted, scores, smooth)
 
 
 def _smooth_modes(
@@ -196,18 +196,26 @@ def _smooth_modes(
     return {mode: each for mode, each in found.items() if each.is_smooth}
 
 
-def _restored(cores: Cores, values: Values, scale: float) -> TensorRing:
-    """A ring of standardised values, in the data's units. Offsets add 1 to each rank."""
-    if values.mode is None:
-        return ring_from(rescaled(cores, scale), None)
-    cores = list(cores)
-    cores[values.mode] = cores[values.mode] * values.scales[:, None]
-    ring = ring_from(rescaled(cores, scale), None)
-    if not bool((values.offsets != 0).any()):
-        return ring
-    offsets = [torch.ones_like(core[:1, :, :1]) for core in cores]
-    offsets[values.mode] = values.offsets.view(1, _chain.shape_of(cores)[values.mode], 1)
-    return ring + ring_from(rescaled(offsets, scale), None)
+def _restored(
+    drawn: Drawn, values: Values, scale: float, ranks: tuple[int, ...] | None
+) -> TensorRing:
+    """A ring of standardised values, in the data's units. Offsets add 1 to each rank, so it is
+    then cut to any `ranks` that were given."""
+    cores, mode, offsets = list(drawn.cores), values.mode or 0, values.offsets
+    cores[mode] = cores[mode] * values.scales[:, None]
+    if drawn.offset is not None:
+        offsets = offsets + drawn.offset * values.scales
+    if bool(offsets.any()):
+        constant = [torch.ones_like(core[:1, :, :1]) for core in cores]
+        constant[mode] = constant[mode] * offsets[:, None]
+        cores = algebra.add(cores, constant)
+    if ranks and ranks != _chain.ranks_of(cores):
+        cut, ends = rounding.to_ranks(cores, ranks), _chain.arc(ranks, 1, len(ranks))
+        cores = [
+            torch.nn.functional.pad(core, (0, end - core.shape[2], 0, 0, 0, rank - len(core)))
+            for core, rank, end in zip(cut, ranks, ends, strict=True)
+        ]
+    return ring_from(rescaled(cores, scale), None)
 
 
 def _as_where(where: Any, given: Given, data: ObservedCells) -> torch.Tensor | None:

@@ -1,6 +1,7 @@
 """The Bayesian ring, and its Gibbs sampler. A draw is one sweep of ALS:
 
     refit the noise to the residuals, and draw each observed cell's precision
+    move the constant that is added to the ring, if there is one
     for each mode n:
         draw the prior of core n's slices, given those slices
         draw each slice, given that prior and the other cores
@@ -8,6 +9,8 @@
 Given everything else, a slice is Gaussian with precision G + Λ, where G is the Gram matrix of its
 observed cells weighted by their precisions, and Λ is the prior's. One Cholesky factor of that gives
 both its mean and its noise. `Posterior` supplies G, and `GibbsDraw` takes the place of the solve.
+
+After burn-in the noise and the priors change little, and only every third sweep renews them.
 
 The prior (`SlicePrior`) is learnt. Slices are Gaussian with a mean and a full covariance
 (Salakhutdinov and Mnih, "Bayesian probabilistic matrix factorization using Markov chain Monte
@@ -23,6 +26,7 @@ amount may also grow with its mean, as in a quasi-Poisson model (Wedderburn, 197
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -38,14 +42,15 @@ from torchtr._memory import tile
 from torchtr.als import gauge
 from torchtr.als.acceleration import Annealing
 from torchtr.als.algorithm import Iterate, State, als
-from torchtr.als.problem import ExactProblem, Problem
+from torchtr.als.precision import Precision
+from torchtr.als.problem import Problem
 from torchtr.als.stopping import Stopping
 from torchtr.als.updates import Cholesky, Move, Stride, Update
 from torchtr.completion.fibres import fibre_numbers
 from torchtr.fitting import starts
 from torchtr.fitting.costs import Costs
 from torchtr.sources.equations import Equations, Sweep, formed
-from torchtr.sources.masked import ObservedCells
+from torchtr.sources.masked import ObservedCells, entries_of
 
 _START_SWEEPS = 8  # of annealed ALS; a chain from a random ring takes long to find weak structure
 # Burn-in goes on while its last few sweeps have left less than this share of the error.
@@ -53,30 +58,49 @@ _STILL_FALLING = 0.9
 _FALLING_SWEEPS, _MOST_BURN_IN = 3, 150
 # Times the last error: only rounding makes such a draw, and the chain would not recover.
 _SPOILT = 3
+_RENEWAL = 3  # sweeps for which the noise and the priors are kept, after burn-in
 _MEAN_SWEEPS = 2  # of conditional means, which take the noise out of the last draw
 
 
 def least_squares_start(
-    data: ObservedCells, ranks: tuple[int, ...], seed: int, on_sweep: Callable[[], object]
-) -> Cores:
+    data: ObservedCells,
+    ranks: tuple[int, ...],
+    has_offset: bool,
+    seed: int,
+    on_sweep: Callable[[], object],
+) -> Drawn:
     """A ring for a chain to start from."""
     cores = starts.random_cores(data, ranks, _random.stream(seed, data.device, "start"))
+    problem = OffsetProblem(data, ranks, data.values.new_zeros(()) if has_offset else None)
     if not data.energy:
-        return [0 * core for core in cores]
+        return Drawn([0 * core for core in cores], problem.offset)
+
+    def after_sweep(state: State) -> None:
+        if has_offset:
+            problem.reweigh(problem.weights)
+        on_sweep()
+
     state = als(
-        ExactProblem(data),
+        problem,
         [Cholesky()] * data.order,
-        State.at(Iterate(cores), Annealing(1.0)),
+        State.at(Iterate(cores), Annealing(1.0), Precision(measures=True)),
         Stopping(0, max_sweeps=_START_SWEEPS),
         seed=seed,
         is_random=True,
-        after_sweep=lambda _: on_sweep(),
+        after_sweep=after_sweep,
     )
-    return [core.to(data.dtype) for core in gauge.balanced(state.best.cores)]
+    return Drawn([core.to(data.dtype) for core in gauge.balanced(state.best.cores)], problem.offset)
+
+
+class Drawn(NamedTuple):
+    cores: Cores
+    offset: Tensor | None
+    """The constant that is added to the ring."""
 
 
 class MarkovChain:
-    """One chain of the sampler. It may go on with the `noise` of another."""
+    """One chain of the sampler. It may go on with the `noise` of another. Given an `offset`, it
+    takes the data for a ring plus a constant, and learns that from there."""
 
     def __init__(
         self,
@@ -86,11 +110,12 @@ class MarkovChain:
         seed: int,
         on_sweep: Callable[[], object],
         noise: Noise | None = None,
+        offset: Tensor | None = None,
     ) -> None:
-        self.posterior = Posterior(data, start, model, noise)
+        self.posterior = Posterior(data, start, model, noise, offset)
         self._updates = self.posterior.updates(is_drawing=True)
         self._seed, self._on_sweep = seed, on_sweep
-        error = math.sqrt(float(data.residual_energy(start)) / (data.energy or 1))
+        error = math.sqrt(float(self.posterior.residual_energy(start)) / (data.energy or 1))
         self._state = State.at(Iterate(start, error))
 
     @property
@@ -102,12 +127,18 @@ class MarkovChain:
         """Of the last draw, on the observed cells."""
         return self._state.current.error
 
-    def draw(self) -> Cores:
+    def draw(self, renews: bool = True) -> Cores:
         if not self.posterior.data.energy:
             return self.cores
+        if renews:
+            self.posterior.is_stale = True
+            for update in self._updates:
+                update.prior = None
+        offset = self.posterior.offset
         state, precision = self._swept(self._state), self._state.precision
         if not (state.current.error < _SPOILT * self.error or precision.widens):
             # Go back to the last draw's residuals, and draw again in double precision.
+            self.posterior.offset = offset
             self.posterior.residual_energy(self.cores)
             state = self._swept(replace(self._state, precision=replace(precision, widens=True)))
         self._state = state
@@ -123,6 +154,13 @@ class MarkovChain:
         ):
             self.draw()
             errors.append(self.error)
+
+    def drawn(self, count: int) -> list[Drawn]:
+        """So many draws after burn-in."""
+        return [
+            Drawn(self.draw(renews=number % _RENEWAL == 0), self.posterior.offset)
+            for number in range(count)
+        ]
 
     def mean(self) -> Cores:
         """One ring near the mean of the draws. This ends the chain."""
@@ -156,31 +194,67 @@ class Model(NamedTuple):
     `is_robust` only gives them heavy tails."""
 
 
-class Posterior(Problem):
+class OffsetProblem(Problem):
+    """Weighted least squares on the observed cells, for a ring plus any `offset`."""
+
+    is_exact = True
+
+    def __init__(self, data: ObservedCells, ranks: Sequence[int], offset: Tensor | None) -> None:
+        super().__init__(data)
+        self._observed, self.offset = data, offset
+        self.weights = torch.ones_like(data.values.real)
+        self._cells = DenseCells(data) if DenseCells.pay(data, ranks) else ListedCells(data)
+        self._cells.weigh(self._targets(), self.weights)
+
+    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:
+        return self._cells.equations(cores, mode, sweep)
+
+    def residual_energy(self, cores: Cores) -> Tensor:
+        """ALS calls this after each sweep, so the residuals are kept for the next."""
+        self._residuals = self._targets() - self._cells.entries(cores)
+        return energy(self._residuals)
+
+    def reweigh(self, weights: Tensor) -> None:
+        """Take other weights, and refit the offset."""
+        self.weights = weights
+        if self.offset is not None:
+            self.offset = self.offset + (weights / weights.sum() * self._residuals).sum()
+        self._cells.weigh(self._targets(), weights)
+
+    def _targets(self) -> Tensor:
+        values = self._observed.values
+        return values if self.offset is None else values - self.offset
+
+
+class Posterior(OffsetProblem):
     """The normal equations, with each cell weighted by its precision under the noise."""
 
+    is_exact = False
+
     def __init__(
-        self, data: ObservedCells, start: Cores, model: Model, noise: Noise | None
+        self,
+        data: ObservedCells,
+        start: Cores,
+        model: Model,
+        noise: Noise | None,
+        offset: Tensor | None,
     ) -> None:
-        super().__init__(data)
-        self._observed, self.model = data, model
-        self._residuals = data.residuals(start)
+        super().__init__(data, _chain.ranks_of(start), offset)
+        self.model = model
+        self.is_stale = True
+        """Whether the next sweep is to renew the noise and the offset."""
+        self.residual_energy(start)
         floor = _FLOOR * float(data.values.mean()) if model.is_poisson else None
         self.noise = (noise or Noise.even(self._residuals, data.shape))._replace(floor=floor)
         self._mean = data.values - self._residuals
-        self._precisions = torch.ones_like(data.values.real)
-        self._dense = DenseCells(data) if DenseCells.pay(data, _chain.ranks_of(start)) else None
 
     def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:
-        if mode == 0:
-            self._draw_precisions(sweep.generator)
-            if self._dense:
-                self._dense.weigh(self._observed.values, self._precisions)
-        if self._dense:
-            return [self._dense.equations(cores, mode, sweep)]
-        return self._observed.equations(cores, mode, sweep, self._precisions)
+        if self.is_stale:
+            self.reweigh(self._drawn_precisions(sweep.generator))
+            self.is_stale = False
+        return super().equations(cores, mode, sweep)
 
-    def _draw_precisions(self, generator: torch.Generator) -> None:
+    def _drawn_precisions(self, generator: torch.Generator) -> Tensor:
         data, model = self._observed, self.model
         if model.is_poisson:
             self._mean = torch.lerp(data.values - self._residuals, self._mean, _MEMORY)
@@ -188,15 +262,9 @@ class Posterior(Problem):
         squares = self._residuals.abs().square() / level
         self.noise, precisions = self.noise.after(squares, data, model.is_robust, generator)
         if model.is_robust or model.is_poisson:
-            self._precisions = precisions / level
-        else:
-            common = Noise.even(self._residuals, data.shape).at(data.cells[:, :1])
-            self._precisions = common.reciprocal().expand(data.entries)
-
-    def residual_energy(self, cores: Cores) -> Tensor:
-        """ALS calls this after each sweep, so the residuals are kept for the next."""
-        self._residuals = (self._dense or self._observed).residuals(cores)
-        return energy(self._residuals)
+            return precisions / level
+        common = Noise.even(self._residuals, data.shape).at(data.cells[:, :1])
+        return common.reciprocal().expand(data.entries)
 
     def updates(self, *, is_drawing: bool) -> list[GibbsDraw]:
         data = self._observed
@@ -206,12 +274,27 @@ class Posterior(Problem):
         ]
 
 
-class DenseCells:
-    """The observed cells of a small tensor, with a weight of zero in its gaps. Visiting every cell
-    takes more arithmetic than listing those observed, but a fifth of the kernels."""
+class ListedCells:
+    """The weighted equations of the observed cells, for values that `weigh` sets."""
 
     def __init__(self, data: ObservedCells) -> None:
-        self._values = data.values
+        self._data = copy.copy(data)
+
+    def weigh(self, values: Tensor, weights: Tensor) -> None:
+        self._data.values, self._weights = values, weights
+
+    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:
+        return self._data.equations(cores, mode, sweep, self._weights)
+
+    def entries(self, cores: Cores) -> Tensor:
+        return entries_of(cores, self._data.cells, self._data.room)
+
+
+class DenseCells:
+    """The same for a small tensor, with a weight of zero in its gaps. Visiting every cell takes
+    more arithmetic than listing those observed, but fewer kernels."""
+
+    def __init__(self, data: ObservedCells) -> None:
         self._places = fibre_numbers(data.cells, data.shape, data.order - 1) * data.shape[-1]
         self._places += data.cells[-1]
         self._weights, self._weighted = data.values.new_zeros(2, *data.shape)
@@ -227,7 +310,7 @@ class DenseCells:
         self._weights.view(-1).index_copy_(0, self._places, weights.to(values.dtype))
         self._weighted.view(-1).index_copy_(0, self._places, weights * values)
 
-    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Equations:
+    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:
         rest = [widen(core) if sweep.wide else core for core in _chain.others(cores, mode)]
         design = _chain.as_design(_chain.merge(rest).transpose(0, 1))
         turned = _chain.arc(range(len(cores)), mode, len(cores))
@@ -236,13 +319,13 @@ class DenseCells:
             for each in (self._weights, self._weighted)
         )
         grams = ((weights[..., None] * design).mT @ design.conj()).mT
-        return Equations(grams, weighted @ design.conj())
+        return [Equations(grams, weighted @ design.conj())]
 
-    def residuals(self, cores: Cores) -> Tensor:
-        return self._values - _chain.to_dense(cores).flatten().index_select(0, self._places)
+    def entries(self, cores: Cores) -> Tensor:
+        return _chain.to_dense(cores).flatten().index_select(0, self._places)
 
 
-@dataclass(frozen=True)
+@dataclass
 class GibbsDraw(Update):
     """Draws a core from its conditional distribution, where ALS would solve for it."""
 
@@ -251,6 +334,8 @@ class GibbsDraw(Update):
     is_ordered: bool
     is_drawing: bool = True
     """If not, each slice gets its conditional mean."""
+    prior: SlicePrior | None = None
+    """The last that was drawn. Without one, the next move draws it."""
 
     descends = False
     allows_balancing = False  # the priors belong to the present bases
@@ -258,15 +343,17 @@ class GibbsDraw(Update):
     def move(self, core: Tensor, parts: Iterable[Equations], sweep: Sweep, stride: Stride) -> Move:
         rows, failures, start = _chain.as_rows(core).clone(), [], 0
         variance = self.magnitude / math.sqrt(rows.shape[1])
-        prior = SlicePrior.draw(rows, variance, self.is_ordered, sweep.generator)
+        prior = self.prior or SlicePrior.draw(rows, variance, self.is_ordered, sweep.generator)
+        self.prior = prior
         # Slices of an ordered mode depend on their neighbours, so even and odd ones take turns.
         turns = [slice(0, None, 2), slice(1, None, 2)] * _NEIGHBOUR_ROUNDS
         for likelihood, rhs, _ in parts:
             part, start = slice(start, start + len(rhs)), start + len(rhs)
             gram = formed(likelihood).add_(prior.precisions(part, len(rows)))
             # The prior makes it definite, so the damping need only keep rounding out.
-            gram.diagonal(dim1=1, dim2=2).mul_(1 + stride.damping)
-            factor, failed = _lapack.cholesky_ex(gram.mH)
+            damped = gram.clone()
+            damped.diagonal(dim1=1, dim2=2).mul_(1 + stride.damping)
+            factor, failed = _lapack.cholesky_ex(damped.mH)
             is_failed = failed.bool()[:, None]
             for which in [slice(None)] if prior.lag is None else turns:
                 old = rows[part][which].to(rhs.dtype)

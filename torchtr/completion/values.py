@@ -1,7 +1,8 @@
 """What the values are: in which units, of which kind, and within which bounds.
 
-If the slices of one mode have their own units, each is a *variable*, and is standardised before
-anything is fitted. Each variable is also classed as real, nonnegative or a count, which decides how
+If the slices of one mode have their own units, each is a *variable*; otherwise the data is one.
+Each is standardised before anything is fitted, so that the fills do not depend on its units or its
+origin. Only a lone amount keeps its zero, from which it is a product of factors. Each variable is also classed as real, nonnegative or a count, which decides how
 its fills are clipped and how its intervals are shaped.
 """
 
@@ -51,8 +52,6 @@ class Values(NamedTuple):
         description: Description,
         likelihood: str,
         bounds: tuple[float, float],
-        *,
-        centred: bool,
     ) -> Values:
         bounds = bounds[0] / data.scale, bounds[1] / data.scale
         _check_within(data, likelihood, bounds)
@@ -69,15 +68,10 @@ class Values(NamedTuple):
         is_nonnegative = (share(real < 0) == 0) & may_be_bounded
         is_count = is_nonnegative & (share(real % 1 != 0) == 0) & (data.scale == 1)
         is_amount = is_nonnegative & (means.real < _NEAR_ZERO * deviations)
-        offsets, scales = torch.zeros_like(means), torch.ones_like(deviations)
-        if mode is not None:
-            is_varying = deviations > epsilon(data.dtype) * means.abs()
-            scales = deviations.where(is_varying, means.abs())
-            if centred:
-                offsets = means
+        scales = deviations.where(deviations > epsilon(data.dtype) * means.abs(), means.abs())
         return cls(
             mode=mode,
-            offsets=offsets,
+            offsets=means.where(~is_amount, 0) if mode is None else means,
             scales=scales.where(scales > 0, 1),
             means=means,
             deviations=deviations,
@@ -96,14 +90,16 @@ class Values(NamedTuple):
             for is_count, is_nonnegative in flags
         ]
 
+    @property
+    def is_centred(self) -> bool:
+        return self.mode is not None or not bool(self.is_amount)
+
     def variables(self, cells: Tensor) -> Tensor:
         """The variable of each of N × count cells."""
         return torch.zeros_like(cells[0]) if self.mode is None else cells[self.mode]
 
     def standardised(self, data: ObservedCells) -> ObservedCells:
-        if self.mode is None:
-            return data
-        index = data.cells[self.mode]
+        index = self.variables(data.cells)
         values = (data.values - self.offsets[index]) / self.scales[index]
         return data.listing(data.cells, values, data.shape)
 
