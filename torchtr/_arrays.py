@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -52,9 +52,15 @@ def as_tensor(array: Any, name: str = "data") -> Tensor:
     awkward = any(stride < 0 or stride % values.itemsize for stride in values.strides)
     if values.dtype != native or awkward or not values.flags.aligned:
         values = values.astype(native, order="C")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(values.view(native))
+    return torch.from_numpy(_unlocked(values.view(native)))
+
+
+def _unlocked(array: np.ndarray) -> np.ndarray:
+    """The same memory, not marked read-only. Torch has no such mark, and warns of one."""
+    if array.flags.writeable:
+        return array
+    interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
 
 
 def _has_axes(item: Any) -> bool:

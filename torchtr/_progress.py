@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import importlib
 import sys
-import warnings
 from typing import Any
+
+from torchtr._extras import is_installed
 
 
 def is_interactive() -> bool:
@@ -12,7 +14,6 @@ def is_interactive() -> bool:
 
 
 def progress_bar(*iterable: Any, **options: Any) -> Any:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "IProgress not found")  # a text bar will do
-        from tqdm.auto import tqdm
-    return tqdm(*iterable, **options)
+    # `tqdm.auto` warns in a notebook without widgets, where a text bar will do.
+    module = importlib.import_module("tqdm.auto" if is_installed("ipywidgets") else "tqdm")
+    return module.tqdm(*iterable, **options)
