@@ -1,5 +1,6 @@
 import doctest
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -105,6 +106,67 @@ def test_labels_follow_the_batches_however_their_modes_are_ordered():
     with pytest.warns(UserWarning, match="no labels along 'time'"):
         stream.append(np.ma.masked_invalid(data[:2].transpose("y", "time", "x").values))
     assert set(stream.ring.to_xarray().coords) == {"y"}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("calendar", ["noleap", "360_day", "standard"])
+def test_times_that_count_from_different_dates_are_joined(calendar, tmp_path):
+    times = xarray.date_range(
+        "2000-02-27", periods=12, freq="7h", calendar=calendar, use_cftime=True
+    )
+    data, stream = field(12).assign_coords(time=times), Stream(1, "time", seed=0)
+    stream.append(data[:1])
+    stream.append(data[1])
+    stream.append(data[2:7])
+    stream.save(tmp_path / "stream")
+    stream = torchtr.load(tmp_path / "stream")
+    stream.append(data[7:])
+    found = stream.ring.to_xarray().time.dt
+    assert list(found.strftime("%F %T").values) == list(times.strftime("%F %T"))
+    assert found.calendar == calendar or calendar == "standard"
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_daily_files_keep_their_times_and_their_bounds(tmp_path):
+    stream, hour = Stream(1, "time", seed=0), np.timedelta64(1, "h")
+    times = np.datetime64("2019-03-01", "ns") + 6 * hour * np.arange(12)
+    data = field(12).assign_coords(time=times).drop_vars("y").to_dataset()
+    data["edges"] = ("time", "end"), np.stack([times, times + 6 * hour], 1)
+    data.time.attrs["bounds"] = "edges"
+    for day, unit in enumerate(["days", "hours", "minutes"]):
+        part, path = data.isel(time=slice(4 * day, 4 * day + 4)).copy(), tmp_path / f"{day}.nc"
+        stored = {"units": f"{unit} since 2019-03-0{day + 1}", "dtype": "f8"}
+        part.time.encoding, part.edges.encoding = stored, dict(stored)
+        part.to_netcdf(path)
+        stream.append(torchtr.read_tensor(path, "sst"))
+    torchtr.write_tensor(tmp_path / "all.nc", stream.ring)
+    back = xarray.load_dataset(tmp_path / "all.nc")
+    assert np.array_equal(back.time, times) and np.array_equal(back.edges, data.edges)
+    stream.append(field(1).drop_vars("y"))  # NumPy's times
+    assert np.array_equal(stream.ring.labels["time"], [*times, field().time.values[0]])
+
+
+def test_times_of_another_calendar_are_not_joined():
+    stream = Stream(1, "time", seed=0)
+    first, second = (
+        field(3).assign_coords(time=xarray.date_range("2000-01-01", periods=3, calendar=calendar))
+        for calendar in ("noleap", "360_day")
+    )
+    stream.append(first)
+    with pytest.warns(UserWarning, match="no labels along 'time'"):
+        stream.append(second)
+    assert "time" not in stream.ring.to_xarray().coords
+
+
+def test_the_warning_filters_are_never_touched(monkeypatch):
+    """All threads share them, so another thread could make a passing change last."""
+    batches = DATA.numpy().copy()
+    batches.flags.writeable = False
+    streamed(batches[:1]).error  # noqa: B018  (imports may set filters)
+    with warnings.catch_warnings(), monkeypatch.context() as patch:
+        warnings.simplefilter("error")
+        patch.setattr(warnings, "catch_warnings", None)
+        assert streamed(batches[:1]).error < 0.03 and streamed(batches).error < 0.03
 
 
 @pytest.mark.parametrize(

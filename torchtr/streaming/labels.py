@@ -12,6 +12,7 @@ from torchtr._boxes import Box
 from torchtr._checks import warn
 from torchtr.labels.description import Description, joined
 from torchtr.labels.missing import MissingCells
+from torchtr.streaming.times import calendar_of, with_common_times
 
 
 class GrowingDescription:
@@ -40,6 +41,7 @@ class GrowingDescription:
             if all(units) and units[0] != units[1]:
                 raise ValueError(f"batch is in {units[1]!r}, but the stream is in {units[0]!r}")
         name, last = mine.names[mode], self._parts[-1]
+        last, batch = with_common_times([last, batch], name)
         if last.has_labels(name) and not _can_join(last, batch, name):
             warn(f"this batch has no labels along {name!r} like the others', so the ring has none")
 
@@ -65,7 +67,8 @@ class GrowingDescription:
         )
 
     def whole(self) -> Description:
-        parts, mode, name = self._parts, self._mode, self.template.names[self._mode]
+        mode, name = self._mode, self.template.names[self._mode]
+        parts = with_common_times(self._parts, name)
         shape = list(self.template.shape)
         shape[mode] = sum(part.shape[mode] for part in parts)
         is_labelled = all(_can_join(parts[0], part, name) for part in parts)
@@ -103,12 +106,16 @@ def _slice_shape(shape: tuple[int, ...], mode: int) -> tuple[int, ...]:
 
 
 def _can_join(mine: Description, theirs: Description, name: object) -> bool:
-    def kind(part: Description) -> tuple[str, str] | None:
+    def kind(part: Description) -> tuple[str, str, str] | None:
         if not part.has_labels(name):
             return None
         labels = part.coords[name]
         family = {"i": "f", "u": "f", "O": "U"}.get(labels.values.dtype.kind)
-        return family or labels.values.dtype.kind, str(labels.attrs.get("units"))
+        return (
+            family or labels.values.dtype.kind,
+            str(labels.attrs.get("units")),
+            calendar_of(labels),
+        )
 
     return kind(mine) == kind(theirs)
 
