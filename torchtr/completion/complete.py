@@ -5,15 +5,16 @@ find the smooth and the periodic modes                         fibres.py
 hold observed cells back, in the pattern of the wanted gaps    holdout.py
 on the remaining cells:
     fit a Gaussian field, and the baselines                    field.py, fibres.py
+    forecast the days that are missing at an end               seasons.py
     choose the ranks and the model of a Bayesian ring          selection.py, gibbs.py
-weight those predictors by their held-back misses              blend.py
+weight those predictors by their held-back misses              blend.py, stacking.py
 refit them to all observed cells                               averaging.py, kriging.py
 """
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -27,8 +28,9 @@ from torchtr.completion.blend import Blend, Predictors
 from torchtr.completion.fibres import Baselines, Fibres, Smoothness, smoothness
 from torchtr.completion.field import GaussianField
 from torchtr.completion.gibbs import Drawn
-from torchtr.completion.holdout import Scores, WantedCells, held_back
+from torchtr.completion.holdout import Scores, WantedCells, held_back, lacks_only_an_end
 from torchtr.completion.result import Completion, Fitted
+from torchtr.completion.seasons import Record, Seasonal
 from torchtr.completion.selection import TrialRunner, select_trials
 from torchtr.completion.values import Values, check_bounds, check_likelihood
 from torchtr.fitting.costs import Costs
@@ -129,7 +131,6 @@ def complete(
         result = Completion(observed, fitted, description)
     if where is None:
         _warn_of_empty_fibres(fitted.wanted, names)
-    result._warn_if_beaten()
     result.seconds = time.perf_counter() - began
     return result
 
@@ -150,34 +151,40 @@ def _fit(
 ) -> Fitted:
     data, generator = values.standardised(given), _random.stream(request.seed, given.device, "gaps")
     fibres = [Fibres(data, mode) for mode in range(data.order)]
-    smooth = _smooth_modes(fibres, request.smooth_modes, values.mode)
-    wanted = WantedCells(data, fibres, request.where, smooth, generator)
+    smooth, ordered_ends = _smooth_modes(data, fibres, request.smooth_modes, values.mode)
+    wanted = WantedCells(data, fibres, request.where, [*smooth, *ordered_ends], generator)
     is_kept, held = held_back(data, wanted, generator)
     training = data.subset(is_kept)
 
-    # Fit the field and the baselines to the training cells.
+    # Fit the field, the baselines and the forecasts to the training cells.
     commonest = wanted.shares.index(max(wanted.shares))
     field = GaussianField.of(training, smooth, wanted.extents(commonest), values.mode, generator)
     training_fibres = [Fibres(training, mode) for mode in range(data.order)]
     baselines = Baselines(training, training_fibres, smooth, values.mode, request.names)
-    predictors = Predictors(field.values if field else None, baselines)
+    seasons, records = _forecasts(data, fibres, wanted, smooth)
+    earlier = [each.on(training, training_fibres).fitted(held.cells)[0] for each in seasons]
+    predictors = Predictors(field.values if field else None, baselines, earlier)
     others = predictors.at(held.cells)
 
-    # Choose the rings, and blend all three kinds of predictor.
+    # Choose the rings, and blend all the predictors.
     runner = TrialRunner(
         training, values, held, wanted.kinds, others, request.smooth_modes, request.seed, on_sweep
     )
     chosen = select_trials(runner, request.ranks)
     ring = runner.prediction(chosen)
-    blend, fills = Blend.fit(values, predictors, len(wanted.kinds), held, ring, others)
-    scores = Scores.of(given, values, held, fills, predictors.of_baselines(others))
+    blend, ours, theirs = Blend.fit(
+        values, predictors, len(wanted.kinds), held, ring, others, records
+    )
+    scores = Scores.of(given, values, held, ours, theirs)
 
     # Refit the predictors to all observed cells. The blend keeps its weights.
     draws, mean, ordered = runner.refitted(chosen, data, request.draws)
     if field:
         field.refill(data)
     baselines = Baselines(data, fibres, smooth, values.mode, request.names)
-    blend = blend._replace(predictors=Predictors(field.values if field else None, baselines))
+    blend = blend._replace(
+        predictors=Predictors(field.values if field else None, baselines, seasons)
+    )
     if bool(values.is_amount.any()) and wanted.count:
         sample = wanted.sample
         blend = blend.keeping_totals(sample, wanted.kind_of(sample), draws.at(sample)[0])
@@ -186,14 +193,38 @@ def _fit(
     return Fitted(near, draws, blend, wanted, scores, smooth)
 
 
+def _forecasts(
+    data: ObservedCells,
+    fibres: Sequence[Fibres],
+    wanted: WantedCells,
+    smooth: Mapping[int, Smoothness],
+) -> tuple[list[Seasonal], dict[int, Record]]:
+    """One for each mode with a missing end and enough of a past; and their records, by the kind of
+    gap."""
+    seasons, records = [], {}
+    for place, (unit, mode) in enumerate(wanted.kinds):
+        if unit == "end":
+            guessed = Seasonal.of(data, fibres[mode], mode, smooth.get(mode, Smoothness()).period)
+            season, record = guessed.fitted(wanted.sample)
+            if record:
+                seasons.append(season)
+                records[place] = record
+    return seasons, records
+
+
 def _smooth_modes(
-    fibres: Sequence[Fibres], given: tuple[int, ...] | None, variables: int | None
-) -> dict[int, Smoothness]:
-    """Those that the user has `given`, or else those whose variogram says so."""
+    data: ObservedCells,
+    fibres: Sequence[Fibres],
+    given: tuple[int, ...] | None,
+    variables: int | None,
+) -> tuple[dict[int, Smoothness], list[int]]:
+    """Those that the user has `given`, or else those whose variogram says so. And those, such as a
+    few weeks' days, whose order shows mainly in that just their last slices are missing."""
     if given is not None:
-        return {mode: smoothness(fibres[mode]) for mode in given if fibres[mode].length > 1}
+        return {mode: smoothness(fibres[mode]) for mode in given if fibres[mode].length > 1}, []
     found = {mode: smoothness(each) for mode, each in enumerate(fibres) if mode != variables}
-    return {mode: each for mode, each in found.items() if each.is_smooth}
+    ends = [n for n, each in found.items() if each.roughness < 1 and lacks_only_an_end(data, n)]
+    return {mode: each for mode, each in found.items() if each.is_smooth}, ends
 
 
 def _restored(

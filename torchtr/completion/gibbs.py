@@ -28,7 +28,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -100,7 +100,8 @@ class Drawn(NamedTuple):
 
 class MarkovChain:
     """One chain of the sampler. It may go on with the `noise` of another. Given an `offset`, it
-    takes the data for a ring plus a constant, and learns that from there."""
+    takes the data for a ring plus a constant, and learns that from there. Given `levels`,
+    its priors are of the slices divided by those."""
 
     def __init__(
         self,
@@ -111,9 +112,10 @@ class MarkovChain:
         on_sweep: Callable[[], object],
         noise: Noise | None = None,
         offset: Tensor | None = None,
+        levels: Sequence[Tensor] | None = None,
     ) -> None:
-        self.posterior = Posterior(data, start, model, noise, offset)
-        self._updates = self.posterior.updates(is_drawing=True)
+        self.posterior, self._levels = Posterior(data, start, model, noise, offset), levels
+        self._updates = self.posterior.updates(levels, is_drawing=True)
         self._seed, self._on_sweep = seed, on_sweep
         error = math.sqrt(float(self.posterior.residual_energy(start)) / (data.energy or 1))
         self._state = State.at(Iterate(start, error))
@@ -164,7 +166,7 @@ class MarkovChain:
 
     def mean(self) -> Cores:
         """One ring near the mean of the draws. This ends the chain."""
-        self._updates = self.posterior.updates(is_drawing=False)
+        self._updates = self.posterior.updates(self._levels, is_drawing=False)
         for _ in range(_MEAN_SWEEPS):
             self.draw()
         return self.cores
@@ -266,11 +268,12 @@ class Posterior(OffsetProblem):
         common = Noise.even(self._residuals, data.shape).at(data.cells[:, :1])
         return common.reciprocal().expand(data.entries)
 
-    def updates(self, *, is_drawing: bool) -> list[GibbsDraw]:
+    def updates(self, levels: Sequence[Tensor] | None, *, is_drawing: bool) -> list[GibbsDraw]:
         data = self._observed
         magnitude = (data.energy / data.entries) ** (1 / data.order)
         return [
-            GibbsDraw(magnitude, n in self.model.ordered, is_drawing) for n in range(data.order)
+            GibbsDraw(magnitude, n in self.model.ordered, is_drawing, levels[n] if levels else None)
+            for n in range(data.order)
         ]
 
 
@@ -334,6 +337,8 @@ class GibbsDraw(Update):
     is_ordered: bool
     is_drawing: bool = True
     """If not, each slice gets its conditional mean."""
+    levels: Tensor | None = None
+    """If given, the prior is of each slice divided by its level."""
     prior: SlicePrior | None = None
     """The last that was drawn. Without one, the next move draws it."""
 
@@ -341,6 +346,14 @@ class GibbsDraw(Update):
     allows_balancing = False  # the priors belong to the present bases
 
     def move(self, core: Tensor, parts: Iterable[Equations], sweep: Sweep, stride: Stride) -> Move:
+        if (levels := self.levels) is None:
+            return self._moved(core, parts, sweep, stride)
+        move = self._moved(core / levels[:, None], _levelled(parts, levels), sweep, stride)
+        return move._replace(core=move.core * levels[:, None])
+
+    def _moved(
+        self, core: Tensor, parts: Iterable[Equations], sweep: Sweep, stride: Stride
+    ) -> Move:
         rows, failures, start = _chain.as_rows(core).clone(), [], 0
         variance = self.magnitude / math.sqrt(rows.shape[1])
         prior = self.prior or SlicePrior.draw(rows, variance, self.is_ordered, sweep.generator)
@@ -373,6 +386,13 @@ class GibbsDraw(Update):
             half.add_(normal, alpha=math.sqrt((2 - _RELAXATION) / _RELAXATION))
         change = _lapack.solve_triangular(factor.mH, half, upper=True)[..., 0]
         return torch.add(old, change, alpha=_RELAXATION if self.is_drawing else 1)
+
+
+def _levelled(parts: Iterable[Equations], levels: Tensor) -> Iterator[Equations]:
+    """The equations of slices that are divided by their levels."""
+    for gram, rhs, _ in parts:
+        own, levels = levels[: len(rhs), None], levels[len(rhs) :]
+        yield Equations(formed(gram).mul_(own[..., None].square()), rhs * own)
 
 
 # The prior's guess at a covariance, in units of one slice's, and its weight in slices.

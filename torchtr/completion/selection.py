@@ -27,11 +27,12 @@ from torchtr import _chain, _random
 from torchtr._chain import Cores
 from torchtr._linalg import energy, epsilon, real_dot, widen
 from torchtr.completion.averaging import Draws, EmptySlices, filled_ring, without_empty_slices
-from torchtr.completion.blend import stacked, with_ring
-from torchtr.completion.gibbs import Drawn, MarkovChain, Model, least_squares_start
+from torchtr.completion.blend import with_ring
+from torchtr.completion.gibbs import Drawn, MarkovChain, Model, Noise, least_squares_start
 from torchtr.completion.holdout import GapKind, HeldBack, on_host
 from torchtr.completion.kriging import Kriging, modes_to_try
-from torchtr.completion.values import Values
+from torchtr.completion.stacking import stacked
+from torchtr.completion.values import Values, levelled, slice_levels
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.ranks.prediction import Family, Tails
 from torchtr.fitting.ranks.survey import spectra_of_ring
@@ -138,16 +139,19 @@ class TrialRunner:
         seed = _random.derive(self._seed, ranks)
         # Centring leaves a ring off by a constant, which would take one more of its rank.
         is_off = self.values.mode is None and self.values.is_centred
-        start, offset = least_squares_start(self.data, ranks, is_off, seed, self._on_sweep)
-        chain = MarkovChain(self.data, start, model, seed, self._on_sweep, offset=offset)
-        return self._run(chain, _BURN_IN)
+        data, levels = self.data, self._levels(self.data)
+        start = least_squares_start(levelled(data, levels), ranks, is_off, seed, self._on_sweep)
+        if levels:
+            cores = [core * own[:, None] for core, own in zip(start.cores, levels, strict=True)]
+            start = start._replace(cores=cores)
+        return self._run(self._chain(data, start, model, seed), _BURN_IN)
 
     def continued(self, trial: ChainTrial, model: Model) -> ChainTrial:
         """A trial that goes on from where another ended, with another model."""
         seed = _random.derive(self._seed, trial.ranks, model)
         cores, last = trial.chain.cores, trial.chain.posterior
         noise = last.noise if model.is_poisson == trial.model.is_poisson else None
-        chain = MarkovChain(self.data, cores, model, seed, self._on_sweep, noise, last.offset)
+        chain = self._chain(self.data, Drawn(cores, last.offset), model, seed, noise)
         return self._run(chain, burn_in=0)
 
     def error(self, guesses: Tensor) -> float:
@@ -220,7 +224,16 @@ class TrialRunner:
         noise = last.noise._replace(factors=factors)
         seed = _random.derive(self._seed, trial.ranks, trial.model, "all cells")
         offset = trial.chain.posterior.offset
-        return MarkovChain(data, start, trial.model, seed, self._on_sweep, noise, offset)
+        return self._chain(data, Drawn(start, offset), trial.model, seed, noise)
+
+    def _chain(
+        self, data: ObservedCells, start: Drawn, model: Model, seed: int, noise: Noise | None = None
+    ) -> MarkovChain:
+        (cores, offset), levels = start, self._levels(data)
+        return MarkovChain(data, cores, model, seed, self._on_sweep, noise, offset, levels)
+
+    def _levels(self, data: ObservedCells) -> list[Tensor] | None:
+        return None if self.values.is_centred or not data.energy else slice_levels(data)
 
     def _averaged(
         self, rings: list[Drawn], chain: MarkovChain, data: ObservedCells, whole: ObservedCells
