@@ -21,7 +21,6 @@ from torchtr.nn.layers.parametrization import check_module
 from torchtr.nn.models import ModuleT, check_device, count_parameters, dense_copy
 from torchtr.nn.rounded import RoundedTensor
 from torchtr.nn.saving.hugging_face import patch_pretrained
-from torchtr.nn.scales import without_scales
 
 # In fewer bits for every weight, trained networks collapse.
 _FEWEST_BITS = 3
@@ -210,7 +209,6 @@ def quantize(
     for name, parameter in model.named_parameters():
         if nn.parameter.is_lazy(parameter) or parameter.is_meta:
             raise ValueError(f"model's parameter {name} has no values: load or run the model first")
-    model = without_scales(model)
     batches = [] if calibration is None else as_batches(model, calibration)
     device, seed = check_device(device), resolve_seed(seed)
     small, _ = Driver(ByBits(model, bits, bool(batches), seed), batches, device=device).run()

@@ -22,7 +22,6 @@ from torchtr.nn.layers.parametrization import why_unsupported
 from torchtr.nn.models import Site, copy_model, install, layer_type, shared, stores_transposed
 from torchtr.nn.rounded import Part, RoundedTensor
 from torchtr.nn.saving.records import SiteRecord, WeightRecord, plain_name, unsaved_buffers
-from torchtr.nn.scales import expect_scale
 
 # An error message lists no more names than this.
 _NAMES_SHOWN = 5
@@ -130,7 +129,6 @@ def _install(model: nn.Module, saved: _SavedModel) -> None:
             site, kind, like = _locate(modules, site_record, record.shape)
             parts = parts or _empty_parts(record, like)
             install(site, kind, record.layout, parts)
-            expect_scale(site, saved.state, like)
             padding_row = dataclasses.replace(site, attribute="padding_row").full_name
             if isinstance(site.module, TREmbedding):
                 has_row = padding_row in saved.state
@@ -169,9 +167,9 @@ def _locate(
 
 def _present_weight(site: Site) -> tuple[Tensor, tuple[int, ...]]:
     """A tensor like the weight of ``site``, and its shape, without building a ring layer's."""
+    if isinstance(site.module, RingLayer) and site.attribute == "weight":
+        return site.module._cores()[0], site.module._layout.shape
     with torch.enable_grad():  # so that a computed weight tells whether it is trained
-        if isinstance(site.module, RingLayer) and site.attribute == "weight":
-            return site.module._cores()[0], site.module._layout.shape
         weight = getattr(site.module, site.attribute)
     return weight, tuple(weight.shape)
 
