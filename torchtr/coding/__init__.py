@@ -2,6 +2,7 @@
 
     arrays.py      whole arrays, written and read
     flags.py       the same for arrays of booleans
+    matrices.py    the rounded weights of networks, for which reading must be faster
     context.py     a cell's neighbours, and the fit of what they say of it
     kernels.py     the compiled loops over the cells
     entropy.py     tokens, their adaptive tables, and the stream that holds them

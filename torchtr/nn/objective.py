@@ -171,8 +171,11 @@ class Objective:
 
     def stored_error(self, cores: Sequence[Tensor], layout: WeightLayout) -> float:
         """The relative error of a ring at the weight's own scale and precision."""
-        weight = full_weight([core.to(self.dtype) for core in cores], layout).flatten(1)
-        residual = weight.to(self.matrix.dtype).div_(self.scale).sub_(self.matrix)
+        return self.error_of(full_weight([core.to(self.dtype) for core in cores], layout))
+
+    def error_of(self, weight: Tensor) -> float:
+        """The relative error of other values for the weight."""
+        residual = (weight.flatten(1).to(self.matrix) / self.scale).sub_(self.matrix)
         return math.sqrt(float(energy(self.weigh(residual))) / self.energy)
 
 
@@ -333,7 +336,7 @@ def solve_rows(
     factor = damped_cholesky(gram.clone(), _DAMPING)
     change = torch.linalg.solve_triangular(factor, matmul(columns, residual.T) / norm, upper=False)
     rows = rows + torch.linalg.solve_triangular(factor.T, change, upper=True).T
-    return rows.unflatten(1, (cores[0].shape[2], -1)).permute(2, 0, 1), gram
+    return rows.unflatten(1, (cores[0].shape[2], -1)).permute(2, 0, 1), gram * norm**2
 
 
 def refine(

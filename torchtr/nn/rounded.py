@@ -4,16 +4,18 @@ It is a grid of integer levels, times a vector of scales along each axis. Below 
 are packed into bytes a row at a time. A code is cut into fields of 4, 2 and 1 bits, lowest first,
 and each field has a run of the row's bytes to itself. For a field of w bits the row is cut into
 8 / w equal parts, and byte j holds the j-th field of each part, the first lowest. So unpacking is a
-shift and a mask of whole runs. `rounding` chooses the levels.
+shift and a mask of whole runs. `rounding` or `rate_rounding` chooses the levels.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+
+from torchtr.nn.cores import without_autocast
 
 BITS = range(2, 9)
 # An axis gets scales if each serves this many entries: in float32 they then add 2 bits at most.
@@ -26,28 +28,50 @@ class RoundedTensor(nn.Module):
     """Gives ``levels / largest_level(bits)`` times a vector of scales along each of ``axes``.
 
     A fitted core's entries differ by orders of magnitude along both bonds and its mode, so one
-    scale for each row, as is usual for weights, would round most of them to zero. Without axes
-    there is a single scale. It takes the dtype and device of ``like``, and has no values yet.
+    scale for each row, as is usual for weights, would round most of them to zero. The axis None
+    has a single scale, as has a tensor without axes. It takes the dtype and device of ``like``, and
+    has no values yet.
 
     Attributes
     ----------
     values
         In 8 bits, the levels themselves. In fewer, packed codes that count from the lowest level:
         a matrix row by row, so that rows can be read alone, and any other tensor as one row.
+    basis
+        If there is one, a kernel's flattened taps are multiplied by this matrix at the end.
+    columns
+        The axes that a file takes as the columns of a matrix. Levels that follow the trellis along
+        the other axes take a bit less there.
     """
 
     values: Tensor
+    basis: Tensor | None
     bits = 8  # as in pickles that do not say
+    columns: tuple[int, ...] = (1,)
     loads = 0  # how often `load_state_dict` has run, which inference mode keeps no record of
 
-    def __init__(self, shape: Sequence[int], axes: Sequence[int], bits: int, like: Tensor) -> None:
+    def __init__(
+        self,
+        shape: Sequence[int],
+        axes: Sequence[int | None],
+        bits: int,
+        like: Tensor,
+        has_basis: bool = False,
+        columns: Sequence[int] = (1,),
+    ) -> None:
         super().__init__()
         self.shape, self.axes, self.bits = tuple(shape), tuple(axes), bits
-        sizes = [self.shape[axis] for axis in self.axes] or [1]
+        self.columns, taps = tuple(columns), math.prod(self.shape[2:])
+        sizes = [1 if axis is None else self.shape[axis] for axis in self.axes] or [1]
         self.scales = nn.ParameterList(nn.Parameter(like.new_zeros(n), False) for n in sizes)
         # A buffer, since optimisers and requires_grad_ expect every parameter to be a float.
         dtype = torch.int8 if bits == 8 else torch.uint8
         self.register_buffer("values", like.new_zeros(stored_shape(shape, bits), dtype=dtype))
+        self.register_buffer("basis", like.new_zeros(taps, taps) if has_basis else None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("basis", None)
 
     @classmethod
     @torch.no_grad()
@@ -70,22 +94,28 @@ class RoundedTensor(nn.Module):
 
     def store(self, levels: Tensor) -> None:
         """Take these levels, which have the tensor's shape."""
-        if self.bits < 8:
-            codes = (levels - lowest_level(self.bits)).to(torch.uint8)
-            levels = pack(codes.reshape(len(self.values), -1), self.bits)
-        self.values.copy_(levels)
+        self.values.copy_(packed(levels.floor().to(torch.int8), self.bits))
+
+    def integers(self, rows: Tensor) -> Tensor:
+        """The levels in some rows of ``values``, as int8. Those of 2 bits are rounded down."""
+        if self.bits == 8:
+            return rows
+        return self._codes(rows).view(torch.int8) - 2 ** (self.bits - 1)
 
     def levels(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
         """The levels in some rows of ``values``."""
         if self.bits == 8:
             return rows.to(dtype)
+        return self._codes(rows).to(dtype).add_(lowest_level(self.bits))
+
+    def _codes(self, rows: Tensor) -> Tensor:
         count = self.shape[1] if len(self.shape) == 2 else math.prod(self.shape)
-        return unpack(rows, self.bits, count).to(dtype).add_(lowest_level(self.bits))
+        return unpack(rows, self.bits, count)
 
     def steps(self) -> tuple[Tensor, Tensor]:
         """What multiplies the levels, in at least single precision, as two factors that broadcast:
         one along the first axis, and one along the others."""
-        scales = list(self.scales)
+        scales = list(map(unfoldable, self.scales))
         dtype = torch.promote_types(self.dtype, torch.float32)
         factors = [scales[0].new_ones([1] * len(self.shape), dtype=dtype)] * 2
         for scale, axis in zip(scales, self.axes or [None], strict=True):
@@ -94,13 +124,15 @@ class RoundedTensor(nn.Module):
         return factors[0] / largest_level(self.bits), factors[1]
 
     def forward(self) -> Tensor:
-        # One scale at a time, since the ONNX exporter would store their product.
         dtype = torch.promote_types(self.dtype, torch.float32)
-        result = self.levels(unfoldable(self.values), dtype).reshape(self.shape)
-        for number, (scale, axis) in enumerate(zip(self.scales, self.axes or [None], strict=True)):
-            step = scale.to(dtype) / (1 if number else largest_level(self.bits))
-            result = result * _along(step, axis, len(self.shape))
-        return result.to(self.dtype)
+        result = self.levels(unfoldable(self.values), dtype).reshape(self.shape[0], -1)
+        first, others = self.steps()
+        result = result * first.flatten(1)
+        result = result.mul_(others.expand(1, *self.shape[1:]).flatten(1))
+        if self.basis is not None:
+            with without_autocast(result.device):
+                result = result.view(-1, len(self.basis)) @ self.basis.to(dtype)
+        return result.reshape(self.shape).to(self.dtype)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self.loads += 1
@@ -127,6 +159,14 @@ def lowest_level(bits: int) -> float:
 def largest_level(bits: int) -> float:
     """The last of the levels."""
     return lowest_level(bits) + 2**bits - 1
+
+
+def shortened(
+    tensor: Tensor, bits: int, rounding: Callable[[Tensor], Tensor] = torch.round
+) -> Tensor:
+    """With so many significant bits, which is all that a file then pays for."""
+    mantissas, exponents = torch.frexp(tensor)
+    return torch.ldexp(rounding(mantissas * 2**bits) / 2**bits, exponents)
 
 
 def _along(scale: Tensor, axis: int | None, ndim: int) -> Tensor:
@@ -159,6 +199,14 @@ def packed_length(count: int, bits: int) -> int:
     return bits * -(-count // 8)
 
 
+def packed(integers: Tensor, bits: int) -> Tensor:
+    """The ``values`` for a tensor of `RoundedTensor.integers`."""
+    if bits == 8:
+        return integers
+    codes = (integers + 2 ** (bits - 1)).view(torch.uint8)
+    return pack(codes if codes.ndim == 2 else codes.reshape(1, -1), bits)
+
+
 def pack(codes: Tensor, bits: int) -> Tensor:
     """The bytes for a uint8 matrix of codes."""
     codes, runs = F.pad(codes, (0, -codes.shape[1] % 8)), []
@@ -169,12 +217,12 @@ def pack(codes: Tensor, bits: int) -> Tensor:
     return torch.cat(runs, 1)
 
 
-def unpack(packed: Tensor, bits: int, count: int) -> Tensor:
+def unpack(rows: Tensor, bits: int, count: int) -> Tensor:
     """The inverse of `pack`, for rows of ``count`` codes."""
-    eighth, done, codes = packed.shape[1] // bits, 0, packed
+    eighth, done, codes = rows.shape[1] // bits, 0, rows
     for width in _WIDTHS:
         if bits & width:
-            run, mask = packed[:, done * eighth : (done + width) * eighth], 2**width - 1
+            run, mask = rows[:, done * eighth : (done + width) * eighth], 2**width - 1
             middle = [(run >> shift) & mask for shift in range(width, 8 - width, width)]
             field = torch.cat([run & mask, *middle, run >> 8 - width], 1)
             codes = codes | field << done if done else field

@@ -1,4 +1,4 @@
-"""Rounding a weight or a ring's cores to a few bits, for the least error under an objective.
+"""Rounding a weight or a ring's cores to given bits, for the least error under an objective.
 
 `rounded` takes one tensor. It chooses scales that give all slices the same spread, and then rounds
 one slice at a time, passing its errors on to the slices that are still to come, as in GPTQ (Frantar
@@ -33,7 +33,7 @@ from torchtr.nn.statistics import Covariance
 # By bits, the best even step for a normal variable of unit variance, and its squared error (Max,
 # "Quantizing for minimum distortion", 1960; the same minimum, computed, beyond 5 bits).
 _STEP = {2: 0.996, 3: 0.586, 4: 0.335, 5: 0.188, 6: 0.104, 7: 0.0569, 8: 0.0308}
-DISTORTION = {2: 0.119, 3: 0.0374, 4: 0.0115, 5: 0.0035, 6: 0.00104, 7: 0.000304, 8: 0.0000877}
+_DISTORTION = {2: 0.119, 3: 0.0374, 4: 0.0115, 5: 0.0035, 6: 0.00104, 7: 0.000304, 8: 0.0000877}
 # Steps are tried from this share of the normal one up to the step that clips nothing.
 _FINEST_STEP, _STEPS_TRIED = 0.8, 8
 # Errors that are fed back widen the values, so steps grow by this times the distortion. On
@@ -41,8 +41,6 @@ _FINEST_STEP, _STEPS_TRIED = 0.8, 8
 _WIDENING = 1.5
 # Rows are independent, and are rounded in blocks of this many entries to bound the copies.
 _BLOCK_ENTRIES = 2**23
-# So many rows, in so many bits, show what rounding a whole weight would cost.
-_TRIAL_ROWS, _TRIAL_BITS = 128, (2, 4)
 
 
 class AxisCompensation(NamedTuple):
@@ -72,7 +70,7 @@ def rounded(
     """
     like = tensor.new_empty(0, dtype=like.dtype)
     result = RoundedTensor(tensor.shape, scaled_axes(tensor.shape), bits, like)
-    widening = 1 + _WIDENING * DISTORTION[bits] if compensations else 1.0
+    widening = 1 + _WIDENING * _DISTORTION[bits] if compensations else 1.0
     scales = _scales(tensor, result.axes, bits, widening)
     for stored, scale in zip(result.scales, scales, strict=True):
         stored.copy_(scale)
@@ -141,7 +139,7 @@ def _scales(tensor: Tensor, axes: Sequence[int], bits: int, widening: float) -> 
     return [scales[axis].flatten() for axis in axes or [None]]  # type: ignore[list-item]
 
 
-def bits_of_cores(layout: WeightLayout, ranks: Sequence[int], bits: int) -> list[int]:
+def _bits_of_cores(layout: WeightLayout, ranks: Sequence[int], bits: int) -> list[int]:
     """``bits`` for the largest core, and one more for each quarter of its size.
 
     Every core adds about the same error at the same bits, so those of a small one cost less.
@@ -163,23 +161,6 @@ class WeightRounder:
             return rounded(weight.T, bits, self._like, [0], self._of_inputs)
         return rounded(weight, bits, self._like, range(1, weight.ndim), self._of_inputs)
 
-    def dense_errors(self) -> dict[int, float]:
-        """For each number of bits, about the relative error of `dense`."""
-        objective, matrix = self._objective, self._objective.matrix
-        some = matrix[:: math.ceil(len(matrix) / _TRIAL_ROWS)]
-        sizes = torch.linalg.vector_norm(matrix, dim=1)
-        # A row's error is in proportion to its size.
-        total = sizes.square() @ objective.row_weights / objective.energy
-        shares = []
-        for bits in _TRIAL_BITS:
-            weight = some.unflatten(1, objective.shape[1:])
-            miss = rounded(weight, bits, some, range(1, weight.ndim), self._of_inputs)() - weight
-            miss = miss.flatten(1) if self._inputs is None else self._inputs.weigh(miss.flatten(1))
-            error = (total * miss.square().sum() / some.square().sum()).nan_to_num(0)
-            shares.append(float(error) / DISTORTION[bits])
-        by_bits = {2: shares[0], 3: math.sqrt(shares[0] * shares[1])}
-        return {bits: math.sqrt(by_bits.get(bits, shares[1]) * DISTORTION[bits]) for bits in BITS}
-
     def ring(self, layout: WeightLayout, cores: Sequence[Tensor], bits: int) -> list[RoundedTensor]:
         """Cores from last to first. Each passes its errors along its slices, and the first is
         solved again to make up for the others, if it holds all the rows."""
@@ -187,7 +168,7 @@ class WeightRounder:
         cores = whitening.undo(
             self._rotated(whitening.apply([c.to(objective.matrix) for c in cores]))
         )
-        parts, core_bits = [], bits_of_cores(layout, ranks_of(cores), bits)
+        parts, core_bits = [], _bits_of_cores(layout, ranks_of(cores), bits)
         for mode in reversed(range(len(cores))):
             core, axes, compensations = cores[mode], [1], []
             if mode == 0 and layout.row_modes == objective.shape[:1]:

@@ -7,7 +7,6 @@ is more accurate than the SVD by enough to pay for being slower.
 """
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +17,7 @@ from torch import Tensor, nn
 
 from torchtr import _random
 from torchtr._chain import count_parameters, ranks_of
+from torchtr._checks import quietly
 from torchtr._linalg import energy
 from torchtr.als.gauge import balanced
 from torchtr.fitting.costs import Costs
@@ -336,8 +336,7 @@ class RingSearch:
             tensor = whitening.tensor()
             size = float(energy(tensor)) or 1.0
             ridge = 0.0 if effort is _GIVEN_RANKS else self._ridge(layout, ranks, size, start)
-            with warnings.catch_warnings():  # these ranks are a trial's, and not the user's
-                warnings.filterwarnings("ignore", "a ring of ranks .* larger than the data")
+            with quietly():  # these ranks are a trial's, and not the user's
                 decomposition = decompose(
                     tensor,
                     ranks,

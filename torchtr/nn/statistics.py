@@ -69,10 +69,13 @@ class Covariance(ABC):
 
 
 class FullCovariance(Covariance):
-    """Held as the Cholesky factor of each group."""
+    """From the Gram matrices of the groups, which it overwrites, and their damping."""
 
-    def __init__(self, factors: Tensor) -> None:
-        self._factors, self.groups = factors, len(factors)
+    def __init__(self, grams: Tensor, damping: float) -> None:
+        self._factors, self.groups = damped_cholesky(grams.clone(), damping), len(grams)
+        # The factor shows how much damping it took.
+        grams.diagonal(dim1=1, dim2=2).copy_(torch.linalg.vector_norm(self._factors, dim=2) ** 2)
+        self._grams = grams
 
     def weigh(self, matrix: Tensor) -> Tensor:
         if self.groups == 1:
@@ -80,8 +83,7 @@ class FullCovariance(Covariance):
         return (matrix.unflatten(0, (self.groups, -1)) @ self._factors).flatten(0, 1)
 
     def grams(self) -> list[Tensor]:
-        factor = self._factors[0].contiguous()
-        return [matmul(factor, factor.T)]
+        return [self._grams[0]]
 
     def solve(self, matrix: Tensor) -> Tensor:
         """``matrix @ C⁻¹``."""
@@ -101,8 +103,7 @@ class FullCovariance(Covariance):
     def pooled(self) -> Covariance:
         if self.groups == 1:
             return self
-        mean = (self._factors @ self._factors.mT).mean(0, keepdim=True)
-        return FullCovariance(damped_cholesky(mean, LEAST_DAMPING))
+        return FullCovariance(self._grams.mean(0, keepdim=True), LEAST_DAMPING)
 
 
 class KroneckerCovariance(Covariance):
@@ -302,7 +303,7 @@ class Statistics:
         elif self._has_kernel and not self._is_kronecker:
             grams = [self._shrunk(grams[0])]
         if len(grams) == 1:
-            return FullCovariance(normalized_factor(grams[0], amount))
+            return FullCovariance(grams[0] / grams[0].diagonal(dim1=1, dim2=2).mean(), amount)
         channels, taps = (
             normalized_factor(gram, damping(len(gram), self.samples * others))
             for gram, others in zip(grams, self._modes[::-1], strict=True)

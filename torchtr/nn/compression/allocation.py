@@ -8,9 +8,10 @@ and what is left is spent greedily.
 
 import heapq
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -111,8 +112,6 @@ class WeightTrial:
     layouts, advantage
         The best ring's layout, if there is one, and how many parameters of the truncated SVD each
         of its own is worth.
-    noise
-        The squared error that rounding the cores adds, over the distortion of their bits.
     importance
         The squared relative error of the model's output for a unit of damage, if it is known.
     """
@@ -120,7 +119,6 @@ class WeightTrial:
     curve: Curve
     layouts: list[WeightLayout]
     advantage: float
-    noise: float = 0.0
     importance: float | None = None
 
 
@@ -131,6 +129,7 @@ class Allocator:
         self, total: int, trials: Mapping[str, WeightTrial], importances: Mapping[str, float]
     ) -> None:
         self.trials, self._left, self._importances = trials, total, importances
+        self._damage_done = 0.0
         self._curves = {
             label: trials[label].curve.times(each) for label, each in importances.items()
         }
@@ -141,19 +140,42 @@ class Allocator:
         sizes = dict(zip(self._curves, allocate([*self._curves.values()], self._left), strict=True))
         return sizes[label], self._left - sum(sizes.values())
 
-    def spend(self, label: str, size: int) -> None:
+    def outlook(self, label: str) -> tuple[int, Callable[[Any, Any], Any]]:
+        """The most that a weight may take, and the whole model's damage as a function of this
+        weight's size and damage, if the others make the best of the rest."""
+        others = [curve for each, curve in self._curves.items() if each != label]
+        room = self._left - sum(int(curve.sizes[0]) for curve in others)
+        prices, gains, _ = _hull_steps(others)
+        # Summed from the end, where it is least, the damage that is left loses no digits.
+        left = np.cumsum([sum(each.damages[each.hull[-1]] for each in others), *gains[::-1]])[::-1]
+        spent = np.cumsum([0, *prices])
+
+        def total_damage(sizes: Any, damages: Any) -> Any:
+            own = self._damage_done + self._importances[label] * damages
+            return np.where(sizes <= room, own + np.interp(room - sizes, spent, left), np.inf)
+
+        return room, total_damage
+
+    def spend(self, label: str, size: int, harm: float = 0.0) -> None:
         """Take a weight out. What it did not use goes to the others."""
         del self._curves[label]
         self._left -= size
+        self._damage_done += self._importances[label] * harm
+
+
+def _hull_steps(curves: Sequence[Curve]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """The price, the gain and the curve of each step along the hulls, the steepest first."""
+    prices = np.concatenate([[], *(np.diff(curve.sizes[curve.hull]) for curve in curves)])
+    gains = np.concatenate([[], *(-np.diff(curve.damages[curve.hull]) for curve in curves)])
+    owners = np.repeat(np.arange(len(curves)), [len(curve.hull) - 1 for curve in curves] or 0)
+    order = np.argsort(-gains / prices, kind="stable")
+    return prices[order], gains[order], owners[order]
 
 
 def _along_hulls(curves: Sequence[Curve], budget: int) -> list[int]:
     """The positions after taking the steepest steps of all the hulls, until one does not fit."""
-    prices = np.concatenate([np.diff(curve.sizes[curve.hull]) for curve in curves])
-    gains = np.concatenate([-np.diff(curve.damages[curve.hull]) for curve in curves])
-    owners = np.repeat(np.arange(len(curves)), [len(curve.hull) - 1 for curve in curves])
-    order = np.argsort(-gains / prices, kind="stable")
-    taken = order[np.cumsum(prices[order]) <= budget - sum(curve.sizes[0] for curve in curves)]
+    prices, _, owners = _hull_steps(curves)
+    taken = np.cumsum(prices) <= budget - sum(curve.sizes[0] for curve in curves)
     steps = np.bincount(owners[taken], minlength=len(curves))
     return [int(curve.hull[count]) for curve, count in zip(curves, steps, strict=True)]
 

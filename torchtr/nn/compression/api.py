@@ -12,15 +12,17 @@ from torch import nn
 from torchtr._checks import check_int
 from torchtr._random import resolve_seed
 from torchtr.nn.batches import Batch, as_batches, hold_out
+from torchtr.nn.compression.by_bytes import ByBytes
 from torchtr.nn.compression.distillation import DEFAULT_STEPS
 from torchtr.nn.compression.driver import Driver
 from torchtr.nn.compression.report import CompressionReport
-from torchtr.nn.compression.selection import Patterns, select_weights
-from torchtr.nn.compression.sizing import ByBits, ByBytes, ByParameters, Sizing
+from torchtr.nn.compression.selection import Patterns, as_patterns, select_norms, select_weights
+from torchtr.nn.compression.sizing import ByBits, ByParameters, Sizing
 from torchtr.nn.layers.parametrization import check_module
 from torchtr.nn.models import ModuleT, check_device, count_parameters, dense_copy
 from torchtr.nn.rounded import RoundedTensor
 from torchtr.nn.saving.hugging_face import patch_pretrained
+from torchtr.nn.scales import without_scales
 
 # In fewer bits for every weight, trained networks collapse.
 _FEWEST_BITS = 3
@@ -54,8 +56,8 @@ def compress(
         rounded, and can be trained.
     max_bytes
         In place of ``compression``: the largest size of the file that `save` writes. Each weight
-        becomes a ring, a low-rank factorisation or just rounded values, in 2 to 8 bits, whichever
-        loses least for its bytes. The result cannot be trained or distilled.
+        is rounded, as it is or as a ring or a low-rank product, in the form and with the step
+        that lose least for their entropy-coded bytes. The result cannot be trained or distilled.
     include, exclude
         Shell-style patterns, such as ``"encoder.*.dense"``, for the names of modules or
         parameters. A module stands for all that is in it, and ``exclude`` wins.
@@ -116,12 +118,14 @@ def compress(
         )
     seed, device = resolve_seed(seed), check_device(device)
     _check_parameters(model)
+    include, exclude = map(as_patterns, (include, exclude))
     weights, skipped = select_weights(model, include, exclude)
     sizing: Sizing
     if max_bytes is None:
         sizing = ByParameters(model, weights, skipped, compression, seed)
     else:
-        sizing = ByBytes(model, weights, skipped, max_bytes, seed)
+        norms = select_norms(model, include, exclude)
+        sizing = ByBytes(model, weights, skipped, norms, max_bytes, seed)
     batches, held_out = hold_out([] if calibration is None else as_batches(model, calibration))
     steps = _distillation_steps(distill, held_out)
     return Driver(
@@ -211,8 +215,8 @@ def quantize(
             raise ValueError(f"model's parameter {name} has no values: load or run the model first")
     batches = [] if calibration is None else as_batches(model, calibration)
     device, seed = check_device(device), resolve_seed(seed)
-    small, _ = Driver(ByBits(model, bits, bool(batches), seed), batches, device=device).run()
-    return small
+    sizing = ByBits(without_scales(model), bits, bool(batches), seed)
+    return Driver(sizing, batches, device=device).run()[0]
 
 
 @torch.inference_mode(False)

@@ -25,6 +25,7 @@ from torchtr._checks import warn
 from torchtr._progress import is_interactive, progress_bar
 from torchtr.nn.batches import Batch, uncompiled
 from torchtr.nn.compression.allocation import Allocator, WeightTrial, damage
+from torchtr.nn.compression.by_bytes import ByBytes
 from torchtr.nn.compression.calibrator import Calibrator
 from torchtr.nn.compression.distillation import distill
 from torchtr.nn.compression.report import (
@@ -34,7 +35,6 @@ from torchtr.nn.compression.report import (
     weight_warnings,
 )
 from torchtr.nn.compression.sizing import (
-    ByBytes,
     Replacement,
     SharedBudget,
     Sizing,

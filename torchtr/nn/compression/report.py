@@ -56,9 +56,11 @@ class LayerReport:
     calibrated
         Whether the fit minimised the error of the layer's output, and not that of its weight.
     bits
-        Those of the weight or of its largest core, if it was rounded.
+        If it was rounded, those that an entry takes in memory; of a ring's cores, the fewest.
     bytes_after
-        What its values and scales take.
+        What its values and scales take in memory.
+    file_bytes
+        With ``max_bytes``: about what it takes in the file, where it is entropy-coded.
     """
 
     name: str
@@ -75,6 +77,7 @@ class LayerReport:
     calibrated: bool = False
     bits: int | None = None
     bytes_after: int | None = None
+    file_bytes: int | None = None
 
     @property
     def method(self) -> str:
@@ -136,6 +139,11 @@ class CompressionReport:
         """The total number of parameters before, divided by that after."""
         return self.parameters_before / self.parameters_after
 
+    @property
+    def running_bytes(self) -> int | None:
+        """What the copy holds between calls if nothing is cached: ``bytes_after``."""
+        return self.bytes_after
+
     def __repr__(self) -> str:
         lines = self._table() if self.layers else []
         for layer in self.layers:
@@ -153,11 +161,10 @@ class CompressionReport:
     def _totals(self) -> list[str]:
         total = _change(self.parameters_before, self.parameters_after)
         lines = [f"total: {total} parameters ({self.compression:.2f}x)"]
-        if self.bytes_before and self.file_bytes:
-            ratio = self.bytes_before / self.file_bytes
-            lines.append(
-                f"bytes: {_change(self.bytes_before, self.file_bytes)} saved ({ratio:.2f}x)"
-            )
+        if self.bytes_before and self.bytes_after and self.file_bytes:
+            for name, size in (("file", self.file_bytes), ("running", self.bytes_after)):
+                ratio = self.bytes_before / size
+                lines.append(f"{name} bytes: {_change(self.bytes_before, size)} ({ratio:.2f}x)")
         elif self.bytes_before and self.bytes_after and self.bytes_quantized:
             lines.append(
                 f"bytes: {_change(self.bytes_before, self.bytes_after)} "
@@ -193,12 +200,18 @@ class CompressionReport:
         }
         if self.file_bytes:
             del columns["modes"], columns["multiply-adds"], columns["parameters"]
+            # Reports from before the entropy coder have one size for both.
+            sizes = [layer.file_bytes or layer.bytes_after or 0 for layer in self.layers]
             columns = {
                 "layer": columns.pop("layer"),
                 "method": [layer.method for layer in self.layers],
                 "ranks": columns.pop("ranks"),
-                "bits": [str(layer.bits) for layer in self.layers],
-                "bytes": [f"{layer.bytes_after:,}" for layer in self.layers],
+                "bits a weight": [
+                    f"{8 * size / layer.parameters_before:.2f}"
+                    for size, layer in zip(sizes, self.layers, strict=True)
+                ],
+                "file bytes": [f"{size:,}" for size in sizes],
+                "running bytes": [f"{layer.bytes_after:,}" for layer in self.layers],
                 **columns,
             }
         errors = [layer.output_error for layer in self.layers]
@@ -298,7 +311,7 @@ def _layer_report(
     output_error: float | None,
     calibrated: bool,
 ) -> LayerReport:
-    entries, (layout, parts, _) = weight.parameter.numel(), replacement
+    entries, (layout, parts, *_) = weight.parameter.numel(), replacement
     reference, difference = _scaled(weight.parameter, _new_values(small, weight, replacement))
     sites = [site.within(small) for site in distinct(weight.sites)]
     before = [
@@ -323,6 +336,7 @@ def _layer_report(
         calibrated=calibrated,
         bits=min((part.bits for part in parts if isinstance(part, RoundedTensor)), default=None),
         bytes_after=sum(count_bytes(p) if isinstance(p, nn.Module) else p.nbytes for p in parts),
+        file_bytes=replacement.file_bytes,
     )
 
 

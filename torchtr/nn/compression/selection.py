@@ -6,6 +6,7 @@ shrink. Each that is not comes with the reason, for the report.
 
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
+from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
@@ -13,7 +14,7 @@ from torch.nn.utils.parametrize import ParametrizationList
 from torchtr.nn.goal import why_not_plain
 from torchtr.nn.layers.edits import REWRITTEN, rewritten_attributes
 from torchtr.nn.layers.parametrization import why_unsupported
-from torchtr.nn.models import ComputedWeight, Weight, find_computed, find_weights
+from torchtr.nn.models import ComputedWeight, Site, Weight, find_computed, find_weights
 from torchtr.nn.rounded import rounded_bytes
 from torchtr.nn.search import fewest_parameters
 
@@ -44,7 +45,7 @@ def select_weights(
         if id(weight.parameter) in cores:
             continue
         if reason := (
-            _why_unwanted(weight, included, excluded)
+            _why_unwanted(weight.sites, included, excluded)
             or _why_not_computable(weight, rewritten)
             or _why_not_shrinking(weight)
         ):
@@ -52,6 +53,27 @@ def select_weights(
         else:
             chosen.append(weight)
     return chosen, skipped
+
+
+def select_norms(model: nn.Module, include: Patterns, exclude: Patterns) -> list[str]:
+    """The batch normalisations of which the patterns, checked already, want every vector."""
+    included, excluded = as_patterns(include), as_patterns(exclude) or []
+    return [
+        path
+        for path, module in model.named_modules()
+        if isinstance(module, nn.modules.batchnorm._BatchNorm)
+        and not any(
+            _why_unwanted([Site(path, module, name)], included, excluded)
+            for name in ("weight", "bias")
+        )
+    ]
+
+
+def as_patterns(given: Patterns) -> list[Any] | None:
+    """An argument as a list, which unlike a generator can be read twice."""
+    if given is None:
+        return None
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def too_small_to_matter(weights: Sequence[Weight], budget: int) -> set[str]:
@@ -97,11 +119,8 @@ def _rewritten_names(model: nn.Module) -> set[str]:
 
 
 def _checked_patterns(argument: str, given: Patterns, names: Sequence[str]) -> list[str]:
-    patterns = (
-        list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    )
     checked = []
-    for pattern in patterns:
+    for pattern in as_patterns(given) or ():
         if not isinstance(pattern, str):
             raise TypeError(f"{argument} takes name patterns such as 'encoder.*', not {pattern!r}")
         if not any(_matches(name, pattern) for name in names):
@@ -119,15 +138,17 @@ def _matches(name: str, pattern: str) -> bool:
     return any(fnmatchcase(".".join(parts[: end + 1]), pattern) for end in range(len(parts)))
 
 
-def _why_unwanted(weight: Weight, included: list[str] | None, excluded: list[str]) -> str | None:
-    for site in weight.sites:
+def _why_unwanted(
+    sites: Sequence[Site], included: list[str] | None, excluded: list[str]
+) -> str | None:
+    for site in sites:
         for pattern in excluded:
             if _matches(site.full_name, pattern):
-                tie = "" if site.label == weight.label else f"is tied to {site.label}, which "
+                tie = "" if site.label == sites[0].label else f"is tied to {site.label}, which "
                 return f"{tie}is excluded by {pattern!r}"
     if included is None:
         return None
-    wanted = any(_matches(site.full_name, each) for site in weight.sites for each in included)
+    wanted = any(_matches(site.full_name, each) for site in sites for each in included)
     return None if wanted else "is not included"
 
 

@@ -2,7 +2,7 @@
 
 =============== ====================== ==========================================================
 `ByParameters`  ``compress(ratio)``    a ring or a truncated SVD within the weight's share
-`ByBytes`       ``compress(bytes)``    the best of those, rounded, or else just the rounded weight
+`ByBytes`       ``compress(bytes)``    the best of those or the weight, rounded; in `by_bytes`
 `ByBits`        ``quantize``           the weight or the cores that it has, rounded
 =============== ====================== ==========================================================
 
@@ -13,23 +13,20 @@ a budget between the weights, so they also make the trial fits by which it is al
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchtr._checks import check_real
 from torchtr.nn.compression.allocation import (
     Allocator,
     Curve,
     WeightTrial,
-    damage,
     ring_advantage,
 )
 from torchtr.nn.compression.selection import bytes_saved, roundable, too_small_to_matter
-from torchtr.nn.cores import Ranks, Splits, WeightLayout, full_weight
+from torchtr.nn.cores import Splits, WeightLayout, full_weight
 from torchtr.nn.goal import check_compression
 from torchtr.nn.models import (
     ComputedWeight,
@@ -49,37 +46,33 @@ from torchtr.nn.models import (
     shared,
 )
 from torchtr.nn.objective import Objective
-from torchtr.nn.rounded import BITS, Part, RoundedTensor, values_of
-from torchtr.nn.rounding import DISTORTION, WeightRounder, bits_of_cores, rounded
-from torchtr.nn.saving.records import WeightBytes, bytes_besides
+from torchtr.nn.rounded import Part, RoundedTensor, values_of
+from torchtr.nn.rounding import WeightRounder, rounded
 from torchtr.nn.search import (
     NEGLIGIBLE_ERROR,
     RingSearch,
     WeightFit,
     fewest_parameters,
     largest_practical_size,
-    practical_shapes,
 )
 
 # A ring's advantage shows only where the SVD loses something, so a trial at least halves a weight.
 _LARGEST_TRIAL_SHARE = 0.5
-# The bits of a trial's cores: the most common choice on trained networks.
-_TRIAL_BITS = 4
 # A weight is fitted again if the error it reached moves its share by more than this part.
 # Smaller changes gain little, since the total damage is flat around the best shares.
 _REFIT_CHANGE = 0.25
-# Each size of rounded cores on offer is this many times the last.
-_SIZE_RATIO = 1.05
 # A message lists no more weights than this.
 _NAMES_SHOWN = 5
 
 
 class Replacement(NamedTuple):
-    """The cores of a ring or, without a layout, a rounded weight; and its relative error."""
+    """The cores of a ring or, without a layout, a rounded weight; its relative error; and what it
+    adds to a file, if that was measured."""
 
     layout: WeightLayout | None
     parts: Sequence[Part]
     error: float
+    file_bytes: int | None = None
 
     def values(self, weight: Weight) -> Tensor:
         """The tensor that stands in for ``weight``."""
@@ -127,7 +120,7 @@ class Sizing(ABC):
                 stand_ins[id(weight.parameter)] = corrected[weight.label]
         small = copy_model(self.model, stand_ins)
         for weight in weights:
-            layout, parts, _ = replaced[weight.label]
+            layout, parts, *_ = replaced[weight.label]
             convert(weight.within(small), layout, parts)
         return small
 
@@ -234,160 +227,6 @@ class ByParameters(SharedBudget):
     @staticmethod
     def _replacement(fit: WeightFit, weight: Weight) -> Replacement:
         return Replacement(fit.layout, fit.parameters_like(weight.parameter), fit.error)
-
-
-class ByBytes(SharedBudget):
-    """The model's file may take ``max_bytes``."""
-
-    unit = "bytes"
-    remedies = ("allow more bytes",)
-
-    def __init__(
-        self,
-        model: nn.Module,
-        weights: Sequence[Weight],
-        skipped: Mapping[str, str],
-        max_bytes: Any,
-        seed: int,
-    ) -> None:
-        super().__init__(model, weights, skipped, seed)
-        self._limit = limit = math.floor(check_real(max_bytes, "max_bytes", positive=True))
-        fixed = bytes_besides(model, weights, limit)
-        least = fixed + sum(_fewest_bytes(weight, limit) for weight in weights)
-        if least > limit:
-            # The header's numbers are longer in a larger file.
-            needed = bytes_besides(model, weights, 2 * least)
-            needed += sum(_fewest_bytes(weight, 2 * least) for weight in weights)
-            raise ValueError(
-                f"max_bytes={limit:,} cannot be met: the smallest weights need {least - fixed:,} "
-                f"bytes and {fixed:,} must stay (the file's header, {self._what_stays()}). Ask for "
-                f"at least {needed:,}, or let more layers be compressed"
-            )
-        self._entries = sum(weight.parameter.numel() for weight in weights)
-        self.total = limit - fixed
-
-    def trial(self, weight: Weight, objective: Objective) -> tuple[WeightTrial, Replacement | None]:
-        search = RingSearch(objective, Splits(), self.seed)
-        options = _StorageOptions(weight, objective, search, self._limit, self.seed)
-        share = min(8 * self.total / _TRIAL_BITS / self._entries, _LARGEST_TRIAL_SHARE)
-        size = max(int(share * weight.parameter.numel()), search.low_rank.parameters_per_rank)
-        ring = search.best_trial(size)
-        fit = ring or search.truncated_svd(size)
-        assert fit is not None
-        fit = search.unscaled(fit)
-        made = options.rounded(fit, _TRIAL_BITS)
-        layouts = [] if ring is None else [ring.layout]
-        advantage = ring_advantage(search.low_rank, fit)
-        # Rounding solves the first core again, which can gain more than it loses. So its noise is
-        # measured against the most bits, and not against the fit itself.
-        exact = options.rounded(fit, BITS[-1]).error
-        noise = max(made.error**2 - exact**2, 0) / DISTORTION[_TRIAL_BITS]
-        curve = _pareto_curve(options.estimates(layouts, advantage, noise))
-        return WeightTrial(curve, layouts, advantage, noise), made
-
-    def fit(self, weight: Weight, objective: Objective, allocator: Allocator) -> Replacement | None:
-        trial = allocator.trials[weight.label]
-        search = RingSearch(objective, Splits(), self.seed, trial.layouts)
-        options = _StorageOptions(weight, objective, search, self._limit, self.seed)
-
-        def choose(choices: Sequence[_StorageOption]) -> _StorageOption:
-            size, unwanted = allocator.share(weight.label, _pareto_curve(choices))
-            affordable = (choice for choice in choices if choice.size <= size + unwanted)
-            return min(affordable, key=lambda choice: (choice.error, choice.size))
-
-        choices = options.estimates(trial.layouts, trial.advantage, trial.noise)
-        choice = choose(choices)
-        made = options.make(choice)
-        if made is not None and choice.layout is not None and choice.error:
-            # If these cores missed their estimate, all others of their layout will too.
-            ratio, layout = made.error / choice.error, choice.layout
-            other = choose(
-                [c._replace(error=c.error * ratio) if c.layout == layout else c for c in choices]
-            )
-            is_far = abs(other.size - choice.size) > _REFIT_CHANGE * choice.size
-            if is_far or other.layout != layout:
-                again = options.make(other)
-                if again is None or again.error < made.error or other.size < choice.size:
-                    choice, made = other, again
-        allocator.spend(weight.label, choice.size)
-        return made
-
-
-class _StorageOption(NamedTuple):
-    """A way to store a weight. With no layout it is dense, and with no bits it is not rounded."""
-
-    size: int
-    error: float
-    bits: int | None
-    layout: WeightLayout | None = None
-    ranks: Ranks = ()
-
-
-class _StorageOptions:
-    """The ways to store one weight in a file of ``max_bytes``."""
-
-    def __init__(
-        self, weight: Weight, objective: Objective, search: RingSearch, max_bytes: int, seed: int
-    ) -> None:
-        self._weight, self._objective, self._search = weight, objective, search
-        self._sizes = WeightBytes(weight, max_bytes)
-        self._rounder = WeightRounder(objective, weight.parameter, seed)
-
-    def estimates(
-        self, layouts: Sequence[WeightLayout], advantage: float, noise: float
-    ) -> list[_StorageOption]:
-        """Each way, with its exact size and an estimate of its error."""
-        choices = [_StorageOption(self._sizes.dense(None), 0.0, None)]
-        for bits, error in self._rounder.dense_errors().items():
-            choices.append(_StorageOption(self._sizes.dense(bits), error, bits))
-        low_rank = self._search.low_rank
-        errors, per_rank = np.array(low_rank.errors), low_rank.parameters_per_rank
-        for layout, ranks in dict.fromkeys(self._shapes(layouts)):
-            worth = layout.num_parameters(ranks) * (1 if layout == low_rank.layout else advantage)
-            truncation = float(np.interp(worth / per_rank, np.arange(len(errors)), errors))
-            for bits in BITS:
-                size = self._sizes.ring(layout, ranks, bits_of_cores(layout, ranks, bits))
-                error = math.sqrt(truncation**2 + noise * DISTORTION[bits])
-                choices.append(_StorageOption(size, error, bits, layout, ranks))
-        return choices
-
-    def _shapes(self, layouts: Sequence[WeightLayout]) -> Iterator[tuple[WeightLayout, Ranks]]:
-        low_rank = self._search.low_rank
-        size, entries = low_rank.parameters_per_rank, self._objective.matrix.numel()
-        yield low_rank.layout, (1, 1)
-        while (size := math.ceil(size * _SIZE_RATIO)) < entries:
-            yield low_rank.layout, (1, size // low_rank.parameters_per_rank)
-            yield from practical_shapes(layouts, size, shrink=False)
-
-    def make(self, choice: _StorageOption) -> Replacement | None:
-        """Fit and round the weight as ``choice`` says."""
-        if choice.bits is None:
-            return None
-        if choice.layout is not None:
-            return self.rounded(self._search.finished(choice.layout, choice.ranks), choice.bits)
-        part = self._rounder.dense(choice.bits, is_transposed(self._weight))
-        return Replacement(None, _beside(self._weight, [part]), choice.error)
-
-    def rounded(self, fit: WeightFit, bits: int) -> Replacement:
-        """A fit with its cores rounded, and the error that it then has."""
-        parts = self._rounder.ring(fit.layout, fit.cores, bits)
-        error = self._objective.stored_error([part() for part in parts], fit.layout)
-        return Replacement(fit.layout, _beside(self._weight, parts), error)
-
-
-def _pareto_curve(choices: Sequence[_StorageOption]) -> Curve:
-    """The curve of the choices that are more accurate than every smaller one."""
-    front: list[_StorageOption] = []
-    for choice in sorted(choices, key=lambda choice: (choice.size, choice.error)):
-        if not front or choice.error < front[-1].error:
-            front.append(choice)
-    return Curve(np.array([c.size for c in front]), np.array([damage(c.error) for c in front]))
-
-
-def _fewest_bytes(weight: Weight, max_bytes: int) -> int:
-    sizes, pair = WeightBytes(weight, max_bytes), WeightLayout.of_matrix(oriented(weight).shape)
-    factors = (sizes.ring(pair, (1, 1), bits_of_cores(pair, (1, 1), bits)) for bits in BITS)
-    return min(sizes.dense(None), *map(sizes.dense, BITS), *factors)
 
 
 def _beside(weight: Weight, parts: Sequence[RoundedTensor]) -> list[RoundedTensor]:

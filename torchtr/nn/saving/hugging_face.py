@@ -21,7 +21,8 @@ from torchtr._extras import import_optional
 from torchtr._files import PathLike, interpreting
 from torchtr._limits import parse_json
 from torchtr._tensor_files import read_tensors, write_tensors
-from torchtr.nn.models import ModuleT, check_device, find_computed
+from torchtr.nn.models import ModuleT, check_device, count_parameters, find_computed
+from torchtr.nn.saving.coded_tensors import SUFFIX, decoded_state
 from torchtr.nn.saving.records import VERSION, ModelContents, plain_name
 from torchtr.nn.saving.restoring import restore
 
@@ -148,6 +149,7 @@ def _save_pretrained(model: Any, save_directory: PathLike, *args: Any, **options
     contents = ModelContents.of(model)
     given = {plain_name(k): v for k, v in (call.arguments.get("state_dict") or {}).items()}
     state = {name: given.get(name, tensor).detach() for name, tensor in contents.state.items()}
+    state = contents.coded(state)
     marks = (_ADVICE, *_dense_names(contents.metadata))
     call.arguments["state_dict"] = state | {name: torch.empty(0, device="cpu") for name in marks}
     if "save_original_format" in call.signature.parameters:
@@ -168,6 +170,8 @@ def _resume(model: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) ->
     if state.pop(prefix + _ADVICE, None) is None:
         return
     metadata = ModelContents.of(model).metadata
+    coded = [name for name in state if name.startswith(prefix) and name.endswith(SUFFIX)]
+    state.update(decoded_state({name: state.pop(name) for name in coded}, count_parameters(model)))
     for name in _dense_names(metadata):
         state.pop(prefix + name, None)
     for name, first in metadata["aliases"].items():

@@ -20,6 +20,8 @@ from torchtr.nn.saving.restoring import restore
 def save(model: nn.Module, path: PathLike) -> None:
     """Write a model's state and the structure of its rings to a safetensors file.
 
+    Rounded weights are entropy-coded, without loss.
+
     Parameters
     ----------
     model
@@ -38,9 +40,9 @@ def save(model: nn.Module, path: PathLike) -> None:
     contents = ModelContents.of(_unwrapped(model)[-1])
     tensors = contents.state | contents.buffers
     if meshes := [tensor.device_mesh for tensor in tensors.values() if _is_sharded(tensor)]:  # type: ignore[attr-defined]
-        _write_sharded(path, tensors, contents.metadata, max(meshes, key=lambda mesh: mesh.size()))
+        _write_sharded(path, contents, max(meshes, key=lambda mesh: mesh.size()))
     else:
-        write_tensors(path, tensors, kind=KIND, version=VERSION, metadata=contents.metadata)
+        _write(path, contents)
 
 
 def load(model: ModuleT, path: PathLike, *, device: torch.device | str | None = None) -> ModuleT:
@@ -106,18 +108,24 @@ def _is_sharded(tensor: Tensor) -> bool:
     return module is not None and isinstance(tensor, module.DTensor)
 
 
-def _write_sharded(path: PathLike, tensors: dict[str, Any], metadata: Any, mesh: Any) -> None:
+def _write(path: PathLike, contents: ModelContents) -> None:
+    tensors = contents.coded(contents.state) | contents.buffers
+    write_tensors(path, tensors, kind=KIND, version=VERSION, metadata=contents.metadata)
+
+
+def _write_sharded(path: PathLike, contents: ModelContents, mesh: Any) -> None:
     """Gather one tensor at a time to the first process. All return once the file is written."""
     is_writer = not any(mesh.get_coordinate())
-    whole = {}
-    for name, tensor in tensors.items():
-        gathered = tensor.detach().full_tensor() if _is_sharded(tensor) else tensor
-        if is_writer:
-            whole[name] = gathered.cpu()
+    tables: list[dict[str, Any]] = [contents.state, contents.buffers]
+    for table in tables:
+        for name, tensor in table.items():
+            gathered = tensor.detach().full_tensor() if _is_sharded(tensor) else tensor
+            if is_writer:
+                table[name] = gathered.cpu()
     failed = torch.full((1,), int(is_writer), device=mesh.device_type)
     try:
         if is_writer:
-            write_tensors(path, whole, kind=KIND, version=VERSION, metadata=metadata)
+            _write(path, contents)
             failed.zero_()
     finally:
         for group in mesh.get_all_groups():

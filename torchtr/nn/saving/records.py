@@ -1,8 +1,8 @@
 """What a model's file holds, and how many bytes that takes.
 
 Besides the tensors, a record for each computed weight gives its layout, its bits and its owners.
-`file_bytes` measures a model's file. `WeightBytes` and `bytes_besides` bound it before the model
-exists, header included, so that a budget in bytes can be met exactly.
+`file_bytes` measures a model's file. `bytes_besides` and `WeightBytes` bound it while the model is
+being made, header included, so that a budget in bytes is never passed.
 """
 
 import dataclasses
@@ -20,25 +20,15 @@ from torchtr._checks import check_int, check_ranks, check_shape
 from torchtr._tensor_files import serialized
 from torchtr.nn.cores import WeightLayout
 from torchtr.nn.models import ComputedWeight, Weight, find_computed
-from torchtr.nn.rounded import (
-    BITS,
-    RoundedTensor,
-    rounded_bytes,
-    scaled_axes,
-    stored_shape,
-)
+from torchtr.nn.rounded import BITS, RoundedTensor, stored_shape
+from torchtr.nn.saving.coded_tensors import SUFFIX, code_part, coded_parts, coded_vectors
 
-KIND, VERSION = "model", 3
+KIND, VERSION = "model", 4
 # The attributes under which torch.compile and activation checkpointing keep what they wrap.
 _WRAPPED = ("_orig_mod", "_checkpoint_wrapped_module")
 # What the header says besides names and numbers, with the escapes of JSON inside JSON.
 _TENSOR_TEXT = len('"":{"dtype":"BF16","shape":[],"data_offsets":[,]},')
 _ALIAS_TEXT = len(r"\"\": \"\", ")
-_SITE_TEXT = len(r"{\"module\": \"\", \"attribute\": \"\", \"layer\": false}, ")
-_WEIGHT_TEXT = len(r"{\"sites\": [], \"shape\": , \"scaled_axes\": , \"bits\": }, ")
-_RING_TEXT = len(
-    r"\"layout\": {, \"row_modes\": , \"column_modes\": , \"kernel_core\": false}, \"ranks\": "
-)
 _ALIGNMENT = 8  # the header is padded to a multiple of this
 
 
@@ -60,14 +50,17 @@ class SiteRecord:
 class WeightRecord:
     """A ring or, without a layout, a rounded dense weight.
 
-    ``shapes`` are those of its parts; ``scaled_axes`` and ``bits`` are theirs if they are rounded.
+    ``shapes`` are those of its parts. If they are rounded, each has an entry in ``scaled_axes``,
+    ``bits`` and ``columns``.
     """
 
     layout: WeightLayout | None
     shapes: tuple[tuple[int, ...], ...]
-    scaled_axes: tuple[tuple[int, ...], ...] | None
+    scaled_axes: tuple[tuple[int | None, ...], ...] | None
     sites: tuple[SiteRecord, ...]
     bits: tuple[int, ...] = ()
+    columns: tuple[tuple[int, ...], ...] = ()
+    has_basis: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,8 +69,9 @@ class WeightRecord:
 
     @property
     def stored_shapes(self) -> list[tuple[int, ...]]:
-        """The shapes of the tensors that hold the parts' values."""
-        return list(map(stored_shape, self.shapes, self.bits) if self.bits else self.shapes)
+        """The shapes of the tensors that hold the parts' values, and any basis."""
+        shapes = list(map(stored_shape, self.shapes, self.bits) if self.bits else self.shapes)
+        return shapes + [(math.prod(self.shapes[0][2:]),) * 2] * self.has_basis
 
     @classmethod
     def parse(cls, record: Mapping[str, Any]) -> "WeightRecord":
@@ -96,13 +90,17 @@ class WeightRecord:
         else:
             layout, shapes = None, (check_shape(record["shape"]),)
         axes = tuple(map(tuple, record["scaled_axes"]))
-        for shape, scaled in zip(shapes, axes, strict=True):
-            if any(check_int(axis, "an axis", 0) >= len(shape) for axis in scaled):
-                raise ValueError(f"shape {shape} lacks the axes {scaled}")
+        columns = tuple(map(tuple, record.get("columns", [[1]] * len(shapes))))
+        for shape, scaled, coded in zip(shapes, axes, columns, strict=True):
+            named = [*coded, *(axis for axis in scaled if axis is not None)]
+            if any(check_int(axis, "an axis", 0) >= len(shape) for axis in named):
+                raise ValueError(f"shape {shape} lacks the axes {named}")
         bits = tuple(check_int(each, "bits") for each in record.get("bits", [8] * len(shapes)))
         if len(bits) != len(shapes) or not all(each in BITS for each in bits):
             raise ValueError(f"{len(shapes)} parts cannot have {bits} bits")
-        return cls(layout, shapes, axes, sites, bits)
+        if record.get("basis") and (layout is not None or len(shapes[0]) < 3):
+            raise ValueError("only a rounded kernel can have a basis")
+        return cls(layout, shapes, axes, sites, bits, columns, bool(record.get("basis")))
 
 
 def _parse_layout(fields: Mapping[str, Any]) -> WeightLayout:
@@ -135,6 +133,9 @@ def _describe(weight: ComputedWeight) -> dict[str, Any]:
     if rounded := [part for part in weight.parts if isinstance(part, RoundedTensor)]:
         record["scaled_axes"] = [part.axes for part in rounded]
         record["bits"] = [part.bits for part in rounded]
+        record["columns"] = [part.columns for part in rounded]
+        if rounded[0].basis is not None:
+            record["basis"] = True
     return record
 
 
@@ -150,11 +151,18 @@ class ModelContents:
         The buffers that a state dict leaves out, and that a model on the meta device lacks.
     metadata
         All else, as JSON.
+    parts
+        Its rounded parts, by the names under which ``state`` has their tensors.
     """
 
     state: dict[str, Tensor]
     buffers: dict[str, Tensor]
     metadata: dict[str, Any]
+    parts: dict[str, RoundedTensor]
+
+    def coded(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """What a file holds of ``tensors``, which are ``state`` or stand in for it."""
+        return coded_vectors(coded_parts(tensors, self.parts))
 
     @classmethod
     def of(cls, model: nn.Module) -> "ModelContents":
@@ -181,7 +189,12 @@ class ModelContents:
             "aliases": aliases,
             "buffers": list(buffers),
         }
-        return cls(state, buffers, metadata)
+        parts = {
+            plain_name(path): module
+            for path, module in model.named_modules()
+            if isinstance(module, RoundedTensor)
+        }
+        return cls(state, buffers, metadata, parts)
 
 
 def unsaved_buffers(model: nn.Module) -> dict[str, Tensor]:
@@ -201,15 +214,14 @@ def _has_values(value: Any) -> bool:
 def file_bytes(model: nn.Module) -> int:
     """The size of the file that `save` writes."""
     contents = ModelContents.of(model)
-    return _size(contents.state | contents.buffers, contents)
+    return _size(contents.coded(contents.state) | contents.buffers, contents)
 
 
 def bytes_besides(model: nn.Module, weights: Collection[Weight], max_bytes: int) -> int:
     """The most that a file of ``max_bytes`` needs for all but these weights."""
     contents, left_out = ModelContents.of(model), {id(weight.parameter) for weight in weights}
-    tensors = {
-        n: t for n, t in (contents.state | contents.buffers).items() if id(t) not in left_out
-    }
+    state = {name: each for name, each in contents.state.items() if id(each) not in left_out}
+    tensors = coded_vectors(state) | contents.buffers
     # The offsets that the header gives may have more digits once the weights are among them.
     return _size(tensors, contents) + 2 * len(tensors) * (len(str(max_bytes)) - 1) + _ALIGNMENT
 
@@ -222,39 +234,31 @@ class WeightBytes:
     """The most that one weight adds to a file of ``max_bytes``, its part of the header included."""
 
     def __init__(self, weight: Weight, max_bytes: int) -> None:
-        self._weight, self._offsets = weight, 2 * len(str(max_bytes))
-        self._itemsize, self._sites = weight.parameter.element_size(), len(weight.sites)
+        self._weight, self._digits = weight, len(str(max_bytes))
         self._name = max(len(json.dumps(json.dumps(site.full_name))) for site in weight.sites)
 
-    def dense(self, bits: int | None) -> int:
-        """Rounded to ``bits``, or as it is."""
+    def unrounded(self) -> int:
+        """As it is."""
         parameter = self._weight.parameter
-        if bits is None:
-            return parameter.nbytes + self._entry(self._name, parameter.shape)
-        return self._parts([tuple(parameter.shape)], [bits], "parametrizations..0.parts.0")
+        return parameter.nbytes + self._entry(self._name, len(str(list(parameter.shape))))
 
-    def ring(self, layout: WeightLayout, ranks: Sequence[int], bits: Sequence[int]) -> int:
-        """As rounded cores."""
-        numbers = layout.shape, layout.row_modes, layout.column_modes, ranks
-        size = _RING_TEXT + len(str(numbers))
-        for site in self._weight.sites:
-            if getattr(site.module, "padding_idx", None) is not None:  # its row is kept
-                name = self._name + len("padding_row")
-                size += layout.shape[1] * self._itemsize + self._entry(name, layout.shape[1:])
+    def rounded(self, layout: WeightLayout | None, parts: Sequence[RoundedTensor]) -> int:
+        """As these cores or, without a layout, as its own rounded values."""
+        sites = self._weight.sites
+        record = _describe(ComputedWeight(layout, list(parts), sites))
+        # Each site's "false" is a letter longer than "true".
+        size = len(json.dumps(json.dumps(record))) + len(sites)
+        name = self._name + len(f"parametrizations..0.parts.{len(parts)}")
+        for part in parts:
+            size += len(code_part(part)) + self._entry(name + len(SUFFIX), self._digits)
+            for key in part.state_dict():
+                size += (len(sites) - 1) * (_ALIAS_TEXT + 2 * (name + len(key) + 1))
+        for site in sites:
+            if layout is not None and getattr(site.module, "padding_idx", None) is not None:
+                name, width = self._name + len("padding_row"), layout.shape[1]  # its row is kept
+                size += width * parts[0].dtype.itemsize + self._entry(name, len(str(width)))
                 size += _ALIAS_TEXT + 2 * name
-        return size + self._parts(layout.core_shapes(ranks), bits, "parametrizations..0.parts.0")
-
-    def _parts(self, shapes: Sequence[Sequence[int]], bits: Sequence[int], prefix: str) -> int:
-        size = _WEIGHT_TEXT + self._sites * (_SITE_TEXT + self._name) + len(str(shapes[0]))
-        name = self._name + len(f"{prefix}.scales.0")
-        for shape, count in zip(shapes, bits, strict=True):
-            axes = scaled_axes(shape)
-            stored = [stored_shape(shape, count), *([shape[axis]] for axis in axes or [0])]
-            size += rounded_bytes(shape, count, self._itemsize) + len(str([axes, count])) + 2
-            size += sum(self._entry(name, each) for each in stored)
-            size += len(stored) * (self._sites - 1) * (_ALIAS_TEXT + 2 * name)
         return size
 
-    def _entry(self, name: int, shape: Sequence[int]) -> int:
-        digits = sum(len(str(size)) + 1 for size in shape)
-        return _TENSOR_TEXT + name + digits + self._offsets
+    def _entry(self, name: int, shape: int) -> int:
+        return _TENSOR_TEXT + name + shape + 2 * self._digits

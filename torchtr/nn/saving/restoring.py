@@ -16,12 +16,23 @@ from torch import Tensor, nn
 from torchtr import _limits
 from torchtr._arrays import check_precision
 from torchtr._checks import printable
+from torchtr._files import PathLike, interpreting
 from torchtr.nn.layers.base import RingLayer
 from torchtr.nn.layers.embedding import TREmbedding
 from torchtr.nn.layers.parametrization import why_unsupported
-from torchtr.nn.models import Site, copy_model, install, layer_type, shared, stores_transposed
+from torchtr.nn.models import (
+    Site,
+    copy_model,
+    count_parameters,
+    install,
+    layer_type,
+    shared,
+    stores_transposed,
+)
 from torchtr.nn.rounded import Part, RoundedTensor
+from torchtr.nn.saving.coded_tensors import decoded_state
 from torchtr.nn.saving.records import SiteRecord, WeightRecord, plain_name, unsaved_buffers
+from torchtr.nn.scales import expect_scale
 
 # An error message lists no more names than this.
 _NAMES_SHOWN = 5
@@ -38,7 +49,7 @@ def restore(
     model: nn.Module,
     tensors: Mapping[str, Tensor],
     metadata: Mapping[str, Any],
-    source: object,
+    source: PathLike,
     device: torch.device,
     *,
     saved_dtypes: bool = False,
@@ -47,6 +58,8 @@ def restore(
 
     What is on the meta device goes to ``device``, in the model's dtype or else the saved one.
     """
+    with interpreting(source):
+        tensors = decoded_state(tensors, count_parameters(model))
     try:
         saved = _parse(model, tensors, metadata)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -129,6 +142,7 @@ def _install(model: nn.Module, saved: _SavedModel) -> None:
             site, kind, like = _locate(modules, site_record, record.shape)
             parts = parts or _empty_parts(record, like)
             install(site, kind, record.layout, parts)
+            expect_scale(site, saved.state, like)
             padding_row = dataclasses.replace(site, attribute="padding_row").full_name
             if isinstance(site.module, TREmbedding):
                 has_row = padding_row in saved.state
@@ -140,8 +154,11 @@ def _install(model: nn.Module, saved: _SavedModel) -> None:
 def _empty_parts(record: WeightRecord, like: Tensor) -> Sequence[Part]:
     if record.scaled_axes is None:
         return [nn.Parameter(like.new_zeros(shape), like.requires_grad) for shape in record.shapes]
-    fields = zip(record.shapes, record.scaled_axes, record.bits, strict=True)
-    return [RoundedTensor(shape, axes, bits, like) for shape, axes, bits in fields]
+    fields = zip(record.shapes, record.scaled_axes, record.bits, record.columns, strict=True)
+    return [
+        RoundedTensor(shape, axes, bits, like, record.has_basis, columns)
+        for shape, axes, bits, columns in fields
+    ]
 
 
 def _locate(
@@ -167,9 +184,9 @@ def _locate(
 
 def _present_weight(site: Site) -> tuple[Tensor, tuple[int, ...]]:
     """A tensor like the weight of ``site``, and its shape, without building a ring layer's."""
-    if isinstance(site.module, RingLayer) and site.attribute == "weight":
-        return site.module._cores()[0], site.module._layout.shape
     with torch.enable_grad():  # so that a computed weight tells whether it is trained
+        if isinstance(site.module, RingLayer) and site.attribute == "weight":
+            return site.module._cores()[0], site.module._layout.shape
         weight = getattr(site.module, site.attribute)
     return weight, tuple(weight.shape)
 
