@@ -1,49 +1,93 @@
-"""The score of a trained network against the size of its file, and its speed.
+"""A trained network's scores against the size of its file, and what it takes to load and run it.
 
-python -m benchmarks.networks NAME --data DIR --megabytes 3 1.8 --bits 4 3 2 [--speed]
+python -m benchmarks.networks NAME --data DIR --megabytes 2.5 1.9 1.25 [--only compress] [--running]
 
-DIR holds imagenet_500.zip and wikitext2_valid.txt.gz. Models and scores are kept in --folder and
-are not made twice; `python -m benchmarks.networks.plot` draws them.
+The baseline, `rounding`, is `compress` with its rings and low-rank products switched off. DIR holds
+imagenet_500.zip and wikitext2_valid.txt.gz. Models and scores are kept in --folder and are not made
+twice; `python -m benchmarks.networks.plot` draws them.
 """
 
 import copy
 import functools
+import gc
 import json
 import statistics
 import warnings
-from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+import safetensors.torch
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from benchmarks._harness import describe_machine, header, parser, peak_bytes, row, timed
+from benchmarks._harness import (
+    describe_machine,
+    header,
+    in_fresh_process,
+    parser,
+    peak_bytes,
+    row,
+    timed,
+)
 from benchmarks.networks.subjects import SUBJECTS, Subject
-from torchtr.nn import compress, load, save
-from torchtr.nn.batches import as_batches
+from torchtr.nn import CompressionReport, compress, load, save, set_caching
+from torchtr.nn.batches import as_batches, hold_out
+from torchtr.nn.compression.by_bytes import ByBytes
 from torchtr.nn.compression.driver import Driver
-from torchtr.nn.compression.sizing import ByBits
+from torchtr.nn.compression.selection import select_norms, select_weights
 
-SECONDS_A_RACE, FEWEST_ROUNDS = 2, 3
+SECONDS_A_RACE, FEWEST_ROUNDS = 1, 3
 
 
-def compressed(subject: Subject, megabytes: float, device: str, seed: int) -> nn.Module:
-    small, report = compress(
-        subject.model,
-        max_bytes=1e6 * megabytes,
-        calibration=subject.calibration,
-        device=device,
-        seed=seed,
-    )
+def compressed(
+    subject: Subject, size: float, device: str, seed: int
+) -> tuple[Any, CompressionReport]:
+    options = {"calibration": subject.calibration, "device": device, "seed": seed}
+    return compress(subject.model, max_bytes=size, **options)
+
+
+def rounded(subject: Subject, size: float, device: str, seed: int) -> tuple[Any, CompressionReport]:
+    model = subject.model
+    wanted = *select_weights(model, None, None), select_norms(model, None, None)
+    sizing = ByBytes(model, *wanted, size, seed, factorising=False)
+    batches = hold_out(as_batches(model, subject.calibration))
+    return Driver(sizing, *batches, device=torch.device(device)).run()
+
+
+METHODS = {"compress": compressed, "rounding": rounded}
+
+
+def measured(subject: Subject, method: str, size: float, file: Path, args: Any) -> dict[str, Any]:
+    """Write a model's file, and score what is loaded from it."""
+    if method == "dense":
+        safetensors.torch.save_model(subject.model, str(file))
+        return {"MB": file.stat().st_size / 1e6, "scores": subject.scores(subject.model)}
+    job = functools.partial(METHODS[method], subject, size, args.device, args.seed)
+    ((small, report), seconds), peak = peak_bytes(functools.partial(timed, job), args.device)
     print(report)
-    return small
+    save(small, file)
+    return {
+        "MB": file.stat().st_size / 1e6,
+        "scores": subject.scores(load(copy.deepcopy(subject.model), file)),
+        "factorised": f"{sum(bool(layer.modes) for layer in report.layers)} of {len(report.layers)}",
+        "seconds": seconds,
+        "GB beside the model": peak / 1e9,
+    }
 
 
-def rounded(subject: Subject, bits: int, device: str, seed: int) -> nn.Module:
-    """`quantize`, which is GPTQ, but also in the 2 bits that it refuses."""
-    batches = as_batches(subject.model, subject.calibration)
-    sizing = ByBits(subject.model, bits, is_calibrated=True, seed=seed)
-    return Driver(sizing, batches, device=torch.device(device)).run()[0]
+def seconds_to_load(model: nn.Module, file: Path, dense_file: Path) -> list[float]:
+    """For a new process: the dense file, then ours, and ours again now that the coder is loaded."""
+    jobs = [(safetensors.torch.load_model, dense_file), (load, file), (load, file)]
+    return [timed(functools.partial(read, copy.deepcopy(model), path))[1] for read, path in jobs]
+
+
+def tensor_bytes() -> int:
+    """Of all the tensors in this process, wherever they are kept."""
+    gc.collect()
+    storages = (
+        it.untyped_storage() for it in gc.get_objects() if type(it) in (Tensor, nn.Parameter)
+    )
+    return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
 
 
 def slowdown(small: nn.Module, subject: Subject, batch: int) -> float:
@@ -58,48 +102,47 @@ def slowdown(small: nn.Module, subject: Subject, batch: int) -> float:
     return statistics.median(ratios[1:])  # the first fills the caches
 
 
+def running(subject: Subject, file: Path, dense_file: Path) -> None:
+    header("seconds to load the dense file", "ours, in a new process", "ours, again")
+    row(*in_fresh_process(seconds_to_load, copy.deepcopy(subject.model), file, dense_file))
+    header("caching", "memory ÷ dense", "time ÷ dense, batch 1", "batch 16")
+    before, small = tensor_bytes(), copy.deepcopy(subject.model)
+    dense = tensor_bytes() - before
+    load(small, file)
+    for caching in (False, None, True):
+        speeds = [slowdown(set_caching(small, caching), subject, batch) for batch in (16, 1)]
+        row(caching, (tensor_bytes() - before) / dense, *speeds[::-1])
+
+
 @torch.no_grad()
 def main() -> None:
-    options = parser(__doc__)
+    options = parser(__doc__, list(METHODS))
     options.add_argument("name", choices=SUBJECTS)
-    options.add_argument("--megabytes", type=float, nargs="*", default=[], help="for compress")
-    options.add_argument("--bits", type=int, nargs="*", default=[], help="for rounding alone")
+    options.add_argument("--megabytes", type=float, nargs="+", required=True)
     options.add_argument("--seed", type=int, default=0, help="of the inputs' split and the fits")
     options.add_argument("--folder", type=Path, default=Path("build/networks"))
-    options.add_argument("--speed", action="store_true", help="also time the forward pass")
+    options.add_argument("--running", action="store_true", help="load and run the first size")
     args = options.parse_args()
-    warnings.filterwarnings("ignore", "the compressed model")  # the score says as much
+    warnings.filterwarnings("ignore", "the compressed model")  # the scores say as much
     describe_machine(args.device)
-    score_name, build = SUBJECTS[args.name]
-    subject = build(args.data or Path(), args.seed)
+    subject = SUBJECTS[args.name](args.data or Path(), args.seed)
     args.folder.mkdir(parents=True, exist_ok=True)
 
-    jobs: dict[tuple[str, float], Callable[[], nn.Module]] = {("dense", 32): lambda: subject.model}
-    for method, make, settings in (
-        ("compress", compressed, args.megabytes),
-        ("rounding", rounded, args.bits),
-    ):
-        for each in settings:
-            jobs[method, each] = functools.partial(make, subject, each, args.device, args.seed)
-    rows = []
-    for (method, setting), job in jobs.items():
-        stem = args.folder / f"{args.name}-{args.seed}-{method}-{setting:g}"
+    cases = [("dense", 0), *((method, size) for size in args.megabytes for method in args.only)]
+    files, rows = [], []
+    for method, megabytes in cases:
+        stem = args.folder / f"{args.name}-{args.seed}-{method}-{megabytes:g}"
         file, record = Path(f"{stem}.safetensors"), Path(f"{stem}.json")
-        restored = functools.cache(lambda file=file: load(copy.deepcopy(subject.model), file))
         if not record.exists():
-            (small, seconds), peak = peak_bytes(functools.partial(timed, job), args.device)
-            save(small, file)
-            score = subject.score(subject.model if method == "dense" else restored())
-            figures = {"MB": file.stat().st_size / 1e6, "score": score}
-            record.write_text(json.dumps(figures | {"seconds": seconds, "GB": peak / 1e9}))
+            record.write_text(json.dumps(measured(subject, method, 1e6 * megabytes, file, args)))
         figures = json.loads(record.read_text())
-        batches = (1, 32) if args.speed and method != "dense" else ()
-        speeds = [slowdown(restored(), subject, batch) for batch in batches]
-        rows.append([method, f"{setting:g}", *figures.values(), *speeds])
-    speed_names = ["time ÷ dense, batch 1", "batch 32"] if args.speed else []
-    header("method", "MB or bits", "MB", score_name, "seconds", "GB beside the model", *speed_names)
+        files.append(file)
+        rows.append({"method": method, "MB": figures.pop("MB"), **figures.pop("scores"), **figures})
+    header(*rows[-1])
     for cells in rows:
-        row(*cells)
+        row(*cells.values())
+    if args.running:
+        running(subject, files[1], files[0])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Each network, with inputs to calibrate on, other inputs to test on, and a score."""
+"""Each network, with inputs to calibrate on, other inputs to test on, and scores."""
 
 import functools
 import gzip
@@ -18,20 +18,35 @@ from benchmarks.networks import crepe, resnet
 class Subject(NamedTuple):
     model: nn.Module
     calibration: list[Any]
-    score: Callable[[nn.Module], float]
+    scores: Callable[[nn.Module], dict[str, float]]
+    """The first is a distance from the dense model."""
     inputs: Callable[[int], Tensor]
     """A batch of this size, to time the model on."""
 
 
+def divergence(logits: Tensor, reference: Tensor) -> float:
+    """The mean KL divergence of the probabilities from the dense model's, in nats."""
+    own, dense = (each.flatten(0, -2).log_softmax(1) for each in (logits, reference))
+    return float(F.kl_div(own, dense, reduction="batchmean", log_target=True))
+
+
 def image_classifier(depth: int, data: Path, seed: int) -> Subject:
     images, labels = resnet.photographs(data / "imagenet_500.zip", seed)
-    seen = 128
+    seen, model = 128, resnet.trained(depth)
 
-    def top_1(model: nn.Module) -> float:
-        answers = torch.cat([model(batch).argmax(1) for batch in images[seen:].split(4)])
-        return 100 * float((answers == labels[seen:]).float().mean())
+    @functools.lru_cache(2)
+    def logits(network: nn.Module) -> Tensor:
+        return torch.cat([network(batch) for batch in images[seen:].split(4)])
 
-    return Subject(resnet.trained(depth), list(images[:seen].split(8)), top_1, lambda n: images[:n])
+    def scores(network: nn.Module) -> dict[str, float]:
+        dense, answers = logits(model), logits(network).argmax(1)
+        return {
+            "KL": divergence(logits(network), dense),
+            "top-1, %": 100 * float((answers == labels[seen:]).float().mean()),
+            "top answers kept, %": 100 * float((answers == dense.argmax(1)).float().mean()),
+        }
+
+    return Subject(model, list(images[:seen].split(8)), scores, lambda n: images[:n])
 
 
 def pitch_tracker(data: Path, seed: int) -> Subject:
@@ -41,11 +56,12 @@ def pitch_tracker(data: Path, seed: int) -> Subject:
     def pitches(network: nn.Module) -> Tensor:
         return torch.cat([crepe.cents(network(batch)) for batch in unseen.split(16)])
 
-    def same_pitch(network: nn.Module) -> float:
-        return 100 * float(((pitches(model) - pitches(network)).abs() <= 40).float().mean())
+    def scores(network: nn.Module) -> dict[str, float]:
+        are_wrong = (pitches(model) - pitches(network)).abs() > 40
+        return {"other pitch, %": 100 * float(are_wrong.float().mean())}
 
     seen = list(crepe.tones(256, 2 * seed).split(16))
-    return Subject(model, seen, same_pitch, lambda n: unseen[:n])
+    return Subject(model, seen, scores, lambda n: unseen[:n])
 
 
 def wikitext(data: Path) -> tuple[str, str]:
@@ -65,12 +81,17 @@ def language_model(name: str, data: Path, seed: int) -> Subject:
 
     seen, unseen = map(passages, wikitext(data), (32, 24))
 
-    def perplexity(model: nn.Module) -> float:
-        losses = [model(ids, labels=ids).loss for ids in unseen.split(2)]
-        return float(torch.stack(losses).mean().exp())
+    def scores(network: nn.Module) -> dict[str, float]:
+        figures = []
+        for ids in unseen.split(2):
+            own = network(ids, labels=ids)
+            dense = own if network is model else model(ids)
+            figures.append([divergence(own.logits, dense.logits), float(own.loss)])
+        kl, loss = torch.tensor(figures).mean(0)
+        return {"KL": float(kl), "perplexity": float(loss.exp())}
 
     model = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32).eval()
-    return Subject(model, list(seen.split(2)), perplexity, lambda n: seen[:n, :1])
+    return Subject(model, list(seen.split(2)), scores, lambda n: seen[:n, :1])
 
 
 def sentence_encoder(name: str, data: Path, seed: int) -> Subject:
@@ -92,19 +113,16 @@ def sentence_encoder(name: str, data: Path, seed: int) -> Subject:
         states = (network(**b).last_hidden_state * b["attention_mask"][..., None] for b in unseen)
         return F.normalize(torch.cat([each.sum(1) for each in states]))
 
-    def cosine(network: nn.Module) -> float:
-        return float((embeddings(model) * embeddings(network)).sum(1).mean())
+    def scores(network: nn.Module) -> dict[str, float]:
+        return {"1 − cosine": 1 - float((embeddings(model) * embeddings(network)).sum(1).mean())}
 
-    return Subject(model, seen, cosine, lambda n: seen[0]["input_ids"][:1].expand(n, -1))
+    return Subject(model, seen, scores, lambda n: seen[0]["input_ids"][:1].expand(n, -1))
 
 
-SUBJECTS: dict[str, tuple[str, Callable[[Path, int], Subject]]] = {
-    "resnet18": ("top-1, %", functools.partial(image_classifier, 18)),
-    "resnet50": ("top-1, %", functools.partial(image_classifier, 50)),
-    "crepe": ("same pitch, %", pitch_tracker),
-    "minilm": (
-        "cosine to the original",
-        functools.partial(sentence_encoder, "sentence-transformers/all-MiniLM-L6-v2"),
-    ),
-    "distilgpt2": ("perplexity", functools.partial(language_model, "distilbert/distilgpt2")),
+SUBJECTS: dict[str, Callable[[Path, int], Subject]] = {
+    "resnet18": functools.partial(image_classifier, 18),
+    "resnet50": functools.partial(image_classifier, 50),
+    "crepe": pitch_tracker,
+    "minilm": functools.partial(sentence_encoder, "sentence-transformers/all-MiniLM-L6-v2"),
+    "distilgpt2": functools.partial(language_model, "distilbert/distilgpt2"),
 }

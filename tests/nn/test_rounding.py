@@ -72,7 +72,11 @@ def test_file_holds_no_more_than_the_bits(bits, tmp_path):
     layer, input = nn.Linear(384, 256, bias=False), torch.randn(2, 384)
     tiny = quantize(layer, bits)
     save(tiny, tmp_path / "layer")
-    assert bits < 8 * (tmp_path / "layer").stat().st_size / layer.weight.numel() < bits + 0.3
+    part = tiny.parametrizations.weight[0].parts[0]
+    shares = part.integers(part.values).unique(return_counts=True)[1] / layer.weight.numel()
+    entropy = -(shares * shares.log2()).sum()
+    assert entropy <= bits
+    assert 0 < 8 * (tmp_path / "layer").stat().st_size / layer.weight.numel() - entropy < 0.3
     assert torch.equal(load(copy.deepcopy(layer), tmp_path / "layer")(input), tiny(input))
 
 

@@ -110,7 +110,7 @@ def _clipped(level: int) -> int:
 def _followed(
     sums: tuple[int, int, int], taps: int, level: int, point: int, halving: int
 ) -> tuple[tuple[int, int, int], int]:
-    """A kernel's count of cells and its two sums after one more cell, and the next level's shift."""
+    """A kernel's count of cells and its two sums after one more cell, and the next's shift."""
     if sums[0] + 1 >= taps:
         return (0, _PRIOR, _PRIOR), 0
     found = sums[1] + (abs(point) * _WEIGHTS[_u(level)] >> halving)

@@ -4,14 +4,16 @@ Only the names in ``__all__`` are public. Each line imports only from those abov
 
 - `cores`, `rounded`: a weight as a ring, and in a few bits.
 - `batches`, `uses`, `statistics`, `sensitivity`: what calibration shows of a weight.
-- `objective`, `search`, `goal`, `rounding`: fitting and rounding one weight.
+- `objective`, `search`, `goal`, `rounding`, `rate_rounding`: fitting and rounding one weight.
 - `layers`: the modules that compute their weights.
 - `models`, `scales`: finding, replacing and copying the weights of a whole model.
+- `caching`: what those keep between calls.
 - `saving`: files, and Hugging Face folders.
 - `compression`: `compress` and `quantize`, through one driver.
 - `conversion`, `ring_module`: `convert` and `Ring`, for training from scratch.
 """
 
+from torchtr.nn.caching import set_caching
 from torchtr.nn.compression.api import compress, quantize, to_dense
 from torchtr.nn.compression.report import CompressionReport, LayerReport
 from torchtr.nn.conversion import convert
@@ -39,5 +41,6 @@ __all__ = [
     "parametrize",
     "quantize",
     "save",
+    "set_caching",
     "to_dense",
 ]

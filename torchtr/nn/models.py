@@ -22,8 +22,9 @@ from torchtr.nn.layers import linear
 from torchtr.nn.layers.base import RingLayer
 from torchtr.nn.layers.conv import TRConv1d, TRConv2d, TRConv3d
 from torchtr.nn.layers.embedding import TREmbedding
+from torchtr.nn.layers.frozen import TRANSPOSED_LINEAR
 from torchtr.nn.layers.linear import TRLinear
-from torchtr.nn.layers.parametrization import TRANSPOSED_LINEAR, attach, computed_from, detach
+from torchtr.nn.layers.parametrization import attach, computed_from, detach
 from torchtr.nn.rounded import Part, RoundedTensor
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)

@@ -6,8 +6,8 @@ reverse water-filling: the error that an entry gets, if it is worth any bits at 
 1. A kernel's taps are turned to their principal axes, which leaves most of them nearly empty.
 2. Under a normal prior the rate is quadratic too. So it joins the inputs' Gram matrix as a ridge,
    and the weight shrinks in the directions that the inputs rarely take (CERWU, arXiv:2505.18758).
-3. Each entry's step is about √(3θ / d), where d is what its squared error costs once later columns have
-   made up for it. That is taken as a product of one scale for each axis.
+3. Each entry's step is about √(3θ / d), where d is what its squared error costs once later
+   columns have made up for it. That is taken as a product of one scale for each axis.
 4. The columns are rounded in turn, and pass their errors on as in GPTQ. Each is a path through the
    trellis of `torchtr.coding.trellis`, which weighs the bits of its points against their errors.
 

@@ -7,6 +7,7 @@ and each field has a run of the row's bytes to itself. For a field of w bits the
 shift and a mask of whole runs. `rounding` or `rate_rounding` chooses the levels.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -219,13 +220,21 @@ def pack(codes: Tensor, bits: int) -> Tensor:
 
 def unpack(rows: Tensor, bits: int, count: int) -> Tensor:
     """The inverse of `pack`, for rows of ``count`` codes."""
+    # The ONNX exporter gives shifts of bytes the wrong type, so its graph computes in floats.
+    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    is_onnx = is_traced and torch.onnx.is_in_onnx_export()
     eighth, done, codes = rows.shape[1] // bits, 0, rows
     for width in _WIDTHS:
         if bits & width:
             run, mask = rows[:, done * eighth : (done + width) * eighth], 2**width - 1
-            middle = [(run >> shift) & mask for shift in range(width, 8 - width, width)]
-            field = torch.cat([run & mask, *middle, run >> 8 - width], 1)
-            codes = codes | field << done if done else field
+            if is_onnx:
+                high = [(run.float() / 2**shift).floor() for shift in range(0, 9, width)]
+                parts = [own - 2**width * above for own, above in itertools.pairwise(high)]
+            else:
+                middle = [(run >> shift) & mask for shift in range(width, 8 - width, width)]
+                parts = [run & mask, *middle, run >> 8 - width]
+            field = torch.cat(parts, 1)
+            codes = codes + field * 2**done if done else field
             done += width
     return codes[:, :count]
 

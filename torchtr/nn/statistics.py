@@ -7,6 +7,7 @@ channels ⊗ taps. Each has a mean diagonal of 1, plus damping for the direction
 missed.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -36,6 +37,8 @@ _WIDEST_ROUGH_COVARIANCE = 1024
 _PATCHES_PER_INPUT, _FEWEST_PATCHES, _MOST_PATCHES = 6, 2**13, 2**15
 # A wide patch holds many vectors of channels and of taps, so this many numbers are enough.
 _KRONECKER_ENTRIES = 2**24
+# The rows of a Gram matrix that are computed at a time.
+_GRAM_ROWS = 768
 
 
 Factors = list[Tensor | None]
@@ -204,7 +207,7 @@ class Statistics:
         self._grams: list[Tensor] = []  # one for all the inputs, or one each for channels and taps
         self._kept: list[Tensor] = []  # samples, while they are fewer than the inputs
         self._drift: Tensor | None = None
-        # For each input: its product with the original model's, and its square.
+        # For each input, the sum of its magnitudes: in the original model, and in this one.
         self._gains: Tensor | None = None
 
     def add(self, use: Use, padding: Padding, original: Use | None = None) -> None:
@@ -226,9 +229,7 @@ class Statistics:
                 wanted = original.samples(padding, self._patches, seed).to(samples)
                 if wanted.shape == samples.shape:
                     self._add_drift(samples, wanted)
-                    sums = torch.stack(
-                        [(wanted * samples).sum((0, 1)), samples.square().sum((0, 1))]
-                    )
+                    sums = torch.stack([each.abs().sum((0, 1)) for each in (wanted, samples)])
                     self._gains = sums if self._gains is None else self._gains + sums
 
     def _add_samples(self, samples: Tensor) -> None:
@@ -243,8 +244,9 @@ class Statistics:
         elif self.samples < self._inputs:
             self._kept.append(samples.clone())
         else:
-            for block in (*self._kept, samples):
-                self._accumulate([_cross(block, block)])
+            # Attention's blocks may differ in their groups, so only like ones are joined.
+            for _, blocks in itertools.groupby((*self._kept, samples), key=len):
+                self._accumulate([_gram(torch.cat(list(blocks), 1))])
             self._kept.clear()
 
     def _accumulate(self, grams: Sequence[Tensor]) -> None:
@@ -316,23 +318,29 @@ class Statistics:
         channels, taps = (blocks.diagonal(0, n, n + 2).sum(-1) for n in (2, 1))
         traces = gram.diagonal(0, 1, 2).sum(1).clamp(min=torch.finfo(gram.dtype).tiny)
         product = channels[:, :, None, :, None] * (taps / traces[:, None, None])[:, None, :, None]
-        share = self._inputs / (self._inputs + self.samples)
-        return product.reshape(gram.shape).lerp_(gram, 1 - share)
+        return product.reshape(gram.shape).lerp_(gram, self._trust)
+
+    @property
+    def _trust(self) -> float:
+        """The share of a covariance that comes from the samples themselves."""
+        return self.samples / (self._inputs + self.samples) if self._has_kernel else 1.0
 
     def correction(self, covariance: Covariance | None) -> Tensor | None:
         """What to add to the weight so that these inputs best give the original's outputs.
 
         It is the ridge regression, on the inputs, of what the earlier layers' errors took from
         this layer's output: the asymmetric reconstruction of Zhang, Zou, He and Sun (2016).
-        Scarce samples would only be overfitted, so they give just a gain for each input.
+        Scarce samples would only be overfitted, so they give just a gain for each input, which
+        restores its mean magnitude. A least-squares gain would leave rare inputs too weak.
         """
         if self._kept and self._gains is not None and len(self._kept[0]) == 1:
             # As if one more sample, of a typical size, had shown no drift.
-            products, squares = self._gains + self.power
-            return self._weight.to(squares).flatten(1) * (products / squares - 1).nan_to_num()
+            wanted, found = self._gains + math.sqrt(self.power)
+            return self._weight.to(found).flatten(1) * (wanted / found - 1).nan_to_num()
         if self._drift is None or self._kept or not isinstance(covariance, FullCovariance):
             return None
-        return covariance.solve(self._drift / (self._energy / self._inputs))
+        # The rest of the covariance stands for samples that showed no drift.
+        return covariance.solve(self._drift * (self._trust * self._inputs / self._energy))
 
 
 def _mean_and_spread(samples: Tensor) -> Tensor:
@@ -354,6 +362,17 @@ def _cross(left: Tensor, right: Tensor) -> Tensor:
     if len(left) > 1:
         return left.mT @ right
     return matmul(left[0].T.contiguous(), right[0])[None]
+
+
+def _gram(samples: Tensor) -> Tensor:
+    """``samplesᵀ samples`` for each group. A wide one is computed only down to its diagonal."""
+    groups, _, size = samples.shape
+    gram = samples.new_empty(groups, size, size)
+    for start in range(0, size, _GRAM_ROWS):
+        now = slice(start, start + _GRAM_ROWS)
+        gram[:, now, start:] = band = _cross(samples[..., now], samples[..., start:].contiguous())
+        gram[:, start:, now] = band.mT
+    return gram
 
 
 def _add(total: Tensor, gram: Tensor) -> Tensor:

@@ -74,7 +74,7 @@ class Convolution:
 
     def samples(self, padding: Padding, patches: int, seed: int) -> Tensor:
         """At most ``patches`` real patches, drawn by ``seed``, as groups × samples × inputs."""
-        windows = self._windows()
+        pixels, windows = self._windows()
         positions = windows.shape[: 1 + len(self.kernel)]
         chosen = torch.arange(math.prod(positions), device="cpu")
         if (real := padding.real(positions)) is not None:
@@ -84,11 +84,14 @@ class Convolution:
             chosen = chosen[
                 torch.randperm(len(chosen), generator=generator, device="cpu")[:patches]
             ]
-        drawn = windows[torch.unravel_index(chosen, positions)]
-        return drawn.flatten(1).unflatten(1, (self.groups, -1)).transpose(0, 1)
+        taps = windows[torch.unravel_index(chosen, positions)].flatten(1)
+        # Whole pixels are copied many times faster than single numbers.
+        drawn = pixels.index_select(0, taps.flatten().to(pixels.device)).unflatten(0, taps.shape)
+        return drawn.mT.flatten(1).unflatten(1, (self.groups, -1)).transpose(0, 1)
 
-    def _windows(self) -> Tensor:
-        """What the kernel sees, as a view of shape ``(batch, *positions, channels, *kernel)``."""
+    def _windows(self) -> tuple[Tensor, Tensor]:
+        """The padded input as pixels × channels, and the numbers of the pixels that the kernel
+        sees, as a view of shape ``(batch, *positions, *kernel)``."""
 
         def along(axis: int, option: int | Sequence[int]) -> int:
             return option if isinstance(option, int) else option[axis % len(option)]
@@ -101,11 +104,12 @@ class Convolution:
                 edges += [(reaches[axis] - 1) // 2, reaches[axis] // 2]
             else:
                 edges += [0 if self.padding == "valid" else along(axis, self.padding)] * 2
-        windows = F.pad(self.input, edges) if any(edges) else self.input
+        padded = F.pad(self.input.movedim(1, -1), [0, 0, *edges]).contiguous()
+        windows = torch.arange(math.prod(padded.shape[:-1]), device="cpu").view(padded.shape[:-1])
         for axis in axes:
-            windows = windows.unfold(2 + axis, reaches[axis], along(axis, self.stride))
+            windows = windows.unfold(1 + axis, reaches[axis], along(axis, self.stride))
             windows = windows[..., :: along(axis, self.dilation)]
-        return windows.movedim(1, 1 + len(self.kernel))
+        return padded.flatten(0, -2), windows
 
 
 Use = Lookup | Product | Convolution

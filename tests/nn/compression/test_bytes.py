@@ -56,15 +56,18 @@ def test_file_meets_the_budget(seed, tmp_path):
 
 
 def test_each_weight_gets_the_method_that_suits_it():
-    ring, low_rank, noise = TRConv2d(48, 48, 3, 6).to_dense(), nn.Linear(96, 96), nn.Linear(64, 64)
+    # The ring has full matrix rank, so no low-rank product holds it.
+    ring, low_rank, noise = TRConv2d(48, 48, 3, 7).to_dense(), nn.Linear(96, 96), nn.Linear(64, 64)
     low_rank.weight.data = torch.randn(96, 5) @ torch.randn(5, 96)
-    _, report = compress(nn.ModuleList([ring, low_rank, noise]), max_bytes=15_000)
+    small, report = compress(nn.ModuleList([ring, low_rank, noise]), max_bytes=15_000)
     assert [layer.method for layer in report.layers] == ["ring", "low rank", "rounding"]
     assert report.layers[0].error < 0.2 and report.layers[1].error < 0.05
     assert all(word in str(report) for word in ("low rank", "bits", f"{report.file_bytes:,}"))
+    assert report.running_bytes == sum(each.nbytes for each in small.state_dict().values())
+    assert f"running bytes: {report.bytes_before:,} -> {report.running_bytes:,}" in str(report)
 
 
-@pytest.mark.parametrize("bits", [3, 5])
+@pytest.mark.parametrize("bits", [3, 5, 8])
 def test_it_is_as_good_as_rounding_where_nothing_else_helps(bits, tmp_path):
     model = nn.Sequential(nn.Linear(128, 200), nn.Tanh(), nn.Linear(200, 150))
     *seen, new = torch.randn(4, 600, 128)
@@ -75,6 +78,61 @@ def test_it_is_as_good_as_rounding_where_nothing_else_helps(bits, tmp_path):
     assert error(small(new), model(new)) < 1.05 * error(rounded(new), model(new))
 
 
+@pytest.mark.parametrize("bits", [1, 2, 4])
+def test_normal_weights_come_close_to_shannons_bound(bits):
+    layer = nn.Linear(400, 300, bias=False)
+    layer.weight.data.normal_()
+    small, report = compress(layer, max_bytes=bits * layer.weight.numel() / 8 + 1000)
+    rate = 8 * report.file_bytes / layer.weight.numel()
+    # Rounding each entry to the nearest level would lose up to a quarter of a bit, besides the header.
+    assert 2**-rate < error(small.weight, layer.weight) < 2 ** -(bits - 0.16)
+
+
+def test_directions_that_the_inputs_rarely_take_cost_few_bits():
+    layer, mixing = nn.Linear(200, 300, bias=False), torch.linalg.qr(torch.randn(200, 200)).Q
+    layer.weight.data.normal_()
+    spreads = 0.98 ** torch.arange(200.0)
+    *seen, new = (torch.randn(4, 2000, 200) * spreads) @ mixing
+    small, report = compress(layer, max_bytes=16_000, calibration=seen)
+    # Reverse water-filling gives the least rate for the error that was reached.
+    energies, waters = spreads.double() ** 2, torch.logspace(-6, 0, 2000).double().unsqueeze(1)
+    errors = (torch.minimum(energies, waters).sum(1) / energies.sum()).sqrt()
+    water = waters[(errors - error(small(new), layer(new))).abs().argmin()]
+    least = (energies / water).log2().clamp(min=0).mean() / 2
+    assert least < 8 * report.file_bytes / layer.weight.numel() < least + 0.45
+
+
+def test_smooth_kernels_cost_few_bits():
+    rough, smooth = (nn.Conv2d(40, 56, (3, 2), bias=False) for _ in range(2))
+    rough.weight.data.normal_()
+    smooth.weight.data = torch.randn(56, 40, 1, 1) + 0.1 * torch.randn(56, 40, 3, 2)
+    errors = [
+        error(to_dense(compress(each, max_bytes=5000)[0]).weight, each.weight)
+        for each in (rough, smooth)
+    ]
+    assert errors[1] < 0.3 * errors[0]
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e15])
+def test_outliers_and_dead_slices_are_kept(scale):
+    layer = nn.Linear(90, 70, bias=False)
+    weight = layer.weight.data
+    weight[3], weight[:, 5], weight[7, 9], weight[20, 30] = 0, 0, 40, -25
+    weight.mul_(scale)
+    rounded = compress(layer, max_bytes=5000)[0].weight.double() / scale
+    assert (rounded - weight.double() / scale).abs().max() < 0.5
+    assert error(rounded[21:], weight[21:].double() / scale) < 0.1
+
+
+def test_only_the_norms_that_are_not_excluded_are_rounded():
+    model = nn.Sequential(nn.Linear(99, 99), nn.BatchNorm1d(99), nn.BatchNorm1d(99)).eval()
+    for norm in model[1:]:
+        norm.running_mean.normal_()
+    small, _ = compress(model, max_bytes=8000, exclude=iter(["2"]))
+    assert 0 < error(small[1].running_mean, model[1].running_mean) < 1e-3
+    assert torch.equal(small[2].running_mean, model[2].running_mean)
+
+
 def test_ample_budget_changes_nothing():
     model, input = nn.Sequential(nn.Linear(30, 40), nn.Linear(40, 20)), torch.randn(2, 99, 30)
     small, report = compress(model, max_bytes=1e6, calibration=list(input))
@@ -82,12 +140,15 @@ def test_ample_budget_changes_nothing():
     torch.testing.assert_close(small(input), model(input))
 
 
-def test_version_3_stays_readable():
+@pytest.mark.parametrize(
+    ("version", "outputs"), [(3, [-1.5984, 0.1546, 0.5519, -1.1128]), (4, [0, 0, 0, 0])]
+)
+def test_each_version_stays_readable(version, outputs, tmp_path):
     with torch.device("meta"):
         model = Mixed().eval()
-    load(model, FIXTURES / "model_v3.safetensors")
-    expected, ids = torch.tensor([-1.5984, 0.1546, 0.5519, -1.1128]), torch.arange(20).view(4, 5)
-    for each in (model, to_dense(model)):
+    save(load(model, FIXTURES / f"model_v{version}.safetensors"), tmp_path / "again")
+    expected, ids = torch.tensor(outputs), torch.arange(20).view(4, 5)
+    for each in (model, to_dense(model), load(Mixed().eval(), tmp_path / "again")):
         torch.testing.assert_close(each(ids)[3, 2, :4], expected, rtol=0, atol=1e-3)
 
 

@@ -12,7 +12,9 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from torchtr.nn import TRConv1d, TREmbedding, TRLinear, load, parametrize, quantize, save
+from torchtr.nn import TRConv1d, TREmbedding, TRLinear, compress, load, parametrize, quantize, save
+from torchtr.nn.layers.parametrization import attach
+from torchtr.nn.rounding import rounded
 
 
 class Network(nn.Module):
@@ -94,6 +96,33 @@ def test_onnx_file_holds_the_cores(change):
     )
     assert stored < 1.15 * sum(tensor.nbytes for tensor in model.state_dict().values())
     torch.testing.assert_close(program(input)[0], model(input))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("dynamo", [True, False])
+def test_onnx_runtime_agrees_in_every_width(dynamo, tmp_path):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    pytest.importorskip("onnxscript")
+    model = nn.Sequential(
+        compress(nn.Conv1d(24, 20, 2), max_bytes=1200)[0],
+        quantize(TRLinear(17, 17, 2), 3),
+        *(quantize(nn.Linear(17, 17), bits) for bits in range(3, 9)),
+        load(nn.Linear(17, 17), two_bits(tmp_path)),
+    ).eval()
+    assert model[0].parametrizations.weight[0].parts[0].basis is not None
+    input, path = 1000 * torch.randn(3, 24, 18), tmp_path / "model.onnx"
+    torch.onnx.export(model, (input,), path, input_names=["x"], dynamo=dynamo, verbose=False)
+    session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+    (output,) = session.run(None, {"x": input.numpy()})
+    torch.testing.assert_close(torch.from_numpy(output), model(input), rtol=1e-4, atol=1e-4)
+
+
+def two_bits(folder):
+    """A file with a width that only earlier releases make."""
+    layer = nn.Linear(17, 17)
+    attach(layer, "weight", None, [rounded(layer.weight.detach(), 2, layer.weight)])
+    save(layer, folder / "layer")
+    return folder / "layer"
 
 
 def test_wrappers_leave_no_trace_in_the_file(tmp_path):

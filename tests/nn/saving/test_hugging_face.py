@@ -7,6 +7,7 @@ import pickle
 
 import pytest
 import torch
+from safetensors.torch import load_file
 from torch.utils.flop_counter import FlopCounterMode
 
 from torchtr.nn import compress, from_pretrained, load, quantize, save, to_dense
@@ -47,6 +48,31 @@ def test_round_trip_keeps_the_rings_and_ties(small, change, shard, tmp_path):
     assert torch.equal(back(IDS).logits, model(IDS).logits)
     assert back.lm_head.cores[0] is back.model.embed_tokens.cores[0]
     assert back.generate(IDS[:1]).shape == (1, 15)
+
+
+@pytest.mark.parametrize("shard", ["1GB", "2KB"])
+def test_folder_is_entropy_coded_and_checked(shard, tmp_path):
+    config = transformers.GPT2Config(vocab_size=200, n_embd=48, n_layer=1, n_head=2, n_positions=12)
+    model = transformers.GPT2LMHeadModel(config).eval()
+    small, report = compress(model, max_bytes=20_000)
+    small.save_pretrained(tmp_path, max_shard_size=shard)
+    files = sorted(tmp_path.glob("*.safetensors"), key=lambda path: path.stat().st_size)
+    assert sum(path.stat().st_size for path in files) < 22_000 < report.running_bytes
+    assert torch.equal(from_pretrained(tmp_path)(IDS).logits, small(IDS).logits)
+
+    # As Trainer resumes.
+    other, state = copy.deepcopy(small), {}
+    other.transformer.wte.parametrizations.weight[0].parts[0].values.zero_()
+    for path in tmp_path.glob("model*.safetensors"):
+        state |= {name: each.clone() for name, each in load_file(path).items()}
+    other.load_state_dict(state)
+    assert torch.equal(other(IDS).logits, small(IDS).logits)
+
+    damaged = bytearray(files[-1].read_bytes())
+    damaged[-100] ^= 1
+    files[-1].write_bytes(damaged)
+    with pytest.raises(ValueError, match=r"damaged.*checksum"):
+        from_pretrained(tmp_path)
 
 
 def test_the_wrong_way_back_raises(small, tmp_path):

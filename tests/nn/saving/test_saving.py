@@ -100,7 +100,7 @@ def with_header(path, **changes):
     [
         (lambda path: path.write_bytes(VERSION_1.read_bytes()[:-9]), "truncated"),
         (lambda path: torch.save(Model().state_dict(), path), "not a torchtr"),
-        (lambda path: with_header(path, version="4"), "newer"),
+        (lambda path: with_header(path, version="5"), "newer"),
         (lambda path: with_header(path, metadata=json.dumps({"rings": [{}]})), "damaged"),
     ],
 )

@@ -6,7 +6,9 @@ reads ``child.weight`` just for its dtype, device or shape, as T5's does. It get
 """
 
 import functools
+import math
 import sys
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -19,7 +21,7 @@ from torchtr.nn.cores import without_autocast
 from torchtr.nn.layers.edits import ReadOnlyWeight, read_only
 from torchtr.nn.rounded import RoundedTensor
 
-Built = TypeVar("Built")
+Built = TypeVar("Built", bound=Sequence[Tensor])
 Parts = Sequence[Tensor | RoundedTensor]
 
 _CPU = torch.device("cpu")
@@ -54,64 +56,97 @@ def is_inference(parts: Parts) -> bool:
 class MatrixCache:
     """Things by name, which are dropped when the parts change. Copies and pickles start empty.
 
-    An edit to a core through ``.data`` leaves no trace in its version, so each use compares the
-    cores with a copy. Rounded parts are not trained, and their versions are enough.
+    It never holds more than a dense weight of so many ``entries`` would take. ``keeping`` is what
+    `set_caching` was told; if that is False, it holds nothing.
+
+    An edit through ``.data`` or by a fused optimiser leaves no trace in a tensor's version, so each
+    use compares the parts' floats with a copy or, if there is no room for that, with a checksum.
     """
 
-    def __init__(self) -> None:
-        self._entry: tuple[list[Any], dict[object, Any], list[Tensor]] = [], {}, []
+    def __init__(self, entries: int = 0, keeping: bool | None = None) -> None:
+        self.entries, self.keeping = entries, keeping
+        self.clear()
 
     @staticmethod
-    def of(module: nn.Module) -> "MatrixCache":
-        """The cache of a module, made at its first use."""
-        return vars(module).get("_cache") or vars(module).setdefault("_cache", MatrixCache())
+    def of(module: nn.Module, shape: Sequence[int]) -> "MatrixCache":
+        """The cache of a module whose weight has this shape, made at its first use."""
+        cache = vars(module).get("_cache") or vars(module).setdefault("_cache", MatrixCache())
+        cache.entries = math.prod(shape)
+        return cache
 
-    def __contains__(self, name: object) -> bool:
-        return name in self._entry[1]
+    def clear(self) -> None:
+        """Drop everything."""
+        self._entry: tuple[list[Any], dict[object, Any], list[Tensor]] = [], {}, []
 
     def get(self, name: object, parts: Parts, build: Callable[[], Built]) -> Built:
         """What ``build`` gives for the present values of ``parts``."""
-        marks, (old, things, _) = [_mark(part) for part in parts], self._entry
+        if self.keeping is False:
+            return _built(build)
+        marks, (old, things, _) = [mark for part in parts for mark in _marks(part)], self._entry
         if len(old) != len(marks) or not all(map(_same, old, marks)):
-            # While these are held, no other tensor can take the address in a mark.
-            held = [t.detach() for p in parts if isinstance(p, RoundedTensor) for t in _tensors(p)]
-            copies = [mark.copy() for mark in marks]
-            _, things, _ = self._entry = copies, {}, held
-        if name not in things:
-            with torch.inference_mode(False), torch.no_grad(), without_autocast(_CPU):
-                things[name] = build()
-        return things[name]
+            things = {}
+        if name in things:
+            return things[name]
+
+        thing, room = _built(build), self.entries * parts[0].dtype.itemsize
+        for kept in ({**things, name: thing}, {name: thing}, {}):
+            if (size := sum(t.nbytes for each in kept.values() for t in each)) <= room:
+                break
+        arrays = [mark for mark in marks if isinstance(mark, np.ndarray)]
+        record = np.copy if size + sum(each.nbytes for each in arrays) <= room else _checksum
+        records = [record(mark) if isinstance(mark, np.ndarray) else mark for mark in marks]
+        # While these are held, no other tensor can take the address in a mark.
+        held = [part.values.detach() for part in parts if isinstance(part, RoundedTensor)]
+        self._entry = records, kept, held
+        return thing
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), ()
+        return type(self), (self.entries, self.keeping)
+
+
+def keeping_of(module: nn.Module) -> bool | None:
+    """What `set_caching` last said of a module."""
+    return getattr(vars(module).get("_cache"), "keeping", None)
+
+
+def _built(build: Callable[[], Built]) -> Built:
+    with torch.inference_mode(False), torch.no_grad(), without_autocast(_CPU):
+        return build()
 
 
 def _scales(part: Any) -> Any:
     return part._modules["scales"]._parameters.values()  # ten times as fast as by attributes
 
 
-def _tensors(part: RoundedTensor) -> list[Any]:
-    return [part._buffers["values"], *_scales(part)]
-
-
-def _mark(part: Tensor | RoundedTensor) -> Any:
+def _marks(part: Tensor | RoundedTensor) -> list[Any]:
+    """Each tensor of floats as an array. Codes are not trained, so their version is enough."""
     if isinstance(part, RoundedTensor):
-        states = ((t.data_ptr(), t.is_inference() or t._version) for t in _tensors(part))
-        return [part.loads, *states]
+        codes, basis = part._buffers["values"], part._buffers["basis"]
+        assert codes is not None
+        floats = [*_scales(part), *([] if basis is None else [basis])]
+        state = part.loads, codes.data_ptr(), codes.is_inference() or codes._version
+        return [state, *(mark for each in floats for mark in _marks(each))]
     # NumPy compares several times faster than torch.equal, but it has no bfloat16.
     values = part.detach()
-    return (values.view(torch.int16) if values.dtype == torch.bfloat16 else values).numpy()
+    return [(values.view(torch.int16) if values.dtype == torch.bfloat16 else values).numpy()]
+
+
+def _checksum(array: np.ndarray) -> tuple[Any, ...]:
+    return array.dtype, array.shape, zlib.crc32(np.ascontiguousarray(array).data)
 
 
 def _same(old: Any, new: Any) -> bool:
-    if isinstance(old, list) or isinstance(new, list):
-        return type(old) is type(new) and old == new
+    if not isinstance(new, np.ndarray):
+        return isinstance(old, tuple) and old == new
+    if isinstance(old, tuple):
+        return old == _checksum(new)
     return old.dtype == new.dtype and np.array_equal(old, new)
 
 
-def cached_weight(owner: nn.Module, parts: Parts, build: Callable[[], Tensor]) -> Tensor:
-    """The weight that ``build`` gives, from the cache of ``owner``."""
-    cache = MatrixCache.of(owner)
+def cached_weight(owner: Any, parts: Parts, build: Callable[[], Tensor]) -> Tensor:
+    """The weight that ``build`` gives, from the cache of a ring layer or a parametrization."""
+    layout = getattr(owner, "_layout", None) or owner.layout
+    cache = MatrixCache.of(owner, parts[0].shape if layout is None else layout.shape)
     weight = cache.get("weight", parts, lambda: [build().contiguous()])
     if weight[0]._version:  # edited in one of the ways that `read_only` can only warn of
         with torch.inference_mode(False), torch.no_grad():

@@ -1,8 +1,7 @@
 """A ring or rounded values behind any weight, through `torch.nn.utils.parametrize`.
 
 The module keeps its class, and runs on the weight that the parts give. Only a plain linear layer or
-embedding with a rounded matrix does better: during inference on a CPU it multiplies by the codes,
-or looks them up, without building the weight.
+embedding with a rounded matrix does better, in `packed`.
 """
 
 import copy
@@ -13,7 +12,6 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize as torch_parametrize
 
@@ -30,25 +28,19 @@ from torchtr.nn.cores import (
     warn_if_larger,
 )
 from torchtr.nn.goal import WeightGoal, check_weight, fit_weight, fitting_mode
-from torchtr.nn.layers.cache import MatrixCache, cached_weight, is_inference, weight_for_reader
+from torchtr.nn.layers.cache import cached_weight, is_inference, keeping_of
 from torchtr.nn.layers.edits import EDIT_ADVICE, REWRITTEN, read_only, rewritten_attributes
 from torchtr.nn.layers.embedding import unsupported_lookup_option
+from torchtr.nn.layers.frozen import frozen_weight, spare_backward
+from torchtr.nn.layers.packed import skip_building
 from torchtr.nn.objective import Objective
-from torchtr.nn.rounded import Part, RoundedTensor, lowest_level, values_of
+from torchtr.nn.rounded import Part, RoundedTensor, values_of
 from torchtr.nn.search import RingSearch
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 # The largest singular value of noise strays from its usual value by well under this.
 _NOISE_MARGIN = 1
-# Known by name, so that transformers need not be imported.
-TRANSPOSED_LINEAR = "transformers.pytorch_utils.Conv1D"
-# The kernel reads the matrix once for each input vector, so blocks are faster for more than this.
-_KERNEL_SAMPLES = 3
-# The outputs of one bag. The kernel keeps so many sums in registers.
-_TILE = 64
-# The entries that are converted at a time: few enough to stay in the processor's cache.
-_BLOCK_ENTRIES = 2**19
 
 
 @torch.inference_mode(False)
@@ -205,7 +197,8 @@ class RingParametrization(nn.Module):
 class RoundedParametrization(nn.Module):
     """Builds a weight from rounded cores or, without a layout, from its own rounded values.
 
-    It ``is_kept`` between calls unless its module can do without it.
+    By default it ``is_kept`` between calls, unless its module can do without it, or is a
+    convolution, whose work mostly dwarfs that of converting the codes.
     """
 
     is_kept = False  # as in pickles that do not say
@@ -217,7 +210,9 @@ class RoundedParametrization(nn.Module):
 
     def forward(self) -> Tensor:
         parts: list[Any] = list(self.parts)
-        if self.is_kept and is_inference(parts):
+        if (weight := frozen_weight(parts, self.build)) is not None:
+            return read_only(weight, ())
+        if is_inference(parts) and (self.is_kept or keeping_of(self)):
             return read_only(cached_weight(self, parts, self.build), ())
         return read_only(self.build(), self.parts.parameters())
 
@@ -252,9 +247,14 @@ def attach(module: nn.Module, name: str, layout: WeightLayout | None, parts: Seq
     for position, core in enumerate(cores):
         setattr(parametrizations[name], f"original{position}", core)
     if isinstance(step, RoundedParametrization):
-        step.is_kept = not (name == "weight" and layout is None and _skip_building(module))
+        is_plain = name == "weight" and layout is None
+        is_convolution = isinstance(module, nn.modules.conv._ConvNd)
+        step.is_kept = not (is_plain and (is_convolution or skip_building(module)))
+        spare_backward(module)
+    kind: Any = type(module)
+    setattr(kind, name, getattr(kind, name).deleter(functools.partial(_delete, name=name)))
     if isinstance(module, nn.RNNBase):
-        type(module).__deepcopy__ = _copy_recurrent  # type: ignore[attr-defined]
+        kind.__deepcopy__, kind._call_impl = _copy_recurrent, _call_recurrent
         module._init_flat_weights()  # lets go of the dense weight
 
 
@@ -276,45 +276,14 @@ def detach(module: Any, name: str, weight: nn.Parameter) -> None:
     module._parameters = first | module._parameters
     if isinstance(module, nn.RNNBase):
         module._init_flat_weights()
+        if not torch_parametrize.is_parametrized(module):
+            vars(module).pop("_cache", None)
 
 
-def _skip_building(module: nn.Module) -> bool:
-    """Let a plain layer run on its rounded matrix as it is. Says whether this one is plain."""
-    kind: Any = type(module)
-    dense_forward, dense_weight = kind.forward, kind.weight.fget
-    way = f"{dense_forward.__module__}.{dense_forward.__qualname__}".removesuffix(".forward")
-    is_lookup, transposed = dense_forward is nn.Embedding.forward, way == TRANSPOSED_LINEAR
-    if not (is_lookup or transposed or dense_forward is nn.Linear.forward):
-        return False
-
-    @functools.wraps(dense_forward)
-    def forward(self: Any, *args: Any, **kwargs: Any) -> Tensor:
-        step, (input, *others) = _lone_step(self), (*args, *kwargs.values())
-        if step is None or others or type(input) is not Tensor or input.is_nested:
-            return dense_forward(self, *args, **kwargs)
-        part = step._modules["parts"]._modules["0"]
-        if is_inference([part]) and len(part.shape) == 2:
-            if is_lookup:
-                return _lookup(input, part)
-            expected = (part.shape[0 if transposed else 1],), part.dtype, False
-            if (input.shape[-1:], input.dtype, torch.is_autocast_enabled("cpu")) == expected:
-                return _product(input, part, self.bias, transposed)
-        return dense_forward(self, *args, **kwargs)
-
-    def weight(self: nn.Module) -> Tensor:
-        step = _lone_step(self)
-        parts = [] if step is None else [step._modules["parts"]._modules["0"]]
-        deferred = weight_for_reader(step, parts, parts[0].shape, step.build) if parts else None
-        return dense_weight(self) if deferred is None else deferred
-
-    kind.forward, kind.weight = forward, kind.weight.getter(weight)
-    return True
-
-
-def _lone_step(module: Any) -> Any:
-    """The parametrization of a module's weight, unless another has been put on top of it."""
-    steps = module._modules["parametrizations"]._modules["weight"]._modules
-    return steps["0"] if len(steps) == 1 else None
+def _delete(module: nn.Module, name: str) -> None:
+    """``del module.<name>``, as peft does to put an attention layer's merged weight there."""
+    detach(module, name, nn.Parameter(getattr(module, name).detach()))
+    delattr(module, name)
 
 
 def _take_own_class(module: nn.Module) -> None:
@@ -345,87 +314,13 @@ def _copy_recurrent(module: nn.RNNBase, memo: dict[int, Any]) -> nn.RNNBase:
     return replica
 
 
-def _product(input: Tensor, part: RoundedTensor, bias: Tensor | None, transposed: bool) -> Tensor:
-    """``F.linear`` with the matrix of ``part``, or with its transpose, on a CPU."""
-    vectors, cache = input.reshape(-1, input.shape[-1]), MatrixCache.of(part)
-    if (
-        0 < len(vectors) <= _KERNEL_SAMPLES
-        and input.dtype != torch.float64
-        and not (input.requires_grad and torch.is_grad_enabled())
-        and _kernel(part.bits) is not None
-    ):
-        output = cache.get(("bags", transposed), [part], lambda: _Bags(part, transposed))(vectors)
-    else:
-        output = _in_blocks(vectors, part, transposed)
-    output = output if bias is None else output.add_(bias)
-    return output.to(input.dtype).view(*input.shape[:-1], output.shape[1])
+def _call_recurrent(module: nn.RNNBase, *args: Any, **kwargs: Any) -> Any:
+    result = nn.Module._call_impl(module, *args, **kwargs)
+    if keeping_of(module) is False and not torch.compiler.is_compiling():
+        release_weights(module)
+    return result
 
 
-def _lookup(ids: Tensor, part: RoundedTensor) -> Tensor:
-    """``F.embedding`` with the matrix of ``part``."""
-    rows, columns = MatrixCache.of(part).get("steps", [part], part.steps)
-    levels = part.levels(F.embedding(ids.flatten(), part.values), rows.dtype)
-    vectors = levels * F.embedding(ids.flatten(), rows.expand(part.shape[0], 1)) * columns
-    return vectors.to(part.dtype).view(*ids.shape, part.shape[1])
-
-
-def _steps(part: RoundedTensor, transposed: bool) -> tuple[Tensor, Tensor]:
-    """The steps along the inputs and along the outputs."""
-    rows, columns = (each.flatten() for each in part.steps())
-    return (rows, columns) if transposed else (columns, rows)
-
-
-def _in_blocks(vectors: Tensor, part: RoundedTensor, transposed: bool) -> Tensor:
-    of_inputs, of_outputs = _steps(part, transposed)
-    vectors = vectors * of_inputs
-    # With many vectors, a pass over them for each block would cost more than the cache saves.
-    height = max(_BLOCK_ENTRIES // part.shape[1], 2 * len(vectors), 1)
-    blocks = (part.levels(rows, vectors.dtype) for rows in part.values.split(height))
-    if transposed:
-        products = map(torch.mm, vectors.split(height, 1), blocks)
-        return functools.reduce(Tensor.add_, products).mul_(of_outputs)
-    outputs = [F.linear(vectors, block) for block in blocks]
-    return (torch.cat(outputs, 1) if outputs[1:] else outputs[0]).mul_(of_outputs)
-
-
-@functools.cache
-def _kernel(bits: int) -> Any:
-    name = f"embedding_bag_{'4bit' if bits <= 4 else 'byte'}_rowwise_offsets"
-    has_fbgemm = "fbgemm" in torch.backends.quantized.supported_engines
-    return getattr(torch.ops.quantized, name, None) if has_fbgemm else None
-
-
-class _Bags:
-    """A second copy of the codes, as a table with a row for each tile of outputs and each input.
-
-    torch's ``_weight_int4pack_mm`` and ``_weight_int8pack_mm`` are fast on a CPU only in bfloat16,
-    whose 8 digits are too few for logits. Its kernels for quantised embedding bags compute in
-    float32, and a bag is a weighted sum of rows: a vector times a matrix.
-    """
-
-    def __init__(self, part: RoundedTensor, transposed: bool) -> None:
-        self._kernel, lowest = _kernel(part.bits), lowest_level(part.bits)
-        blocks = part.values.split(max(_BLOCK_ENTRIES // part.shape[1], 1))
-        codes = torch.cat([(part.levels(b, torch.float32) - lowest).byte() for b in blocks])
-        codes = codes if transposed else codes.T
-        inputs, self._outputs = codes.shape
-        tiles = F.pad(codes, (0, -self._outputs % _TILE)).unflatten(1, (-1, _TILE)).transpose(0, 1)
-        table = tiles.flatten(0, 1)
-        if part.bits <= 4:
-            table = table[:, ::2] | table[:, 1::2] << 4
-        # Each row ends in the scale and the offset of its codes.
-        ending = table.new_tensor([1, lowest], dtype=torch.half if part.bits <= 4 else torch.float)
-        self._table = torch.cat([table, ending.view(torch.uint8).expand(len(table), -1)], 1)
-        self._rows = torch.arange(len(table), dtype=torch.int32, device=table.device)
-        self._starts = self._rows[::inputs].clone()
-        of_inputs, self._of_outputs = _steps(part, transposed)
-        self._of_inputs = of_inputs.expand(len(tiles), inputs)
-
-    def __call__(self, vectors: Tensor) -> Tensor:
-        sums = [
-            self._kernel(
-                self._table, self._rows, self._starts, False, 0, False, weights.flatten()
-            ).view(1, -1)
-            for weights in vectors.unsqueeze(1) * self._of_inputs
-        ]
-        return (torch.cat(sums) if sums[1:] else sums[0])[:, : self._outputs] * self._of_outputs
+def release_weights(module: nn.RNNBase) -> None:
+    """Let go of the computed weights that a recurrent layer holds. Its next call reads them."""
+    module._flat_weights = [None] * len(module._flat_weights)
