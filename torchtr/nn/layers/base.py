@@ -109,14 +109,14 @@ class RingLayer(nn.Module, ABC):
         layer.cores = container(cores).train(layer.training)
         layer.register_buffer("core_scale", None)
         layer._initial_scale = None
-        layer._cache = MatrixCache()
+        MatrixCache.of(layer, layout.shape).clear()
         layer._prepare()
         return layer
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._buffers.setdefault("core_scale", None)
-        self._cache = MatrixCache()
+        MatrixCache.of(self, self._layout.shape)
         self._prepare()  # a pickle may hold the costs of an earlier release
 
     def _revert(self, weight: nn.Parameter) -> None:

@@ -141,7 +141,7 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
 
     def _forward_batch(self, input: Tensor) -> Tensor:
         parts, positions = self._parts(), self._output_positions(input)
-        if is_inference(parts):
+        if is_inference(parts) and self._cache.keeping is not False:
             route = cheapest(self._cached_times, positions)
             weights = self._cache.get(route, parts, lambda: self._weights(route))
         else:

@@ -105,7 +105,7 @@ class RingLinear(RingLayer):
                 f"in_features={self.in_features}"
             )
         parts, samples = self._parts(), input.numel() // self.in_features
-        is_cached = is_inference(parts)
+        is_cached = is_inference(parts) and self._cache.keeping is not False
         if is_cached and isinstance(parts[0], RoundedTensor):
             return self._through_cache(input, parts)  # any other way converts the cores each time
         if self._is_svd and not isinstance(parts[0], RoundedTensor):
