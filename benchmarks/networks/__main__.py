@@ -69,7 +69,7 @@ def measured(subject: Subject, method: str, size: float, file: Path, args: Any) 
     return {
         "MB": file.stat().st_size / 1e6,
         "scores": subject.scores(load(copy.deepcopy(subject.model), file)),
-        "factorised": f"{sum(bool(layer.modes) for layer in report.layers)} of {len(report.layers)}",
+        "factorised": f"{sum(bool(it.modes) for it in report.layers)} of {len(report.layers)}",
         "seconds": seconds,
         "GB beside the model": peak / 1e9,
     }

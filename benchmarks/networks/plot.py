@@ -1,4 +1,4 @@
-"""The manual's plot of each network's distance from the dense one against its bytes, from the kept results."""
+"""The manual's plot of each network's distance from the dense one, from the kept results."""
 
 import json
 from pathlib import Path

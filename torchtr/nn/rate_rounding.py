@@ -115,21 +115,21 @@ class TrellisRounder:
         steps = self._as_matrix(math.prod(scales.values(), start=target.new_full((), step)))
         # From here on a column is a run of memory on the host.
         target, steps = (each.T.contiguous().cpu() for each in (target, steps))
-        levels = torch.empty_like(target, dtype=torch.int8)
+        levels, step_array = np.empty(target.shape, np.int8), steps.numpy()
         of_columns, of_rows = expected_levels((target / steps).numpy())
         are_paths = suit_trellis(of_rows, of_columns)
 
         def round_some(wanted: Tensor, now: slice) -> Tensor:
-            points = (wanted / steps[now]).clamp_(-_CLIP, _CLIP).numpy()
+            points = (wanted.numpy() / step_array[now]).clip(-_CLIP, _CLIP)
             if is_trellis:
-                evens = 2 * np.trunc(points / 2 + np.copysign(0.5 - _DEAD_ZONE, points))
-                lengths = are_paths[now] * len(of_rows)
-                paths = trellis.quantise(points, of_columns[now], of_rows, lengths)
-                points = np.where(are_paths[now, None], paths, evens)
+                found = 2 * np.trunc(points / 2 + np.copysign(0.5 - _DEAD_ZONE, points))
+                if (paths := are_paths[now]).any():
+                    arguments = points, of_columns[now], of_rows, paths * len(of_rows)
+                    found[paths] = trellis.quantise(*arguments)[paths]
             else:
-                points = np.rint(points)
-            levels.numpy()[now] = points
-            return levels[now] * steps[now]
+                found = np.rint(points)
+            levels[now] = found
+            return torch.from_numpy(found * step_array[now])
 
         if order is None or factors is None:
             for start in range(0, len(target), _COLUMNS_AT_ONCE):
@@ -143,7 +143,7 @@ class TrellisRounder:
                 return round_some(wanted.T, slice(places[now.start], places[now.start] + 1)).T
 
             round_columns(target[order].T, factors._replace(upper=factors.upper.cpu()), round_one)
-        return Lattice(self._as_tensor(levels.T), step, scales, self._columns)
+        return Lattice(self._as_tensor(torch.from_numpy(levels).T), step, scales, self._columns)
 
     def _factorised(self, gram: Tensor, water: float) -> tuple[Tensor, GramFactors, Tensor]:
         """The columns' order, the factors of the Gram matrix with its ridge, and the target."""

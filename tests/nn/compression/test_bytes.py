@@ -84,7 +84,7 @@ def test_normal_weights_come_close_to_shannons_bound(bits):
     layer.weight.data.normal_()
     small, report = compress(layer, max_bytes=bits * layer.weight.numel() / 8 + 1000)
     rate = 8 * report.file_bytes / layer.weight.numel()
-    # Rounding each entry to the nearest level would lose up to a quarter of a bit, besides the header.
+    # Rounding each entry to the nearest level would lose up to a quarter of a bit.
     assert 2**-rate < error(small.weight, layer.weight) < 2 ** -(bits - 0.16)
 
 

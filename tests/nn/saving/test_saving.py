@@ -117,6 +117,21 @@ def test_version_1_loads_into_a_model_without_storage():
     assert all(parameter.requires_grad for parameter in empty.parameters())
 
 
+@pytest.mark.parametrize("way", ["meta", "to_empty", "cast"])
+def test_a_buffer_with_a_second_name_is_restored(way, tmp_path):
+    def rotary():  # as in transformers 4
+        module = nn.Linear(3, 3)
+        module.register_buffer("frequencies", torch.arange(3.0), persistent=False)
+        module.original = module.frequencies
+        return module
+
+    save(rotary().double() if way == "cast" else rotary(), tmp_path / "model")
+    with torch.device("meta"):
+        empty = rotary()
+    load(empty.to_empty(device="cpu") if way == "to_empty" else empty, tmp_path / "model")
+    assert empty.original.tolist() == empty.frequencies.tolist() == [0, 1, 2]
+
+
 @pytest.mark.parametrize(
     "add",
     [

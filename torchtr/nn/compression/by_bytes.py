@@ -44,7 +44,7 @@ _MOST_BITS = 7.2
 # What a scale and its part of the coder's profile take.
 _BYTES_PER_SCALE = 1
 # A weight's trial gets the model's mean bits, up to these; a trial ring, so many for each entry.
-_TRIAL_BITS, _TRIAL_RING_BITS = 5, 3
+_TRIAL_BITS, _TRIAL_RING_BITS = 5, 4
 # A ring's advantage shows only where the SVD loses something, so a trial at least halves a weight.
 _LARGEST_TRIAL_SHARE = 0.5
 # A weight is rounded again if that promises to undo this share of the whole model's damage.
@@ -302,6 +302,7 @@ class _Maker:
             parts = self.rounder.ring(layout, fit.cores, water)
             values = full_weight([part() for part in parts], layout)
         error, coded = objective.error_of(values), self._sizes.rounded(layout, parts)
+        error = error if math.isfinite(error) else math.inf  # scales can overflow half precision
         form.correct(water, coded, damage(error))
         return _Stored(coded, damage(error), Replacement(layout, parts, error, coded))
 

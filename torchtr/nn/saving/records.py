@@ -19,7 +19,7 @@ from torchtr import _limits
 from torchtr._checks import check_int, check_ranks, check_shape
 from torchtr._tensor_files import serialized
 from torchtr.nn.cores import WeightLayout
-from torchtr.nn.models import ComputedWeight, Weight, find_computed
+from torchtr.nn.models import ComputedWeight, Weight, find_computed, shared
 from torchtr.nn.rounded import BITS, RoundedTensor, stored_shape
 from torchtr.nn.saving.coded_tensors import SUFFIX, code_part, coded_parts, coded_vectors
 
@@ -182,6 +182,9 @@ class ModelContents:
             else:
                 aliases[name] = first
         buffers = {name: each for name, each in unsaved_buffers(model).items() if _has_values(each)}
+        # Transformers 4 keeps a rotary embedding's frequencies under a second, plain name.
+        known = shared(buffers.values())
+        buffers |= {name: each for name, each in plain_tensors(model).items() if id(each) in known}
         records = list(map(_describe, find_computed(model)))
         metadata = {
             "rings": [record for record in records if "layout" in record],
@@ -204,6 +207,17 @@ def unsaved_buffers(model: nn.Module) -> dict[str, Tensor]:
         for path, module in model.named_modules()
         for name, buffer in module._buffers.items()
         if buffer is not None and name in module._non_persistent_buffers_set
+    }
+
+
+def plain_tensors(model: nn.Module) -> dict[str, Tensor]:
+    """The attributes that are tensors, but neither parameters nor buffers."""
+    return {
+        plain_name(f"{path}.{name}".lstrip(".")): value
+        for path, module in model.named_modules()
+        # Pruning and the older norms recompute such an attribute before each call.
+        for name, value in ({} if module._forward_pre_hooks else vars(module)).items()
+        if isinstance(value, Tensor)
     }
 
 

@@ -31,7 +31,13 @@ from torchtr.nn.models import (
 )
 from torchtr.nn.rounded import Part, RoundedTensor
 from torchtr.nn.saving.coded_tensors import decoded_state
-from torchtr.nn.saving.records import SiteRecord, WeightRecord, plain_name, unsaved_buffers
+from torchtr.nn.saving.records import (
+    SiteRecord,
+    WeightRecord,
+    plain_name,
+    plain_tensors,
+    unsaved_buffers,
+)
 from torchtr.nn.scales import expect_scale
 
 # An error message lists no more names than this.
@@ -82,6 +88,9 @@ def restore(
             check_precision(dtype, device, "load the model on the CPU, and use to(device, {})")
 
     _install(model, saved)
+    for name, found in _empty_attributes(model, saved).items():
+        path, _, attribute = name.rpartition(".")
+        vars(_modules_of(model)[path])[attribute] = found.to(device)  # type: ignore[union-attr]
     _materialize(model, saved, device, saved_dtypes)
     # The model's own state dict carries the module versions that load_state_dict consults.
     restored = model.state_dict()
@@ -208,17 +217,20 @@ def _check_state(expected: Mapping[str, Tensor], saved: Mapping[str, Tensor]) ->
             raise ValueError(f"{name} is tied to {first}, but they were saved with other values")
 
 
+def _empty_attributes(model: nn.Module, saved: _SavedModel) -> dict[str, Tensor | None]:
+    """For each plain tensor on the meta device, what was saved of it or of the same buffer."""
+    names = {id(buffer): name for name, buffer in unsaved_buffers(model).items()}
+    return {
+        name: saved.buffers.get(name, saved.buffers.get(names.get(id(tensor), name)))
+        for name, tensor in plain_tensors(model).items()
+        if tensor.is_meta
+    }
+
+
 def _check_nothing_stays_meta(model: nn.Module, saved: _SavedModel, source: object) -> None:
     buffers = unsaved_buffers(model)
     lost = [name for name, each in buffers.items() if each.is_meta and name not in saved.buffers]
-    for path, module in model.named_modules():
-        # Pruning and the older norms recompute such an attribute before each call.
-        attributes = {} if module._forward_pre_hooks else vars(module)
-        lost += [
-            f"{path}.{name}".lstrip(".")
-            for name, value in attributes.items()
-            if isinstance(value, Tensor) and value.is_meta
-        ]
+    lost += [name for name, values in _empty_attributes(model, saved).items() if values is None]
     if lost:
         raise ValueError(
             f"{lost[:_NAMES_SHOWN]} are on the meta device, and {source} has no values for them: "
