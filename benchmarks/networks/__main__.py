@@ -9,34 +9,29 @@ twice; `python -m benchmarks.networks.plot` draws them.
 
 import copy
 import functools
-import gc
 import json
-import statistics
 import warnings
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 import torch
-from torch import Tensor, nn
 
 from benchmarks._harness import (
     describe_machine,
     header,
-    in_fresh_process,
     parser,
     peak_bytes,
     row,
     timed,
 )
+from benchmarks.networks.running import running
 from benchmarks.networks.subjects import SUBJECTS, Subject
-from torchtr.nn import CompressionReport, compress, load, save, set_caching
+from torchtr.nn import CompressionReport, compress, load, save
 from torchtr.nn.batches import as_batches, hold_out
 from torchtr.nn.compression.by_bytes import ByBytes
 from torchtr.nn.compression.driver import Driver
 from torchtr.nn.compression.selection import select_norms, select_weights
-
-SECONDS_A_RACE, FEWEST_ROUNDS = 1, 3
 
 
 def compressed(
@@ -73,45 +68,6 @@ def measured(subject: Subject, method: str, size: float, file: Path, args: Any) 
         "seconds": seconds,
         "GB beside the model": peak / 1e9,
     }
-
-
-def seconds_to_load(model: nn.Module, file: Path, dense_file: Path) -> list[float]:
-    """For a new process: the dense file, then ours, and ours again now that the coder is loaded."""
-    jobs = [(safetensors.torch.load_model, dense_file), (load, file), (load, file)]
-    return [timed(functools.partial(read, copy.deepcopy(model), path))[1] for read, path in jobs]
-
-
-def tensor_bytes() -> int:
-    """Of all the tensors in this process, wherever they are kept."""
-    gc.collect()
-    storages = (
-        it.untyped_storage() for it in gc.get_objects() if type(it) in (Tensor, nn.Parameter)
-    )
-    return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
-
-
-def slowdown(small: nn.Module, subject: Subject, batch: int) -> float:
-    """The median of its time over the dense model's. They take turns, so that drift cancels."""
-    jobs = [functools.partial(each, subject.inputs(batch)) for each in (small, subject.model)]
-    ratios, spent = [], 0.0
-    while spent < SECONDS_A_RACE or len(ratios) <= FEWEST_ROUNDS:
-        own, dense = (timed(job)[1] for job in jobs)
-        if ratios:
-            spent += own + dense
-        ratios.append(own / dense)
-    return statistics.median(ratios[1:])  # the first fills the caches
-
-
-def running(subject: Subject, file: Path, dense_file: Path) -> None:
-    header("seconds to load the dense file", "ours, in a new process", "ours, again")
-    row(*in_fresh_process(seconds_to_load, copy.deepcopy(subject.model), file, dense_file))
-    header("caching", "memory ÷ dense", "time ÷ dense, batch 1", "batch 16")
-    before, small = tensor_bytes(), copy.deepcopy(subject.model)
-    dense = tensor_bytes() - before
-    load(small, file)
-    for caching in (False, None, True):
-        speeds = [slowdown(set_caching(small, caching), subject, batch) for batch in (16, 1)]
-        row(caching, (tensor_bytes() - before) / dense, *speeds[::-1])
 
 
 @torch.no_grad()
