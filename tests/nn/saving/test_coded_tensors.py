@@ -34,7 +34,8 @@ def signed(body):
 def test_vectors_keep_every_bit(dtype):
     short = shortened(torch.randn(999), 1).to(dtype)
     short[:4] = torch.tensor([torch.nan, -torch.inf, -0.0, 1e-7])
-    state = {"short": short, "long": torch.randn(999).to(dtype), "empty": short[:0]}
+    noise = torch.randint(256, (999 * dtype.itemsize,), dtype=torch.uint8).view(dtype)
+    state = {"short": short, "long": noise, "empty": short[:0]}
     coded = coded_vectors(state)
     assert list(coded) == ["short:coded", "long", "empty"]
     for name, tensor in decoded_state(coded, 0).items():

@@ -45,8 +45,8 @@ _MOST_BITS = 7.2
 _BYTES_PER_SCALE = 1
 # A weight's trial gets the model's mean bits, up to these; a trial ring, so many for each entry.
 _TRIAL_BITS, _TRIAL_RING_BITS = 5, 4
-# A ring's advantage shows only where the SVD loses something, so a trial at least halves a weight.
-_LARGEST_TRIAL_SHARE = 0.5
+# The errors of a ring's cores add up, so it beats rounding only with far fewer entries.
+_LARGEST_TRIAL_SHARE = 0.25
 # A weight is rounded again if that promises to undo this share of the whole model's damage.
 _LEAST_GAIN = 0.002
 # It is rounded at most so often. Each result that is too large doubles the margin of the next.
@@ -145,6 +145,10 @@ class _Stored(NamedTuple):
     damage: float
     replacement: Replacement | None
 
+    @property
+    def layout(self) -> WeightLayout | None:
+        return None if self.replacement is None else self.replacement.layout
+
 
 class ByBytes(SharedBudget):
     """The model's file may take ``max_bytes``.
@@ -227,8 +231,8 @@ class ByBytes(SharedBudget):
         room, total_damage = allocator.outlook(weight.label)
         made, margin = _extremes(weight, self._limit), _MARGIN
 
-        def total_with(stored: _Stored) -> float:
-            return float(total_damage(stored.size, stored.damage))
+        def ranking(stored: _Stored) -> tuple[float, int]:
+            return float(total_damage(stored.size, stored.damage)), stored.size
 
         for _ in range(_ATTEMPTS):
             promise, form, size = math.inf, trial.forms[0], 0.0
@@ -238,12 +242,20 @@ class ByBytes(SharedBudget):
                 totals = total_damage(sizes, each.at(sizes, each.damages))
                 if totals.min() < promise:
                     promise, form, size = totals.min(), each, sizes[totals.argmin()]
-            if promise >= (1 - _LEAST_GAIN) * min(map(total_with, made)):
+            if promise >= (1 - _LEAST_GAIN) * min(map(ranking, made))[0]:
                 break
             made.append(maker.make(form, size))
             if made[-1].size > room:
                 margin *= 2
-        best = min(made, key=lambda stored: (total_with(stored), stored.size))
+        # A curve can mislead far from where it was measured. So a form that was tried, and always
+        # plain rounding, gets to run at the size of a winner that has cores.
+        best, tried = min(made, key=ranking), {None, *(stored.layout for stored in made)}
+        for rival in trial.forms if best.layout is not None else ():
+            for attempt in range(_ATTEMPTS if rival.layout in tried - {best.layout} else 0):
+                made.append(maker.make(rival, best.size * (1 - _MARGIN * 2**attempt)))
+                if made[-1].size <= best.size:
+                    break
+        best = min(made, key=ranking)
         allocator.spend(weight.label, best.size, best.damage)
         return best.replacement
 

@@ -48,6 +48,7 @@ def spare_backward(module: nn.Module) -> None:
     ):
         return
     is_cast = home.startswith(("torch.", TRANSPOSED_LINEAR)) and not isinstance(module, nn.RNNBase)
+    is_cast |= isinstance(module, nn.MultiheadAttention)
 
     @functools.wraps(forward)
     def hooked(*args: Any, **kwargs: Any) -> Any:
