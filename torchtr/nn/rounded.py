@@ -116,8 +116,8 @@ class RoundedTensor(nn.Module):
     def steps(self) -> tuple[Tensor, Tensor]:
         """What multiplies the levels, in at least single precision, as two factors that broadcast:
         one along the first axis, and one along the others."""
-        scales = list(map(unfoldable, self.scales))
         dtype = torch.promote_types(self.dtype, torch.float32)
+        scales = [unfoldable(scale.to(dtype)) for scale in self.scales]
         factors = [scales[0].new_ones([1] * len(self.shape), dtype=dtype)] * 2
         for scale, axis in zip(scales, self.axes or [None], strict=True):
             side = 0 if axis == 0 else 1
@@ -247,6 +247,8 @@ def unfoldable(stored: Tensor) -> Tensor:
     """
     if torch.compiler.is_compiling() and torch.onnx.is_in_onnx_export():
         zero = torch.rand((), dtype=torch.float32, device=stored.device).floor()
+        if stored.ndim == 1 and stored.is_floating_point():
+            return stored + zero  # its indices would take more room than it does
         # Runtimes can gather in any dtype, but not all can add 8-bit integers.
         return stored.index_select(0, torch.arange(len(stored), device=stored.device) + zero.long())
     return stored

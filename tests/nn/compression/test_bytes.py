@@ -120,7 +120,8 @@ def test_outliers_and_dead_slices_are_kept(scale):
     weight.mul_(scale)
     rounded = compress(layer, max_bytes=5000)[0].weight.double() / scale
     assert (rounded - weight.double() / scale).abs().max() < 0.5
-    assert error(rounded[21:], weight[21:].double() / scale) < 0.1
+    # Only the outliers' own columns get wider steps.
+    assert error(rounded[:, 31:], weight[:, 31:].double() / scale) < 0.1
 
 
 def test_only_the_norms_that_are_not_excluded_are_rounded():
