@@ -18,7 +18,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -198,10 +198,10 @@ def _prepared(
         wide=precision.widens,
     )
     damping, ridge = precision.damping(error, data.dtype, data.device), state.annealing.ridge(error)
-    steps = damping, ridge, state.extrapolation.relaxation
+    steps: tuple[Any, ...] = damping, ridge, state.extrapolation.relaxation
     if isinstance(error, np.ndarray):
         rows = factor_for(state.current.cores[0], np.stack(np.broadcast_arrays(*steps)).ravel())
-        steps = rows.view(len(steps), -1, 1, 1).unbind()
+        steps = torch.as_tensor(rows).view(len(steps), -1, 1, 1).unbind()
     stride = Stride(*steps, from_zero=is_random and not state.sweeps, may_spoil=problem.is_exact)
     is_plain = no(state.extrapolation.is_active) & (ridge <= damping)
     if precision is not state.precision:
