@@ -55,7 +55,7 @@ def decoded_state(tensors: Mapping[str, Tensor], entries: int) -> dict[str, Tens
     """The inverse of `coded_parts` and `coded_vectors`, for a model with so many ``entries``."""
     state = {name: tensor for name, tensor in tensors.items() if not name.endswith(SUFFIX)}
     coded = {
-        name.removesuffix(SUFFIX): _Stream(name, tensor)
+        name.removesuffix(SUFFIX): _CodedTensor(name, tensor)
         for name, tensor in tensors.items()
         if name.endswith(SUFFIX)
     }
@@ -105,7 +105,7 @@ def _as_tensor(stream: bytes) -> Tensor:
     return torch.from_numpy(np.frombuffer(stream, np.uint8).copy())
 
 
-class _Stream:
+class _CodedTensor:
     """One coded tensor, whose ``entries`` are known before any room is made for them."""
 
     def __init__(self, name: str, tensor: Tensor) -> None:
