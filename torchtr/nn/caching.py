@@ -49,7 +49,7 @@ def set_caching(model: ModuleT, enabled: bool | None) -> ModuleT:
     for module in model.modules():
         is_recurrent = isinstance(module, nn.RNNBase) and "parametrizations" in module._modules
         if is_recurrent:
-            release_weights(module)
+            release_weights(module)  # type: ignore[arg-type]
         if is_recurrent or isinstance(module, _KEEPERS):
             cache = vars(module).setdefault("_cache", MatrixCache())
             cache.keeping = keeping

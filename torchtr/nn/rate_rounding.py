@@ -277,9 +277,9 @@ class RateRounder:
                 rounder = TrellisRounder(core, [0, 2], gram, objective.row_weights)
             else:
                 factor = whitening.factors.get(mode)
-                gram = None if factor is None else matmul(factor, factor.T)
+                of_mode = None if factor is None else matmul(factor, factor.T)
                 weights = gram_of(others(transfers, mode)).diagonal().to(core)
-                rounder = TrellisRounder(core, [1], gram, weights)
+                rounder = TrellisRounder(core, [1], of_mode, weights)
             lattice = rounder(water)
             parts.append(lattice._replace(step=lattice.step * share).stored(self._like))
             cores[mode] = parts[-1]().to(core) / share

@@ -71,7 +71,7 @@ def rounded(
     like = tensor.new_empty(0, dtype=like.dtype)
     result = RoundedTensor(tensor.shape, scaled_axes(tensor.shape), bits, like)
     widening = 1 + _WIDENING * _DISTORTION[bits] if compensations else 1.0
-    scales = _scales(tensor, result.axes, bits, widening)
+    scales = _scales(tensor, scaled_axes(tensor.shape), bits, widening)
     for stored, scale in zip(result.scales, scales, strict=True):
         stored.copy_(scale)
     steps = torch.mul(*result.steps()).expand(tensor.shape)

@@ -99,7 +99,9 @@ class RateCurve:
         """For cores of up to ``most`` entries, each worth ``advantage`` of the truncated SVD's."""
         per_rank = low_rank.parameters_per_rank / advantage
         tails = np.square(low_rank.errors[: max(int(most / per_rank), 1) + 1])
-        waters, bits, errors = 2 ** _LOG_WATERS[:, None], 0.0, 0.0
+        waters = 2 ** _LOG_WATERS[:, None]
+        bits: Any = 0.0
+        errors: Any = 0.0
         # Each pair of singular vectors carries its energy twice: once in each.
         for entries in np.array(low_rank.layout.modes) / advantage:
             rate, error = _gaussian(np.maximum(-np.diff(tails), 0) / entries / waters)

@@ -97,7 +97,7 @@ def _can_hook() -> bool:
         and not torch.jit.is_tracing()
         and torch.is_grad_enabled()
         and not torch._C._are_functorch_transforms_active()
-        and torch._C._autograd._saved_tensors_hooks_is_enabled()
+        and torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
     )
 
 
