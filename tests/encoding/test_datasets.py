@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 
+import hdf5plugin  # noqa: F401  (before netCDF4, whose own plugins h5py cannot write with)
 import netCDF4
 import numpy as np
 import pytest

@@ -201,7 +201,8 @@ def _prepared(
     steps: tuple[Any, ...] = damping, ridge, state.extrapolation.relaxation
     if isinstance(error, np.ndarray):
         rows = factor_for(state.current.cores[0], np.stack(np.broadcast_arrays(*steps)).ravel())
-        steps = torch.as_tensor(rows).view(len(steps), -1, 1, 1).unbind()
+        assert isinstance(rows, Tensor)
+        steps = rows.view(len(steps), -1, 1, 1).unbind()
     stride = Stride(*steps, from_zero=is_random and not state.sweeps, may_spoil=problem.is_exact)
     is_plain = no(state.extrapolation.is_active) & (ridge <= damping)
     if precision is not state.precision:

@@ -57,7 +57,7 @@ def balancing_matrices(grams: Tensor, ranks: Sequence[int]) -> Tensor:
     bases = after @ right.mH / values[:, None].sqrt()
     factors = (energies[:, 1].log().mean().exp() / energies[:, 1]).sqrt()
     inverses = torch.linalg.inv_ex(bases).inverse * factors[:, None, None]
-    return torch.stack([inverses, bases], 1).masked_select(places).to(dtype)
+    return torch.stack([inverses, bases], 1)[places].to(dtype)
 
 
 def as_gauge(matrices: Tensor, ranks: Sequence[int]) -> Gauge:

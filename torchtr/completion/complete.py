@@ -121,7 +121,7 @@ def complete(
         description, wanted = given.description, _as_where(where, given, observed)
         values = Values.of(observed, description, likelihood, limits)
         names = description.dims or [f"mode {mode}" for mode in range(observed.order)]
-        request = _Request(ranks, ordered, draws, wanted, names, seed)
+        request = _CompletionRequest(ranks, ordered, draws, wanted, names, seed)
         shown = is_interactive() if progress is None else progress
         delay = 0 if progress else _BAR_DELAY
         with progress_bar(
@@ -135,7 +135,7 @@ def complete(
     return result
 
 
-class _Request(NamedTuple):
+class _CompletionRequest(NamedTuple):
     """The user's arguments, once checked. What is None is chosen."""
 
     ranks: tuple[int, ...] | None
@@ -147,7 +147,7 @@ class _Request(NamedTuple):
 
 
 def _fit(
-    given: ObservedCells, values: Values, request: _Request, on_sweep: Callable[[], object]
+    given: ObservedCells, values: Values, request: _CompletionRequest, on_sweep: Callable[[], object]
 ) -> Fitted:
     data, generator = values.standardised(given), _random.stream(request.seed, given.device, "gaps")
     fibres = [Fibres(data, mode) for mode in range(data.order)]

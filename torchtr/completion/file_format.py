@@ -107,10 +107,10 @@ def read_completion(path: PathLike, device: torch.device) -> dict[str, Any]:
         dtype = tensors["values"].dtype
     check_precision(dtype, device, "load it on the CPU")
     with interpreting(path):
-        return _Reader(tensors, metadata, device).attributes()
+        return _CompletionReader(tensors, metadata, device).attributes()
 
 
-class _Reader:
+class _CompletionReader:
     """Checks each tensor's type and shape against the others as it takes it."""
 
     def __init__(

@@ -62,7 +62,7 @@ class Gaps:
         return self.within(whole(self.shape))
 
 
-class _Cells(NamedTuple):
+class _SortedCells(NamedTuple):
     """A box of values, and masks that each hide all that the one before does, or are None."""
 
     values: Tensor
@@ -213,12 +213,12 @@ class Target:
     def _is_fortran(self) -> bool:
         return not self._held and self._reader.is_fortran
 
-    def _sorted(self, box: Box) -> _Cells:
+    def _sorted(self, box: Box) -> _SortedCells:
         """Read a box, and sort out its missing and its exact cells."""
         if held := self._held:
             parts = {id(it): it if it is None else within(it, box) for it in held[1:4]}
             present, modelled, coded = (parts[id(it)] for it in held[1:4])
-            return _Cells(held.values[box], present, modelled, coded, held.ends)
+            return _SortedCells(held.values[box], present, modelled, coded, held.ends)
         stored, present = self._reader.read(box)
         copies = self._reader.is_on_disk  # so that what was mapped can be released
         values = stored.to(
@@ -240,7 +240,7 @@ class Target:
                 # A zero has no logarithm, and gets one that suits its neighbours.
                 values = smoothly_filled(values.where(coded, 0), coded, 0)
         values = values if modelled is None else values.where(modelled, 0)
-        return _Cells(values, present, modelled, coded, ends)
+        return _SortedCells(values, present, modelled, coded, ends)
 
     def _survey(self) -> None:
         self.count, self.coded_count, self.energy = 0, 0, 0.0

@@ -27,7 +27,7 @@ from torchtr.sources.sparse import SparseSource
 from torchtr.sources.streamed import PiecewiseSource, Places, StreamedSource, Visit, add_shares
 
 
-class _Report(NamedTuple):
+class _ShardReport(NamedTuple):
     """What a process tells the others of its shard."""
 
     shape: tuple[int, ...]
@@ -42,7 +42,7 @@ class _Report(NamedTuple):
 
 
 class ShardedSource(PiecewiseSource):
-    def __init__(self, local: Source, dim: int, peers: GroupPeers, reports: list[_Report]) -> None:
+    def __init__(self, local: Source, dim: int, peers: GroupPeers, reports: list[_ShardReport]) -> None:
         _check_alike(reports)
         self._is_sparse = reports[0].is_sparse
         shape, box = list(local.shape), list(whole(local.shape))
@@ -154,15 +154,15 @@ def open_sharded(
         local = open_local(shard.data)
         dim = check_mode(shard.dim, local.order)
         total, is_sparse = local.energy, local.storage == "sparse"
-        report = _Report(
+        report = _ShardReport(
             local.shape, dim, local.dtype, is_sparse, local.entries, local.scale, total,
             local.memory_limit, local.passes or 0,
         )  # fmt: skip
     return ShardedSource(local, dim, peers, peers.gather(report))
 
 
-def _check_alike(reports: list[_Report]) -> None:
-    def outline(report: _Report) -> tuple[object, ...]:
+def _check_alike(reports: list[_ShardReport]) -> None:
+    def outline(report: _ShardReport) -> tuple[object, ...]:
         sizes = [s for n, s in enumerate(report.shape) if report.is_sparse or n != report.dim]
         return sizes, report.dim, report.dtype, report.is_sparse
 
