@@ -28,7 +28,7 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
 
     Returns
     -------
-    TensorRing, Encoded, Stream or Completion
+    TensorRing, Encoded or Stream
         Whichever was saved. A checkpoint gives a plain ring.
 
     Examples
@@ -40,6 +40,6 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
     """
     if is_encoded(path):
         return opened_file(path, device)
-    from torchtr.io.results import load_result
+    from torchtr.io.results import load_ring_or_stream
 
-    return load_result(path, device)
+    return load_ring_or_stream(path, device)

@@ -6,8 +6,7 @@ import scipy.optimize
 import scipy.stats
 import torch
 
-from torchtr.completion.blend import skewed_interval
-from torchtr.completion.stacking import stacked
+from torchtr.completion.blend import skewed_interval, stacked
 
 
 @pytest.mark.parametrize("seed", range(5))
