@@ -143,6 +143,10 @@ class TrellisRounder:
                 return round_some(wanted.T, slice(places[now.start], places[now.start] + 1)).T
 
             round_columns(target[order].T, factors._replace(upper=factors.upper.cpu()), round_one)
+        # Some states of the trellis have no zero, but a row of zeros, as for padding, must stay so.
+        for axis in scales.keys() & self._rows:
+            is_used = self._as_tensor(self._matrix).movedim(axis, 0).ne(0).flatten(1).any(1)
+            scales[axis] = scales[axis] * is_used.view_as(scales[axis])
         return Lattice(self._as_tensor(torch.from_numpy(levels).T), step, scales, self._columns)
 
     def _factorised(self, gram: Tensor, water: float) -> tuple[Tensor, GramFactors, Tensor]:

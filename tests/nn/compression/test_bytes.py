@@ -182,3 +182,23 @@ def test_a_head_with_few_samples_makes_up_for_inputs_that_have_shrunk():
     plain = model[2](small[:2](new))
     wanted = model(new).mean(0)
     assert error(small(new).mean(0), wanted) < 0.95 * error(plain.mean(0), wanted)
+
+
+def test_a_padding_row_stays_zero():
+    small, _ = compress(nn.Embedding(200, 32, padding_idx=57), max_bytes=5000)
+    assert not small.weight[57].any() and small.weight[58].any()
+
+
+def test_a_mean_far_from_zero_is_not_rounded():
+    model = nn.Sequential(nn.BatchNorm1d(99), nn.Linear(99, 99)).eval()
+    model[0].running_mean.normal_(47.59, 0.05)
+    model[0].running_var.fill_(0.05**2)
+    assert torch.equal(compress(model, max_bytes=8000)[0][0].running_mean, model[0].running_mean)
+
+
+def test_a_strided_vector_is_saved(tmp_path):
+    model, other = nn.Linear(8, 8), nn.Linear(8, 8)
+    for each in (model, other):
+        each.register_buffer("vector", torch.randn(1, 4)[:, 0])
+    save(model, tmp_path / "model")
+    assert load(other, tmp_path / "model").vector == model.vector

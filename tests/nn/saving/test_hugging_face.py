@@ -61,11 +61,11 @@ def test_folder_is_entropy_coded_and_checked(shard, tmp_path):
     assert torch.equal(from_pretrained(tmp_path)(IDS).logits, small(IDS).logits)
 
     # As Trainer resumes.
-    other, state = copy.deepcopy(small), {}
+    other = copy.deepcopy(small)
     other.transformer.wte.parametrizations.weight[0].parts[0].values.zero_()
     for path in tmp_path.glob("model*.safetensors"):
-        state |= {name: each.clone() for name, each in load_file(path).items()}
-    other.load_state_dict(state)
+        state = {name: each.clone() for name, each in load_file(path).items()}
+        other.load_state_dict(state, strict=shard == "1GB")
     assert torch.equal(other(IDS).logits, small(IDS).logits)
 
     damaged = bytearray(files[-1].read_bytes())

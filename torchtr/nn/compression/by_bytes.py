@@ -58,6 +58,8 @@ _SIZES_TRIED = 1000
 # Batch normalisation keeps these significant bits if the weights get under 8. Its four vectors
 # would otherwise take a tenth of a small file.
 _NORM_BITS = 10
+# A mean of more standard deviations than this keeps all its bits.
+_NORM_MEAN = 8
 
 
 def _gaussian(ratios: Floats) -> tuple[Floats, Floats]:
@@ -199,8 +201,13 @@ class ByBytes(SharedBudget):
         for path in self._all_norms if limit < self._entries else ():
             norm = model.get_submodule(path)
             for tensor in (*norm.parameters(False), *norm.buffers(False)):
-                if tensor.dtype in (torch.float32, torch.float64):
-                    tensor.copy_(shortened(tensor, _NORM_BITS))
+                if tensor.dtype not in (torch.float32, torch.float64):
+                    continue
+                short = shortened(tensor, _NORM_BITS)
+                if tensor is norm.running_mean:  # its error counts in units of the spread
+                    spread = (norm.running_var + norm.eps).sqrt()  # type: ignore[operator]
+                    short = short.where(tensor.abs() <= _NORM_MEAN * spread, tensor)
+                tensor.copy_(short)
 
     def trial(self, weight: Weight, objective: Objective) -> tuple[WeightTrial, Replacement | None]:
         maker, extremes = (

@@ -91,7 +91,8 @@ def _sides(shape: Sequence[int], mask: int) -> tuple[list[int], list[int], list[
 
 def _framed(numbers: Sequence[int], floats: Tensor, levels: bytes) -> bytes:
     numbers = [_DTYPES.index(floats.dtype), *numbers]
-    planes = floats.detach().cpu().contiguous().view(torch.uint8).view(-1, floats.itemsize).T
+    floats = floats.detach().cpu().clone(memory_format=torch.contiguous_format)
+    planes = floats.view(torch.uint8).view(-1, floats.itemsize).T
     deflater, side = zlib.compressobj(wbits=-15, strategy=zlib.Z_RLE), b""
     for plane in planes.contiguous().numpy():
         side += deflater.compress(plane.tobytes())

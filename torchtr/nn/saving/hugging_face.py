@@ -167,10 +167,11 @@ def _save_pretrained(model: Any, save_directory: PathLike, *args: Any, **options
 
 def _resume(model: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
     """Make what ``save_pretrained`` wrote a whole state dict again, for ``Trainer`` to load."""
-    if state.pop(prefix + _ADVICE, None) is None:
+    coded = [name for name in state if name.startswith(prefix) and name.endswith(SUFFIX)]
+    # Of several shards only one has the advice, but each may have coded tensors.
+    if state.pop(prefix + _ADVICE, None) is None and not coded:
         return
     metadata = ModelContents.of(model).metadata
-    coded = [name for name in state if name.startswith(prefix) and name.endswith(SUFFIX)]
     state.update(decoded_state({name: state.pop(name) for name in coded}, count_parameters(model)))
     for name in _dense_names(metadata):
         state.pop(prefix + name, None)
