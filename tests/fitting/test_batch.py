@@ -219,3 +219,9 @@ def test_a_search_tries_its_guesses_at_a_true_rings_ranks_as_one_batch(tmp_path)
     resumed = decompose(data, **options)
     assert all(map(torch.equal, resumed.ring.cores, fit.ring.cores))
     assert [it.error for it in resumed.history] == [it.error for it in fit.history]
+
+
+def test_a_second_derivative_is_refused_and_not_zero():
+    x = torch.randn(2, 4, 5, 3, dtype=torch.float64, requires_grad=True)
+    with pytest.raises(RuntimeError, match="second derivative"):
+        torch.autograd.grad(decompose_batch(x, 2, seed=0).errors.sum(), x, create_graph=True)

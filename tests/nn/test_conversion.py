@@ -254,3 +254,11 @@ def test_parametrize_gives_the_closest_ring_to_a_trained_weight():
     dense.weight.data += 0.03 * torch.randn(64, 1) * torch.randn(64)
     fitted = parametrize(copy.deepcopy(dense), rank=2).weight
     assert_close(fitted, TRLinear.from_dense(dense, 2).weight)
+
+
+def test_frozen_weights_and_rings_are_left_as_they_are():
+    table = nn.Embedding.from_pretrained(torch.randn(300, 64))
+    ring = torchtr.nn.Ring(torchtr.TensorRing.random((60, 70, 80), 8, seed=0))
+    model = convert(nn.ModuleList([table, ring, nn.Linear(256, 256)]), rank=2)
+    assert torch.equal(model[0].weight, table.weight) and hasattr(model[2], "cores")
+    assert all(map(torch.equal, model[1].cores, ring.cores))

@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchtr import _chain, _memory, _random
 from torchtr._arrays import as_tensor, compute_dtype
@@ -172,8 +171,9 @@ class _InFullPrecision(torch.autograd.Function):
         return tuple(output.detach() for output in ctx.outputs)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *gradients: Tensor) -> Any:
+        if torch.is_grad_enabled():
+            raise RuntimeError("decompose_batch has no second derivative; leave out create_graph")
         # If no member was fitted, the cores do not depend on the input.
         pairs = [pair for pair in zip(ctx.outputs, gradients, strict=True) if pair[0].requires_grad]
         outputs, gradients = zip(*pairs, strict=True)

@@ -136,7 +136,9 @@ def _convertible(model: nn.Module, include: Patterns, exclude: Patterns) -> list
     weights, skipped = select_weights(model, include, exclude)
     for weight in weights:
         spread, mean = torch.std_mean(weight.parameter.detach().float())
-        if mean.abs() > spread:
+        if not weight.parameter.requires_grad:
+            skipped[weight.label] = "is frozen, so a fresh ring could never learn"
+        elif mean.abs() > spread:
             skipped[weight.label] = "does not start around zero, as a random ring would"
     if not (weights := [weight for weight in weights if weight.label not in skipped]):
         reasons = "".join(f"; {label} {reason}" for label, reason in list(skipped.items())[:5])

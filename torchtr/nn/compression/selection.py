@@ -17,6 +17,7 @@ from torchtr.nn.layers.parametrization import why_unsupported
 from torchtr.nn.models import ComputedWeight, Site, Weight, find_computed, find_weights
 from torchtr.nn.rounded import rounded_bytes
 from torchtr.nn.search import fewest_parameters
+from torchtr.nn.ring_module import Ring
 
 Patterns = str | Iterable[str] | None
 
@@ -39,6 +40,10 @@ def select_weights(
     rings = find_computed(model)
     cores = {id(core) for ring in rings for core in ring.parts}
     skipped = {ring.sites[0].label: "is already a ring" for ring in rings}
+    for path, module in model.named_modules():
+        if isinstance(module, Ring):
+            cores |= set(map(id, module.cores))
+            skipped[path or "the model"] = "is already a ring"
     rewritten = _rewritten_names(model)
     chosen = []
     for weight in find_weights(model):

@@ -62,8 +62,7 @@ def parametrize(
     this saves parameters, not time. Create the optimiser afterwards.
 
     No small ring is close to an untrained weight, and the closest is far smaller than it. So if the
-    weight cannot be told from noise, a fit to a ``rank`` or a ``compression`` is stretched to the
-    weight's spread.
+    weight cannot be told from noise, a fit to a ``rank`` is stretched to the weight's spread.
 
     Parameters
     ----------
@@ -112,7 +111,7 @@ def parametrize(
     warn_if_larger(fit.layout, fit.ranks)
     values = widen(weight.detach())
     variance, gain = float(values.square().mean()), 1.0
-    if max_error is None and _is_like_noise(values):
+    if rank is not None and _is_like_noise(values):
         kept = float(widen(full_weight(fit.cores, fit.layout)).square().mean())
         gain = (variance / kept) ** (0.5 / len(fit.cores)) if kept else 1.0
     scale = 1.0 if scale_for is None else core_scale(fit.layout, fit.ranks, variance, scale_for)
