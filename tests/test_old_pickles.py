@@ -21,8 +21,8 @@ from torchtr import _old_paths
 FOLDER = Path(cases.__file__).parent
 RELEASES = sorted(path.stem for path in FOLDER.glob("*.zip"))
 AS_GOOD = 1.1  # times the error of the release's fit, which drew other random numbers
-# What no longer prints as it did: a plan's table, the reports and labelled encoded data have more in
-# them, and a parametrization shows a private class that has been renamed.
+# What no longer prints as it did: a plan's table, the reports and labelled encoded data have more
+# in them, and a parametrization shows a private class that has been renamed.
 PRINT_OTHERWISE = {
     "56a3f27": ("plan", "layer_report"),
     "4b38c90": ("plan", "layer_report", "parametrization_8_bits"),

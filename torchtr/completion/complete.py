@@ -147,7 +147,10 @@ class _CompletionRequest(NamedTuple):
 
 
 def _fit(
-    given: ObservedCells, values: Values, request: _CompletionRequest, on_sweep: Callable[[], object]
+    given: ObservedCells,
+    values: Values,
+    request: _CompletionRequest,
+    on_sweep: Callable[[], object],
 ) -> Fitted:
     data, generator = values.standardised(given), _random.stream(request.seed, given.device, "gaps")
     fibres = [Fibres(data, mode) for mode in range(data.order)]

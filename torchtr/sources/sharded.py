@@ -42,7 +42,9 @@ class _ShardReport(NamedTuple):
 
 
 class ShardedSource(PiecewiseSource):
-    def __init__(self, local: Source, dim: int, peers: GroupPeers, reports: list[_ShardReport]) -> None:
+    def __init__(
+        self, local: Source, dim: int, peers: GroupPeers, reports: list[_ShardReport]
+    ) -> None:
         _check_alike(reports)
         self._is_sparse = reports[0].is_sparse
         shape, box = list(local.shape), list(whole(local.shape))

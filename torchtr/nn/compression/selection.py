@@ -15,9 +15,9 @@ from torchtr.nn.goal import why_not_plain
 from torchtr.nn.layers.edits import REWRITTEN, rewritten_attributes
 from torchtr.nn.layers.parametrization import why_unsupported
 from torchtr.nn.models import ComputedWeight, Site, Weight, find_computed, find_weights
+from torchtr.nn.ring_module import Ring
 from torchtr.nn.rounded import rounded_bytes
 from torchtr.nn.search import fewest_parameters
-from torchtr.nn.ring_module import Ring
 
 Patterns = str | Iterable[str] | None
 
