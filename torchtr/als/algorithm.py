@@ -198,11 +198,12 @@ def _prepared(
         wide=precision.widens,
     )
     damping, ridge = precision.damping(error, data.dtype, data.device), state.annealing.ridge(error)
-    steps: tuple[Any, ...] = damping, ridge, state.extrapolation.relaxation
+    steps: tuple[Any, Any, Any] = damping, ridge, state.extrapolation.relaxation
     if isinstance(error, np.ndarray):
         rows = factor_for(state.current.cores[0], np.stack(np.broadcast_arrays(*steps)).ravel())
         assert isinstance(rows, Tensor)
-        steps = rows.view(len(steps), -1, 1, 1).unbind()
+        first, second, third = rows.view(len(steps), -1, 1, 1).unbind()
+        steps = first, second, third
     stride = Stride(*steps, from_zero=is_random and not state.sweeps, may_spoil=problem.is_exact)
     is_plain = no(state.extrapolation.is_active) & (ridge <= damping)
     if precision is not state.precision:

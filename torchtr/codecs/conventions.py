@@ -22,7 +22,7 @@ _PACKING = ("_Unsigned", *_FILLS, *_SCALES)
 # The attributes that name the variables which describe another.
 _ROLES = ("bounds", "climatology", "grid_mapping", "coordinates", "cell_measures", "formula_terms")
 _MEANING = ("dtype", *_PACKING, *_ROLES, "units", "calendar")  # the rest is about one file
-_VALID_ENDS = {"valid_range": (-1, 1), "valid_min": -1, "valid_max": 1}
+_VALID_ENDS: dict[str, Any] = {"valid_range": (-1, 1), "valid_min": -1, "valid_max": 1}
 
 
 def declared(variable: Any) -> dict[str, Any]:

@@ -286,8 +286,8 @@ def _range_of(cells: Any, keep: tuple[float, ...], compute: Compute) -> Range:
     def surveyed(within: tuple[float, float]) -> tuple[Range, np.ndarray]:
         tasks = [task(block, keep, within) for block in cells.to_delayed().ravel()]
         values = np.concatenate(compute("the range", tasks))
-        ends = (values.min(), values.max()) if len(values) else (0, 0)
-        return Range(cells.dtype.name, *map(float, ends)), values
+        low, high = (values.min(), values.max()) if len(values) else (0, 0)
+        return Range(cells.dtype.name, float(low), float(high)), values
 
     bounds, sample = surveyed((-math.inf, math.inf))
     return surveyed(within)[0] if (within := fences(sample, bounds, 0)) else bounds

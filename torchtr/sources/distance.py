@@ -110,7 +110,9 @@ class _MeasuredError(torch.autograd.Function):
             return None, None, None, *(g if g is None else upstream * g for g in ctx.gradients)
         with torch.enable_grad():
             # Aliases, so that a tensor that is passed twice gets each of its gradients once.
-            inputs = [each if each is None else each.view_as(each) for each in ctx.saved_tensors]
+            inputs: list[Any] = [
+                each if each is None else each.view_as(each) for each in ctx.saved_tensors
+            ]
             array = ctx.given.whole("differentiated twice")
             if inputs[0] is not None:
                 is_sparse = isinstance(array, SparseTensor)
