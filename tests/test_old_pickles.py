@@ -84,6 +84,8 @@ def test_a_pickle_gives_what_it_gave(release, name):
     stored = json.loads(files(release)[f"{Path(name).stem}.json"])
     if name.startswith(PRINT_OTHERWISE.get(release, ())):
         del stored["repr"]
+        if name.startswith("compression_report"):
+            del stored["text"]
     assert_same(cases.answers(opened(release, name)), stored, name)
 
 

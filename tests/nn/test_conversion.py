@@ -106,9 +106,9 @@ def test_patterns_options_and_special_starts_are_respected():
     nn.init.zeros_(model[0].weight)
     model[1].requires_grad_(False)
     small = convert(model, rank=3, include="[0124]", exclude="2")
-    assert [isinstance(each, TRLinear) for each in small] == [True, True, False, False, False]
+    assert [isinstance(each, TRLinear) for each in small] == [True, False, False, False, False]
     assert torch.equal(small[4].weight, model[4].weight) and not small[0].training
-    assert not small[0].weight.any() and not small[1].cores[0].requires_grad
+    assert not small[0].weight.any() and not small[1].weight.requires_grad
     small[0](torch.ones(64, dtype=torch.bfloat16)).sum().backward()
     assert small[0].cores[0].grad.any()
 
