@@ -317,6 +317,7 @@ def _codec(request: Request, zarr: Any, zarr_format: int) -> dict[str, Any]:
 def _check_report(report: Report, requests: Mapping[Any, Request]) -> None:
     for name, found in report.items():
         bound, limit = requests[name][:2] if name in requests else ("max_abs_error", 0)
+        # The report has no norm of the data, so `max_error` rests on each chunk's own measurement.
         errors = {"max_error": 0, "max_rmse": found.rmse, **found._asdict()}
         if found.changed_missing or not errors[bound] <= limit:
             raise ValueError(

@@ -108,7 +108,8 @@ def encode(
     Raises
     ------
     ValueError
-        If `max_bytes` is too few.
+        If `max_bytes` is too few; or if integers of 2⁵³ or more have missing cells, or a bound that
+        is not on each cell.
 
     Examples
     --------
@@ -200,10 +201,8 @@ def _contents(target: Target, search: FileSearch, request: Request) -> Contents:
         trial = search.by_error(limit)
     elif bound == "max_pointwise_error":
         trial = _by_share(target, search, request)
-    elif contents := _by_cell(target, search, request):
-        return contents
     else:
-        trial = None
+        return _by_cell(target, search, request) or _bit_for_bit(target, search)
     return trial.contents() if trial else _bit_for_bit(target, search)
 
 

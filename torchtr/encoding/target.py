@@ -256,10 +256,11 @@ class Target:
                 modelled = copy.deepcopy(present)  # they are one for as long as they are alike
             for mask, part in {modelled: cells.modelled, present: cells.present}.items():
                 mask.record(box, None if part is None else part.cpu())
-            self.sample.note(box, Block(cells.values, cells.coded))
-            self._see(Block(cells.values, cells.coded))
-            self.count += _count(block := Block(cells.values, cells.modelled))
-            self.coded_count += _count(Block(cells.values, cells.coded))
+            block, coded = Block(cells.values, cells.modelled), Block(cells.values, cells.coded)
+            self.sample.note(box, coded)
+            self._see(coded)
+            self.count += _count(block)
+            self.coded_count += _count(coded)
             ends += cells.ends or []
             values = self.scaled(cells.values)
             self._total += values.sum().item()

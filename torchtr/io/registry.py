@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchtr._extras import import_optional, is_installed
+from torchtr._files import STORE_MARKERS
 from torchtr.io import opening
 from torchtr.io.catalog import Catalog
 from torchtr.io.errors import ReadError, blaming
@@ -172,7 +173,7 @@ _OTHERS = {
 def detect(path: Path) -> Format:
     """The format of a file, from its first bytes or else from its name."""
     if path.is_dir():
-        if any((path / marker).exists() for marker in zarr_store.MARKERS):
+        if any((path / marker).exists() for marker in STORE_MARKERS):
             return _BY_NAME["zarr"]
         raise ReadError(f"{path} is a directory, and not a zarr store; name a data file")
     if not path.exists():

@@ -28,8 +28,6 @@ from torchtr.io.output import OutputTensor
 from torchtr.labels.description import Description
 from torchtr.sources.packing import zarr_encoding
 
-MARKERS = _files.STORE_MARKERS
-
 INERT_CODECS = {
     *("blosc", "bz2", "gzip", "lz4", "lzma", "pcodec", "zfpy", "zlib", "zstd", "torchtr"),
     *("astype", "bitround", "delta", "fixedscaleoffset", "packbits", "quantize", "shuffle"),
@@ -93,7 +91,7 @@ def _array_metadata(path: Path) -> dict[str, list[dict[str, Any]]]:
 
         @functools.cache
         def described(key: str) -> list[dict[str, Any]]:
-            files = (folder(key) / name for name in MARKERS)
+            files = (folder(key) / name for name in _files.STORE_MARKERS)
             return [_limits.parse_json(f.read_bytes(), f.name) for f in files if f.is_file()]
 
         def members(key: str) -> Any:
@@ -108,7 +106,7 @@ def _array_metadata(path: Path) -> dict[str, list[dict[str, Any]]]:
                     yield f"/{name}", f"{key}/{name}"
 
         if not described(UNNAMED):
-            raise ValueError(f"it has none of {', '.join(MARKERS)}")
+            raise ValueError(f"it has none of {', '.join(_files.STORE_MARKERS)}")
         keys = arrays_in(UNNAMED, members, lambda k: folder(k).resolve() if root is path else k)
         return {key: described(place) for key, place in keys.items()}
 
