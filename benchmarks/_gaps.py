@@ -62,15 +62,30 @@ def weather(folder: Path | None, rng: np.random.Generator) -> Iterator[tuple[str
 
 
 def counts(folder: Path | None, rng: np.random.Generator) -> Iterator[tuple[str, Case]]:
-    """Pickups by hour, in the 16 × 16 squares of 0.02° around the busiest place."""
     if path := _data.locate(folder, _data.FILES["Uber"]):
-        pickups = torchtr.read_tensor(path)
-        (day, hour, *place), values = pickups.indices.numpy(), pickups.values.numpy()
-        y, x = ((each - np.bincount(each, values).argmax()) // 20 + 8 for each in place)
-        inside = (np.minimum(y, x) >= 0) & (np.maximum(y, x) < 16)
-        truth = np.zeros((30, 24, 16, 16), "f4")
-        np.add.at(truth, tuple(each[inside] for each in (day, hour, y, x)), values[inside])
+        truth = _pickups(path)
         yield "Uber, 30% of cells", Case(truth, rng.random(truth.shape) < 0.3, (1, 0), (2, 3))
+
+
+def hourly_counts(folder: Path | None) -> Iterator[tuple[str, np.ndarray]]:
+    """Each is place × day × hour."""
+    if path := _data.locate(folder, _data.FILES["Hangzhou"]):
+        passengers = np.asarray(torchtr.read_tensor(path), "f4")
+        yield "Hangzhou", passengers.reshape(*passengers.shape[:2], -1, 6).sum(3)
+    if path := _data.locate(folder, _data.FILES["Uber"]):
+        places = np.moveaxis(_pickups(path).reshape(30, 24, -1), 2, 0)
+        yield "Uber", places[np.median(places, (1, 2)) > 0]
+
+
+def _pickups(path: Path) -> np.ndarray:
+    """By day and hour, in the 16 × 16 squares of 0.02° around the busiest place."""
+    pickups = torchtr.read_tensor(path)
+    (day, hour, *place), values = pickups.indices.numpy(), pickups.values.numpy()
+    y, x = ((each - np.bincount(each, values).argmax()) // 20 + 8 for each in place)
+    inside = (np.minimum(y, x) >= 0) & (np.maximum(y, x) < 16)
+    truth = np.zeros((30, 24, 16, 16), "f4")
+    np.add.at(truth, tuple(each[inside] for each in (day, hour, y, x)), values[inside])
+    return truth
 
 
 def clouds(folder: Path | None, rng: np.random.Generator) -> Iterator[tuple[str, Case]]:

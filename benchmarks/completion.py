@@ -68,6 +68,27 @@ def _against_baselines(name: str, case: _gaps.Case, arguments: argparse.Namespac
     return ratios
 
 
+def last_days(arguments: argparse.Namespace) -> None:
+    """Each day from the tenth on is the last in turn. Half of the places are drawn for it, and so
+    is whether its days are a mode or are joined into one series."""
+    header("data", "days", "÷ the day before", "worst", "said ÷ true", "least", "most")
+    rng = np.random.default_rng(arguments.seed)
+    for name, counts in _gaps.hourly_counts(arguments.data):
+        ratios, said = [], []
+        for days in range(10, counts.shape[1] + 1):
+            truth = counts[rng.permutation(len(counts))[::2], :days]
+            data = truth.copy()
+            data[:, -1] = np.nan
+            data = data.reshape(len(data), -1) if rng.random() < 0.5 else data
+            result = complete(data, where=True, seed=arguments.seed, device=arguments.device)
+            error = _rmse(result.filled().cpu().view(truth.shape)[:, -1].numpy(), truth[:, -1])
+            ratios.append(error / _rmse(truth[:, -2], truth[:, -1]))
+            said.append(result.validation_error * _rmse(0, truth[:, -1]) / error)
+        row(
+            name, len(ratios), mean(ratios), max(ratios), geometric_mean(said), min(said), max(said)
+        )
+
+
 def hangzhou(arguments: argparse.Namespace) -> None:
     if (tensor := _data.corpus(arguments.data).get("Hangzhou")) is None:
         return
@@ -144,7 +165,7 @@ def _random_mask(tensor: Tensor, share: float) -> Tensor:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (real, hangzhou, large, planted)}
+    parts = {part.__name__: part for part in (real, last_days, hangzhou, large, planted)}
     flags = parser(__doc__, tuple(parts))
     flags.add_argument("--against", metavar="COMMIT", help="a version to run beside this one")
     flags.add_argument("--seed", type=int, default=0, help="of the real cases' gaps, and the fits")

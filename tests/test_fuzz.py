@@ -74,6 +74,15 @@ def stream(path):
     found.append(np.ones(found.ring.shape))
 
 
+def completion(path):
+    found = torchtr.load(path)
+    with usable():
+        assert found.filled(return_std=True)[1].shape == found.shape and repr(found)
+        found.predict([[0] * len(found.shape)], return_std=True)
+        found.slice_errors(0)
+        found.save(path)
+
+
 def checkpoint(options, fixture=None, is_finished=False):
     def run(path, callback):
         return torchtr.decompose(SMALL, seed=0, checkpoint=path, callback=callback, **options)
@@ -258,6 +267,11 @@ FORMATS = {
         partial(shutil.copy, FIXTURES / "stream_v1.safetensors"),
         mutations.of_own_file,
         stream,
+    ),
+    "completion": (
+        partial(shutil.copy, FIXTURES / "completion_v1.safetensors"),
+        mutations.of_own_file,
+        completion,
     ),
     "description": described(),
     **{

@@ -28,7 +28,7 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
 
     Returns
     -------
-    TensorRing, Encoded or Stream
+    TensorRing, Encoded, Stream or Completion
         Whichever was saved. A checkpoint gives a plain ring.
 
     Examples
@@ -40,6 +40,6 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
     """
     if is_encoded(path):
         return opened_file(path, device)
-    from torchtr.io.results import load_ring_or_stream
+    from torchtr.io.results import load_result
 
-    return load_ring_or_stream(path, device)
+    return load_result(path, device)

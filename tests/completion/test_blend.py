@@ -6,7 +6,8 @@ import scipy.optimize
 import scipy.stats
 import torch
 
-from torchtr.completion.blend import skewed_interval, stacked
+from torchtr.completion.blend import skewed_interval
+from torchtr.completion.stacking import stacked
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -14,6 +14,7 @@ from scipy.signal import lfilter
 import torchtr
 from torchtr import complete
 from torchtr.cli import main
+from torchtr.completion.averaging import Draws
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SEEDS = pytest.mark.parametrize("seed", range(2))
@@ -197,14 +198,78 @@ def test_observed_cells_outside_where_are_kept(ocean, tmp_path):
     assert_array_equal(nothing.filled(), data)
 
 
-def test_a_baseline_that_wins_is_named():
-    """The blend holds the baselines, so here its scores are made worse by hand."""
-    result = complete(np.arange(600.0).reshape(3, 200), np.arange(200) % 7 > 0, rank=1, seed=0)
-    scores = result._scores
-    worse = scores.baselines["line along mode 1"] * 2 + 1
-    result._scores = scores._replace(misses=worse)
-    with pytest.warns(UserWarning, match=r"simple baseline \(line along mode 1\) did better"):
-        result._warn_if_beaten()
+@pytest.mark.parametrize("seed", range(3))
+def test_a_baseline_that_wins_is_what_fills(seed, monkeypatch):
+    """The ring is made wild, and stands in for the baselines in the many empty fibres."""
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(size=rng.integers(20, 30, 3))
+    hidden, sound = rng.random(truth.shape) > 0.03, Draws._summary
+    monkeypatch.setattr(Draws, "_summary", lambda *given: [50 + it for it in sound(*given)])
+    result = complete(hide(truth, hidden), where=True, rank=1, draws=2, seed=seed)
+    assert result.validation_error == pytest.approx(min(result.baselines.values()))
+    assert result.validation_error == pytest.approx(relative(result, truth, hidden), rel=0.25)
+    assert rmse(result.filled(), truth, hidden) < 1.4
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_shift_or_a_scale_of_the_data_only_shifts_or_scales_the_answer(seed):
+    rng = np.random.default_rng(seed)
+    shape = tuple(rng.integers(8, 16, 3).tolist())
+    truth = smooth(rng, shape, [0, 2 * (seed % 2), 0]) + 0.1 * rng.normal(size=shape)
+    truth = truth + torchtr.TensorRing.random(shape, 2, seed=seed).full().numpy()
+    shift, scale = rng.choice([-1, 1]) * 10 ** rng.uniform(2, 5), 10 ** rng.uniform(-8, 8)
+    if seed == 5:
+        truth, shift = truth + 1j * truth[::-1], shift * (1 - 2j)
+    data = hide(truth, rng.random(shape) > rng.uniform(0.05, 0.6))
+    options = {"where": True, "rank": [None, 1, (2, 1, 3)][seed % 3], "draws": 4, "seed": seed}
+    plain, moved = (complete(each, **options) for each in (data, scale * (data + shift)))
+    (mean, deviation), (other, wider) = (it.filled(return_std=True) for it in (plain, moved))
+    assert_allclose(other / scale - shift, mean, atol=1e-3)
+    assert_allclose(wider / scale, deviation, atol=1e-3)
+    assert moved.ring.ranks == plain.ring.ranks
+
+
+@SEEDS
+@pytest.mark.parametrize("rank", [None, 2])
+def test_few_observations_with_a_large_mean_are_filled_near_it(seed, rank):
+    rng = np.random.default_rng(seed)
+    truth = torchtr.TensorRing.random(rng.integers(25, 35, 3), 2, seed=seed).full().numpy()
+    truth, hidden = 288 + truth / truth.std(), rng.random(truth.shape) > 0.01
+    result = complete(hide(truth, hidden), where=True, rank=rank, draws=8, seed=seed)
+    assert rmse(result.filled(), truth, hidden) < 1.3
+    assert rmse(result.ring.full(), truth, hidden) < 1.5
+
+
+def test_a_product_far_from_zero_is_recovered_at_its_own_rank():
+    rng = np.random.default_rng(0)
+    truth = np.einsum("i,j,k->ijk", *(rng.uniform(1, 2, size) for size in (12, 14, 9)))
+    hidden = rng.random(truth.shape) < 0.5
+    result = complete(hide(truth, hidden), rank=1, smooth_modes=(), draws=4, seed=0)
+    assert result.ring.ranks == (1, 1, 1)
+    assert relative(result, truth, hidden) < 1e-3
+    assert rmse(result.ring.full(), truth, hidden) < 0.01
+
+
+def commuters(rng, days):
+    """Stations × days × hours, with weekends and with days that are busier than others."""
+    hours = np.arange(16)
+    peaks = sum(np.exp(-((hours - at) ** 2) / 3) for at in (3, 11))
+    is_off = (np.arange(days) % 7 >= 5)[:, None]
+    rates = np.where(is_off, np.exp(-((hours - 8) ** 2) / 30), 0.1 + 1.5 * peaks)
+    rates = rng.gamma(2, 150, (12, 1, 1)) * rates * rng.normal(1, 0.04, (days, 1))
+    return rng.poisson(rates).astype("f4")
+
+
+def test_a_last_day_beats_the_day_before_on_any_day_of_the_week():
+    counts, ratios = commuters(np.random.default_rng(0), 18), []
+    for days in range(12, 19):
+        truth = counts[:, :days].reshape(len(counts), -1)
+        hidden = np.broadcast_to(np.arange(truth.shape[1]) >= 16 * (days - 1), truth.shape)
+        result = complete(hide(truth, hidden), rank=1, draws=2, seed=0)
+        error = rmse(result.filled(), truth, hidden)
+        ratios.append(error / rmse(np.roll(truth, 16, 1), truth, hidden))
+        assert result.validation_error > 0.3 * relative(result, truth, hidden)
+    assert np.mean(ratios) < 0.85 and max(ratios) < 1.3
 
 
 @pytest.mark.parametrize(
@@ -245,7 +310,7 @@ def test_any_small_case_gives_ordered_finite_answers(seed):
         hidden |= rng.random([rng.choice([1, size]) for size in shape]) < 0.25
     hidden.flat[:2] = False
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(simple baseline|never observed)")
+        warnings.filterwarnings("ignore", ".*never observed")
         warnings.simplefilter("error", RuntimeWarning)
         result = complete(hide(truth, hidden), rank=rng.choice([1, 2]), draws=3, seed=seed)
     (filled, deviations), (lower, upper) = result.filled(return_std=True), result.interval()

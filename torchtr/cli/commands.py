@@ -333,6 +333,9 @@ def _describe_saved_ring(args: argparse.Namespace) -> Facts:
     ring = _load_tensor(args.input)
     if isinstance(ring, torchtr.Encoded):
         return {"format": "encoded", **describe_encoded(ring)}
+    if isinstance(ring, torchtr.Completion):
+        facts = {"format": "completion", **describe_ring(ring.ring)}
+        return facts | {"validation_error": ring.validation_error}
     return {"format": "ring", **describe_ring(ring), "norm": float(ring.norm())}
 
 

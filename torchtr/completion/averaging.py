@@ -21,7 +21,7 @@ from torchtr import _chain
 from torchtr._boxes import Box, crop_all
 from torchtr._chain import Cores
 from torchtr._linalg import real_dot, widen
-from torchtr.completion.gibbs import Cells, Noise
+from torchtr.completion.gibbs import Cells, Drawn, Noise
 from torchtr.completion.kriging import Kriging
 from torchtr.sources.masked import ObservedCells, entries_of
 
@@ -38,6 +38,14 @@ class Draws(NamedTuple):
     kriging: Kriging | None = None
     bias: tuple[int | None, Tensor] | None = None
     """The mode of the variables, and what is added to each."""
+    offsets: Tensor | None = None
+    """The constant that is added to each ring."""
+
+    @classmethod
+    def of(cls, drawn: Sequence[Drawn], noise: Noise, room: int) -> Draws:
+        offsets = [offset for _, offset in drawn if offset is not None]
+        rings = [cores for cores, _ in drawn]
+        return cls(rings, noise, room, offsets=torch.stack(offsets) if offsets else None)
 
     def with_empty_slices(self, empty: list[EmptySlices]) -> Draws:
         """These draws, which lack the empty slices, for the whole tensor."""
@@ -51,8 +59,10 @@ class Draws(NamedTuple):
 
     def residuals(self, data: ObservedCells) -> Tensor:
         """What the mean of the rings leaves of the observed cells."""
-        rings = self.rings[:: -(-len(self.rings) // _ENOUGH_RINGS)]
-        return functools.reduce(torch.add, map(data.residuals, rings)) / len(rings)
+        step = -(-len(self.rings) // _ENOUGH_RINGS)
+        rings = self.rings[::step]
+        residuals = functools.reduce(torch.add, map(data.residuals, rings)) / len(rings)
+        return residuals if self.offsets is None else residuals - self.offsets[::step].mean()
 
     def at(self, cells: Tensor, *, sparsely: bool = False) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation at N × count indices. Unless `sparsely`, a small
@@ -82,7 +92,10 @@ class Draws(NamedTuple):
     def _summary(
         self, values: Callable[[Cores], Tensor], cells: Cells, kriged: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        mean, variance = _mean_and_variance(map(values, self.rings))
+        samples = map(values, self.rings)
+        if self.offsets is not None:
+            samples = map(torch.add, samples, self.offsets)
+        mean, variance = _mean_and_variance(samples)
         deviation = (variance + self.noise.at(cells) * self.noise.level(mean)).sqrt()
         if self.bias:
             mode, bias = self.bias
@@ -94,12 +107,12 @@ def _mean_and_variance(samples: Iterator[Tensor]) -> tuple[Tensor, Tensor]:
     """Holds one sample at a time, as its difference from the first, so that a large mean does no
     harm."""
     first = next(samples)
-    total, squares, count = torch.zeros_like(first), torch.zeros_like(first.real), 1
+    total, squares, count = torch.zeros_like(first), torch.zeros_like(first), 1
     for sample in samples:
         change, count = sample - first, count + 1
         total += change
-        squares += (change * change.conj()).real
-    scatter = squares - total.abs().square() / count
+        squares.addcmul_(change, change.conj())
+    scatter = squares.real - total.abs().square() / count
     return first + total / count, scatter.clamp(min=0) / max(count - 1, 1)
 
 

@@ -1,8 +1,9 @@
 """The fills: a weighted mean of the ring, the field and the baselines, and how far off it may be.
 
-Each variable in each kind of gap is a *group*, and has its own weights. They come from stacking
-(Breiman, "Stacked regressions", 1996): of all that are nonnegative and add up to 1, they miss the
-held-back cells least.
+Each variable in each kind of gap is a *group*, and has its own weights. They come from
+stacking on the held-back cells, with two exceptions. If a baseline still beats the blend there, it
+takes the blend's place. And days that are missing at an end get the seasonal forecast, unless the
+blend beats that by more than days differ.
 
 A fill's variance is a nonnegative combination of squared *clues*, such as the spread of the draws
 and the width of the gap, fitted to the held-back cells. Those cells also give the quantiles of the
@@ -12,7 +13,7 @@ miss over its scale, as in conformal prediction.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -22,9 +23,13 @@ from torch import Tensor
 
 from torchtr.completion.fibres import Baselines, Guess
 from torchtr.completion.holdout import FOLDS, HeldBack, on_host
+from torchtr.completion.seasons import Record, Seasonal
+from torchtr.completion.stacking import shrunk, stacked
 from torchtr.completion.values import Values
 
 _FEWEST_CELLS = 40  # that give a variable weights of its own
+_STANDARD_ERRORS = 2.5  # by which a baseline must win for one variable among several
+_CLEAR = 2  # standard deviations among days, by which one stretch must show the blend to be better
 
 
 class Predictors(NamedTuple):
@@ -32,10 +37,12 @@ class Predictors(NamedTuple):
 
     field: Tensor | None
     baselines: Baselines
+    seasons: Sequence[Seasonal] = ()
 
     def at(self, cells: Tensor, used: Sequence[bool] | None = None) -> Tensor:
         """A column for each, with the field first; or NaN in place of those that are not `used`."""
-        guesses: list[Guess] = list(self.baselines.guesses.values())
+        guesses: list[Guess] = [*self.baselines.guesses.values()]
+        guesses += [each.at for each in self.seasons]
         if (field := self.field) is not None:
             guesses.insert(0, lambda cells: field[tuple(cells)])
         unused = cells.new_full(cells.shape[1:], torch.nan, dtype=torch.float32)
@@ -45,10 +52,11 @@ class Predictors(NamedTuple):
         ]
         return torch.stack(columns, 1)
 
-    def of_baselines(self, columns: Tensor) -> dict[str, Tensor]:
-        """The baselines' columns of what `at` gave, by name."""
+    @property
+    def baseline_columns(self) -> dict[str, int]:
+        """Where `at` has each baseline."""
         first = 0 if self.field is None else 1
-        return dict(zip(self.baselines.guesses, columns.unbind(1)[first:], strict=True))
+        return {name: place for place, name in enumerate(self.baselines.guesses, first)}
 
 
 class Forecast(NamedTuple):
@@ -71,6 +79,9 @@ class Blend(NamedTuple):
     uncertainties: list[Uncertainty]
     shifts: Tensor
     """As `Values.shifts`."""
+    is_baseline: Tensor | None = None
+    """For each group, whether it is one baseline as that was scored: with the variable's mean,
+    and not the ring, where it has no guess."""
 
     @classmethod
     def fit(
@@ -81,30 +92,64 @@ class Blend(NamedTuple):
         held: HeldBack,
         ring: tuple[Tensor, Tensor],
         others: Tensor,
-    ) -> tuple[Blend, Tensor]:
-        """From the guesses of the ring and of the `others` in the held-back cells.
+        records: Mapping[int, Record],
+    ) -> tuple[Blend, Tensor, dict[str, Tensor]]:
+        """From the guesses of the ring and of the `others` in the held-back cells. `records` has
+        that of each seasonal forecast, by its kind of gap.
 
-        Also gives those cells' fills, each by weights that were fitted to the other folds.
+        Also gives the misses to expect in such cells, each by weights that were fitted to the
+        other folds; and those of the baselines. Both are in the data's units.
         """
         guesses, variables = with_ring(ring[0], others), values.variables(held.cells)
         groups = on_host(_groups(values, held.kinds, variables))
         members = _members(groups, kinds, len(values.scales))
         misses, folds = on_host(guesses - held.truth[:, None]), on_host(held.folds)
         weights = _weights(misses, members, np.ones(len(misses), bool))
-
         crossed = np.empty(misses.shape)
         for fold in range(FOLDS):
             is_out = folds == fold
             crossed[is_out] = _weights(misses, members, ~is_out)[groups[is_out]]
+
+        # One stretch at an end may be an easy day or a hard one, so its misses are rescaled.
+        ours, theirs = np.ones((2, len(misses)))
+        columns, is_forecast = np.eye(misses.shape[1]), np.zeros(len(weights), bool)
+        for column, (kind, record) in enumerate(records.items(), -len(records)):
+            own = np.flatnonzero(groups // len(values.scales) == kind)
+            if not (record.spans_a_day and (loss := _loss(misses[own], columns[column]))):
+                continue
+            ours[own], theirs[own] = math.sqrt(record.loss / loss), math.sqrt(record.hardness)
+            if loss < _loss(misses[own], crossed[own]) * math.exp(_CLEAR * record.unlikeness):
+                weights[groups[own]] = crossed[own] = columns[column]
+                is_forecast[groups[own]] = True
+
+        plain = with_ring(ring[0], others, values.standard_means[variables])
+        plain_misses = plain - held.truth[:, None]
+        places = {name: 1 + place for name, place in predictors.baseline_columns.items()}
+        is_baseline, scored = np.zeros_like(is_forecast), on_host(plain_misses)
+        for group, (own, of_kind) in enumerate(members):
+            if is_forecast[group] or not places:
+                continue
+            best = min(places.values(), key=lambda place: _loss(scored[own], columns[place]))
+            gains = abs((misses[own] * crossed[own]).sum(1)) ** 2 - abs(scored[own, best]) ** 2
+            # Among many variables, chance alone would let a baseline win some.
+            margin = _STANDARD_ERRORS * np.linalg.norm(gains) if len(own) < len(of_kind) else 0
+            if gains.sum() > margin:
+                weights[group] = crossed[own] = columns[best]
+                is_baseline[group] = True
+        flags = torch.from_numpy(is_baseline).to(plain.device)
+        guesses = plain.where(flags[_groups(values, held.kinds, variables), None], guesses)
+
         blended = _weighted(guesses, _like(crossed, ring[1]))
         fills = values.restored(blended, variables)
         fills = values.clipped(fills - values.shifts(fills, variables)[variables], variables)
-
         clues = _clues(values, predictors.baselines, held.cells, guesses, blended, ring[1])
-        missed = (fills - values.restored(held.truth, variables)) / values.scales[variables]
-        uncertainties = _uncertainties(values, members, on_host(missed), on_host(clues))
+        scales = values.scales[variables]
+        missed = (fills - values.restored(held.truth, variables)) * _like(ours, scales)
+        uncertainties = _uncertainties(values, members, on_host(missed / scales), on_host(clues))
         no_shifts = torch.zeros_like(values.scales)
-        return cls(values, predictors, _like(weights, ring[1]), uncertainties, no_shifts), fills
+        blend = cls(values, predictors, _like(weights, scales), uncertainties, no_shifts, flags)
+        scales = scales * _like(theirs, scales)
+        return blend, missed, {name: plain_misses[:, n] * scales for name, n in places.items()}
 
     def at(self, cells: Tensor, kinds: Tensor, ring: tuple[Tensor, Tensor | None]) -> Forecast:
         """At missing cells. Without the ring's deviations, the scales are not found either."""
@@ -144,7 +189,11 @@ class Blend(NamedTuple):
         """Each predictor's guesses, and their weighted mean."""
         used = self.weights[:, 1:].any(0).tolist()
         used[0] = True  # even with no weight, its disagreement with the blend is a clue
-        guesses = with_ring(mean, self.predictors.at(cells, used))
+        stand_in = mean
+        if self.is_baseline is not None:
+            means = self.values.standard_means[self.values.variables(cells)]
+            stand_in = means.where(self.is_baseline[groups], mean)
+        guesses = with_ring(mean, self.predictors.at(cells, used), stand_in)
         return guesses, _weighted(guesses, self.weights[groups])
 
 
@@ -170,11 +219,16 @@ def _members(groups: np.ndarray, kinds: int, variables: int) -> list[_Members]:
     return members
 
 
-def with_ring(ring: Tensor, others: Tensor) -> Tensor:
-    """The ring comes first, and stands in where another has no guess."""
-    return torch.cat(
-        [ring[:, None], others.to(ring.dtype).where(~others.isnan(), ring[:, None])], 1
-    )
+def with_ring(ring: Tensor, others: Tensor, stand_in: Tensor | None = None) -> Tensor:
+    """The ring comes first. By default it also stands in where another has no guess."""
+    stand_in = ring if stand_in is None else stand_in
+    others = others.to(ring.dtype).where(~others.isnan(), stand_in[:, None])
+    return torch.cat([ring[:, None], others], 1)
+
+
+def _loss(misses: np.ndarray, weights: np.ndarray) -> float:
+    """The mean squared miss of a blend; 0 of no cells."""
+    return float((abs((misses * weights).sum(1)) ** 2).sum() / max(len(misses), 1))
 
 
 def _like(array: np.ndarray, like: Tensor) -> Tensor:
@@ -199,59 +253,7 @@ def _weights(misses: np.ndarray, members: list[_Members], is_used: np.ndarray) -
             common[of_kind[0]] = stacked(misses[of_kind])
         weights[group] = common[of_kind[0]]
         if _FEWEST_CELLS <= len(own) < len(of_kind):
-            weights[group] = _shrunk(misses[own], weights[group])
-    return weights
-
-
-_RIDGE = 1e-9  # of each prediction's error, as some are alike
-_PRIOR_CELLS = 50  # the weight of the guess that a variable needs the same blend as the rest
-_LEAST_GAIN = 1e-3  # of the squared error; less is not worth computing a prediction
-
-
-def stacked(misses: np.ndarray) -> np.ndarray:
-    """The weights, from a column of misses for each prediction.
-
-    Predictions join one at a time, each only if it gains more than chance would, by the BIC.
-    """
-    products = (misses.conj().T @ misses).real
-    products += np.diag(_RIDGE * products.diagonal())
-    count = len(misses)
-    factor = 1 - max(_LEAST_GAIN, math.log(count + 1) / count)
-    weights = np.eye(len(products))[products.diagonal().argmin()]
-
-    def loss(weights: np.ndarray) -> float:
-        return float(weights @ products @ weights)
-
-    while loss(weights) > 0 and not weights.all():
-        used = np.flatnonzero(weights).tolist()
-        unused = np.flatnonzero(weights == 0).tolist()
-        best = min((_best_weights(products, [*used, new]) for new in unused), key=loss)
-        if not loss(best) < factor * loss(weights):
-            break
-        weights = best
-    return weights
-
-
-def _shrunk(misses: np.ndarray, common: np.ndarray) -> np.ndarray:
-    """The weights for one variable, drawn towards those `common` to all. If a few large misses
-    make up its error, as with rain, they count as few cells (Kish's effective sample size)."""
-    own = stacked(misses)
-    squares = abs(misses @ own) ** 2
-    if not squares.any():
-        return own
-    count = 1 / ((squares / squares.sum()) ** 2).sum()
-    # Weights that do far worse are wrong for this variable, however few the cells.
-    trust = _PRIOR_CELLS * min(1, squares.sum() / ((abs(misses @ common) ** 2).sum() or 1)) ** 2
-    weights: np.ndarray = (count * own + trust * common) / (count + trust)
-    return weights
-
-
-def _best_weights(products: np.ndarray, used: list[int]) -> np.ndarray:
-    """The best weights on some predictions, less any whose weight would be negative."""
-    while (own := np.linalg.solve(products[np.ix_(used, used)], np.ones(len(used)))).min() < 0:
-        used.pop(int(own.argmin()))
-    weights = np.zeros(len(products))
-    weights[used] = own / own.sum()
+            weights[group] = shrunk(misses[own], weights[group])
     return weights
 
 
@@ -295,6 +297,11 @@ class Uncertainty(NamedTuple):
         """The multiple of the scale that is given as the standard deviation."""
         normal = math.sqrt(-math.log(1 - _LEVEL)) if is_complex else _normal_reach(_LEVEL)
         return self.reach(_LEVEL) / normal if len(self.scores) else 1.0
+
+
+def count_clues(smooth_modes: int) -> int:
+    """The columns of `_clues`, of which the baselines give theirs only if a mode is smooth."""
+    return 6 + (2 + smooth_modes if smooth_modes else 0)
 
 
 def _clues(

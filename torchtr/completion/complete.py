@@ -5,35 +5,37 @@ find the smooth and the periodic modes                         fibres.py
 hold observed cells back, in the pattern of the wanted gaps    holdout.py
 on the remaining cells:
     fit a Gaussian field, and the baselines                    field.py, fibres.py
+    forecast the days that are missing at an end               seasons.py
     choose the ranks and the model of a Bayesian ring          selection.py, gibbs.py
-weight those predictors by their held-back misses              blend.py
+weight those predictors by their held-back misses              blend.py, stacking.py
 refit them to all observed cells                               averaging.py, kriging.py
 """
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtr import _chain, _memory, _random
-from torchtr._chain import Cores
 from torchtr._checks import Rank, check_int, check_mode, check_ranks, plain, warn
 from torchtr._linalg import full_precision
 from torchtr._progress import is_interactive, progress_bar
 from torchtr.completion.blend import Blend, Predictors
 from torchtr.completion.fibres import Baselines, Fibres, Smoothness, smoothness
 from torchtr.completion.field import GaussianField
-from torchtr.completion.holdout import Scores, WantedCells, held_back
+from torchtr.completion.gibbs import Drawn
+from torchtr.completion.holdout import Scores, WantedCells, held_back, lacks_only_an_end
 from torchtr.completion.result import Completion, Fitted
+from torchtr.completion.seasons import Record, Seasonal
 from torchtr.completion.selection import TrialRunner, select_trials
 from torchtr.completion.values import Values, check_bounds, check_likelihood
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.factoring import ring_from
-from torchtr.ring import TensorRing
+from torchtr.ring import TensorRing, algebra, rounding
 from torchtr.sources.distance import rescaled
 from torchtr.sources.inputs import Given, arranged_mask, preparing
 from torchtr.sources.masked import ObservedCells
@@ -117,8 +119,7 @@ def complete(
         observed = open_observed(given, Placement(device, dtype, memory_limit))
         ranks, ordered = _checked(observed, rank, smooth_modes)
         description, wanted = given.description, _as_where(where, given, observed)
-        # Offsets would add to a rank that the user has given.
-        values = Values.of(observed, description, likelihood, limits, centred=ranks is None)
+        values = Values.of(observed, description, likelihood, limits)
         names = description.dims or [f"mode {mode}" for mode in range(observed.order)]
         request = _CompletionRequest(ranks, ordered, draws, wanted, names, seed)
         shown = is_interactive() if progress is None else progress
@@ -130,7 +131,6 @@ def complete(
         result = Completion(observed, fitted, description)
     if where is None:
         _warn_of_empty_fibres(fitted.wanted, names)
-    result._warn_if_beaten()
     result.seconds = time.perf_counter() - began
     return result
 
@@ -154,63 +154,102 @@ def _fit(
 ) -> Fitted:
     data, generator = values.standardised(given), _random.stream(request.seed, given.device, "gaps")
     fibres = [Fibres(data, mode) for mode in range(data.order)]
-    smooth = _smooth_modes(fibres, request.smooth_modes, values.mode)
-    wanted = WantedCells(data, fibres, request.where, smooth, generator)
+    smooth, ordered_ends = _smooth_modes(data, fibres, request.smooth_modes, values.mode)
+    wanted = WantedCells(data, fibres, request.where, [*smooth, *ordered_ends], generator)
     is_kept, held = held_back(data, wanted, generator)
     training = data.subset(is_kept)
 
-    # Fit the field and the baselines to the training cells.
+    # Fit the field, the baselines and the forecasts to the training cells.
     commonest = wanted.shares.index(max(wanted.shares))
     field = GaussianField.of(training, smooth, wanted.extents(commonest), values.mode, generator)
     training_fibres = [Fibres(training, mode) for mode in range(data.order)]
     baselines = Baselines(training, training_fibres, smooth, values.mode, request.names)
-    predictors = Predictors(field.values if field else None, baselines)
+    seasons, records = _forecasts(data, fibres, wanted, smooth)
+    earlier = [each.on(training, training_fibres).fitted(held.cells)[0] for each in seasons]
+    predictors = Predictors(field.values if field else None, baselines, earlier)
     others = predictors.at(held.cells)
 
-    # Choose the rings, and blend all three kinds of predictor.
+    # Choose the rings, and blend all the predictors.
     runner = TrialRunner(
         training, values, held, wanted.kinds, others, request.smooth_modes, request.seed, on_sweep
     )
     chosen = select_trials(runner, request.ranks)
     ring = runner.prediction(chosen)
-    blend, fills = Blend.fit(values, predictors, len(wanted.kinds), held, ring, others)
-    scores = Scores.of(given, values, held, fills, predictors.of_baselines(others))
+    blend, ours, theirs = Blend.fit(
+        values, predictors, len(wanted.kinds), held, ring, others, records
+    )
+    scores = Scores.of(given, values, held, ours, theirs)
 
     # Refit the predictors to all observed cells. The blend keeps its weights.
     draws, mean, ordered = runner.refitted(chosen, data, request.draws)
     if field:
         field.refill(data)
     baselines = Baselines(data, fibres, smooth, values.mode, request.names)
-    blend = blend._replace(predictors=Predictors(field.values if field else None, baselines))
+    blend = blend._replace(
+        predictors=Predictors(field.values if field else None, baselines, seasons)
+    )
     if bool(values.is_amount.any()) and wanted.count:
         sample = wanted.sample
         blend = blend.keeping_totals(sample, wanted.kind_of(sample), draws.at(sample)[0])
     smooth = dict(sorted((dict.fromkeys(ordered, Smoothness()) | smooth).items()))
-    return Fitted(_restored(mean, values, given.scale), draws, blend, wanted, scores, smooth)
+    near = _restored(mean, values, given.scale, request.ranks)
+    return Fitted(near, draws, blend, wanted, scores, smooth)
+
+
+def _forecasts(
+    data: ObservedCells,
+    fibres: Sequence[Fibres],
+    wanted: WantedCells,
+    smooth: Mapping[int, Smoothness],
+) -> tuple[list[Seasonal], dict[int, Record]]:
+    """One for each mode with a missing end and enough of a past; and their records, by the kind of
+    gap."""
+    seasons, records = [], {}
+    for place, (unit, mode) in enumerate(wanted.kinds):
+        if unit == "end":
+            guessed = Seasonal.of(data, fibres[mode], mode, smooth.get(mode, Smoothness()).period)
+            season, record = guessed.fitted(wanted.sample)
+            if record:
+                seasons.append(season)
+                records[place] = record
+    return seasons, records
 
 
 def _smooth_modes(
-    fibres: Sequence[Fibres], given: tuple[int, ...] | None, variables: int | None
-) -> dict[int, Smoothness]:
-    """Those that the user has `given`, or else those whose variogram says so."""
+    data: ObservedCells,
+    fibres: Sequence[Fibres],
+    given: tuple[int, ...] | None,
+    variables: int | None,
+) -> tuple[dict[int, Smoothness], list[int]]:
+    """Those that the user has `given`, or else those whose variogram says so. And those, such as a
+    few weeks' days, whose order shows mainly in that just their last slices are missing."""
     if given is not None:
-        return {mode: smoothness(fibres[mode]) for mode in given if fibres[mode].length > 1}
+        return {mode: smoothness(fibres[mode]) for mode in given if fibres[mode].length > 1}, []
     found = {mode: smoothness(each) for mode, each in enumerate(fibres) if mode != variables}
-    return {mode: each for mode, each in found.items() if each.is_smooth}
+    ends = [n for n, each in found.items() if each.roughness < 1 and lacks_only_an_end(data, n)]
+    return {mode: each for mode, each in found.items() if each.is_smooth}, ends
 
 
-def _restored(cores: Cores, values: Values, scale: float) -> TensorRing:
-    """A ring of standardised values, in the data's units. Offsets add 1 to each rank."""
-    if values.mode is None:
-        return ring_from(rescaled(cores, scale), None)
-    cores = list(cores)
-    cores[values.mode] = cores[values.mode] * values.scales[:, None]
-    ring = ring_from(rescaled(cores, scale), None)
-    if not bool((values.offsets != 0).any()):
-        return ring
-    offsets = [torch.ones_like(core[:1, :, :1]) for core in cores]
-    offsets[values.mode] = values.offsets.view(1, _chain.shape_of(cores)[values.mode], 1)
-    return ring + ring_from(rescaled(offsets, scale), None)
+def _restored(
+    drawn: Drawn, values: Values, scale: float, ranks: tuple[int, ...] | None
+) -> TensorRing:
+    """A ring of standardised values, in the data's units. Offsets add 1 to each rank, so it is
+    then cut to any `ranks` that were given."""
+    cores, mode, offsets = list(drawn.cores), values.mode or 0, values.offsets
+    cores[mode] = cores[mode] * values.scales[:, None]
+    if drawn.offset is not None:
+        offsets = offsets + drawn.offset * values.scales
+    if bool(offsets.any()):
+        constant = [torch.ones_like(core[:1, :, :1]) for core in cores]
+        constant[mode] = constant[mode] * offsets[:, None]
+        cores = algebra.add(cores, constant)
+    if ranks and ranks != _chain.ranks_of(cores):
+        cut, ends = rounding.to_ranks(cores, ranks), _chain.arc(ranks, 1, len(ranks))
+        cores = [
+            torch.nn.functional.pad(core, (0, end - core.shape[2], 0, 0, 0, rank - len(core)))
+            for core, rank, end in zip(cut, ranks, ends, strict=True)
+        ]
+    return ring_from(rescaled(cores, scale), None)
 
 
 def _as_where(where: Any, given: Given, data: ObservedCells) -> torch.Tensor | None:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from types import MethodType
 from typing import Any, NamedTuple
 
 import torch
@@ -50,6 +51,13 @@ class Fibres:
         return (
             self._keys[torch.searchsorted(self._keys, keys).clamp(max=len(self._keys) - 1)] == keys
         )
+
+    def at(self, cells: Tensor) -> Tensor:
+        """Their values; NaN if they are missing, or beyond an end of the mode."""
+        starts, places = self._located(cells)
+        found = torch.searchsorted(self._keys, starts + places).clamp(max=len(self._keys) - 1)
+        is_there = (self._keys[found] == starts + places) & (places >= 0) & (places < self.length)
+        return self._values[found].where(is_there, torch.nan)
 
     def sides(self, cells: Tensor) -> tuple[Neighbour, Neighbour]:
         """The observed cell before each, and the one at or after it."""
@@ -213,6 +221,32 @@ class Baselines:
         for mode in range(data.order):
             if mode != variables and data.shape[mode] > 1:
                 self.guesses[f"mean over {names[mode]}"] = fibres[mode].means
+
+    def settings(self) -> tuple[list[int], list[tuple[str, str, int, int]]]:
+        """The smooth modes; and each baseline's name, method, mode and period."""
+        guesses = []
+        for name, guess in self.guesses.items():
+            assert isinstance(guess, MethodType)
+            fibres = guess.__self__
+            along = (fibres._mode, fibres._period) if isinstance(fibres, Fibres) else (0, 1)
+            guesses.append((name, guess.__name__.lstrip("_"), *along))
+        return [fibres._mode for fibres in self._smooth], guesses
+
+    @classmethod
+    def restored(
+        cls,
+        fibres: Callable[[int, int], Fibres],
+        smooth: Sequence[int],
+        guesses: Sequence[tuple[str, str, int, int]],
+    ) -> Baselines:
+        """From their `settings`, and a function that gives the fibres of a mode and a period."""
+        baselines = cls.__new__(cls)
+        baselines._smooth, baselines.guesses = [fibres(mode, 1) for mode in smooth], {}
+        for name, method, mode, period in guesses:
+            own = fibres(mode, period)
+            nearest = {"nearest": baselines._nearest} if smooth else {}
+            baselines.guesses[name] = {"line": own.line, "means": own.means, **nearest}[method]
+        return baselines
 
     def clues(self, cells: Tensor) -> list[Tensor]:
         """Signs of a hard gap: how far the nearest cell is, and how much its sides differ."""

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -254,6 +254,13 @@ def _ends(data: ObservedCells, mode: int) -> Tensor:
     return (index < first + min(first, most)) | (index > last - min(size - 1 - last, most))
 
 
+def lacks_only_an_end(data: ObservedCells, mode: int) -> bool:
+    """Whether the empty slices are the last, and are few enough to be mimicked."""
+    is_known = data.counts[mode] > 0
+    known = int(is_known.sum())
+    return 0 < len(is_known) - known <= _LONGEST_END * known and bool(is_known[:known].all())
+
+
 def _shuffled(count: int, generator: torch.Generator) -> Tensor:
     return _random.normal((count,), torch.float32, generator).argsort()
 
@@ -269,11 +276,6 @@ def _numbered(columns: Tensor) -> Tensor:
     return places
 
 
-_CLEARLY = 0.95  # times our error: what a baseline must reach to be said to win
-_STANDARD_ERRORS = 2.5  # by which it must do so
-_NEGLIGIBLE = 1e-5  # relative error, at which rounding decides who wins
-
-
 class VariableScore(NamedTuple):
     """The RMSE of one variable, beside that of its best baseline."""
 
@@ -281,7 +283,6 @@ class VariableScore(NamedTuple):
     error: float
     baseline: str
     baseline_error: float
-    is_beaten: bool
 
 
 class Scores(NamedTuple):
@@ -305,24 +306,17 @@ class Scores(NamedTuple):
         data: ObservedCells,
         values: Values,
         held: HeldBack,
-        fills: Tensor,
+        misses: Tensor,
         baselines: Mapping[str, Tensor],
     ) -> Scores:
-        """`data` and `fills` are in the data's units, and the baselines' guesses standardised."""
-        truth, weights = on_host(data.values[held.places]), on_host(held.weights)
-        variables = values.variables(held.cells)
-
-        def misses(guess: Tensor) -> Any:
-            guess = guess.where(~guess.isnan(), values.means[variables])
-            return abs(on_host(guess) - truth) ** 2
-
-        theirs = {name: values.restored(guess, variables) for name, guess in baselines.items()}
+        """From the misses of the blend and of the baselines, which are in the units of `data`."""
+        weights = on_host(held.weights)
         return cls(
             cells=on_host(held.cells),
             weights=weights,
-            squares=abs(truth) ** 2,
-            misses=misses(fills),
-            baselines={name: misses(guess) for name, guess in theirs.items()},
+            squares=abs(on_host(data.values[held.places])) ** 2,
+            misses=abs(on_host(misses)) ** 2,
+            baselines={name: abs(on_host(each)) ** 2 for name, each in baselines.items()},
             unvalidated=round(1 - weights.sum(), 5) * (on_host(values.deviations) ** 2).mean(),
             scale=data.scale,
         )
@@ -346,14 +340,11 @@ class Scores(NamedTuple):
             return
         index = np.zeros_like(self.cells[0]) if mode is None else self.cells[mode]
         size = len(names)
-        ours, sizes = (self.by_slice(each, index, size) for each in (self.misses, self.squares))
+        ours = self.by_slice(self.misses, index, size)
         theirs = {name: self.by_slice(each, index, size) for name, each in self.baselines.items()}
         for place in np.flatnonzero(~np.isnan(ours)).tolist():
             error, best = min((errors[place], name) for name, errors in theirs.items())
-            is_beaten = error + _NEGLIGIBLE * sizes[place] < _CLEARLY * ours[place]
-            gains = (self.weights * (self.misses - self.baselines[best]))[index == place]
-            is_clear = bool(is_beaten and gains.sum() > _STANDARD_ERRORS * np.linalg.norm(gains))
-            yield VariableScore(names[place], float(ours[place]), best, float(error), is_clear)
+            yield VariableScore(names[place], float(ours[place]), best, float(error))
 
 
 def on_host(tensor: Tensor) -> np.ndarray:

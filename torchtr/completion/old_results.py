@@ -82,7 +82,8 @@ def _ring_alone(data: ObservedCells, fibres: Sequence[Fibres], kinds: int) -> Bl
     """A blend that passes the ring's mean and deviation on as they are."""
     zero, one = data.values.real.new_zeros(1), data.values.real.new_ones(1)
     no = torch.zeros_like(zero, dtype=torch.bool)
-    values = Values(None, zero, one, zero, one, no, no, no, no, (-math.inf, math.inf))
+    origin = data.values.new_zeros(1)
+    values = Values(None, origin, one, origin, one, no, no, no, no, (-math.inf, math.inf))
     baselines = Baselines(data, fibres, {}, None, range(data.order))
     weights = zero.new_zeros(kinds, 1 + len(baselines.guesses))
     weights[:, 0] = 1

@@ -17,12 +17,14 @@ from torch import Tensor
 
 from torchtr import _memory
 from torchtr._boxes import Box, whole
-from torchtr._checks import check_real, printable, warn
+from torchtr._checks import check_real, printable
+from torchtr._files import PathLike
 from torchtr._linalg import full_precision
 from torchtr.completion import old_results
 from torchtr.completion.averaging import Draws
 from torchtr.completion.blend import Blend, Forecast
 from torchtr.completion.fibres import Smoothness
+from torchtr.completion.file_format import read_completion, write_completion
 from torchtr.completion.holdout import Scores, VariableScore, WantedCells, unravelled
 from torchtr.labels import interop
 from torchtr.labels.description import Description, Labels
@@ -55,8 +57,8 @@ class Completion(Exportable):
     Attributes
     ----------
     ring
-        One ring that is close to the mean of the draws. It is small enough to save, but less
-        accurate than the predictions, which also use each gap's neighbours.
+        One ring that is close to the mean of the draws. It is far smaller than the whole result,
+        but less accurate than the predictions, which also use each gap's neighbours.
     validation_error
         The relative error on observed cells that were held back in the pattern of the gaps. It is
         what to expect on the missing cells, if they are like the observed ones.
@@ -82,8 +84,7 @@ class Completion(Exportable):
         scores, values = self._scores, self._blend.values
         self.validation_error = scores.relative(scores.misses)
         self.baselines = {name: scores.relative(each) for name, each in scores.baselines.items()}
-        self.variable_mode, likelihoods = values.mode, tuple(values.likelihoods)
-        self.likelihood = likelihoods[0] if values.mode is None else likelihoods
+        self.variable_mode, self.likelihood = values.mode, values.likelihood
         self.periods = {mode: each.period for mode, each in smooth.items() if each.period}
         self.smooth_modes, self.seconds = tuple(smooth), 0.0
         if (where := self._wanted.where) is not None and not bool(where.all()):
@@ -257,6 +258,31 @@ class Completion(Exportable):
         columns.append(("observed", self._is_observed()))
         return interop.long_table(interop.mode_columns(self.description), columns)
 
+    def save(self, path: PathLike) -> None:
+        """Write the whole result atomically. `torchtr.load` gives one that predicts the same.
+
+        Parameters
+        ----------
+        path
+            The file. It holds the observed cells and every draw, so it can be larger than the data.
+            To keep only the filled tensor, use `write_tensor`.
+
+        Examples
+        --------
+        >>> import torchtr
+        >>> result = torchtr.complete([[1, 2, 3], [2, float("nan"), 6]], rank=1, draws=2)
+        >>> result.save("gaps.completion")
+        >>> torchtr.load("gaps.completion").filled().allclose(result.filled())
+        True
+        """
+        write_completion(path, vars(self))
+
+    @classmethod
+    def _load(cls, path: PathLike, device: torch.device) -> Completion:
+        result = cls.__new__(cls)
+        vars(result).update(read_completion(path, device))
+        return result
+
     def __repr__(self) -> str:
         text = [
             f"Completion(validation_error={self.validation_error:.4g}, ranks={self.ring.ranks}, "
@@ -279,14 +305,6 @@ class Completion(Exportable):
             plain = [f"slice {place} of mode {mode}" for place in range(self.shape[mode])]
             names = list(map(str, labels[mode])) if labels else plain
         return list(self._scores.by_variable(mode, names))
-
-    def _warn_if_beaten(self) -> None:
-        beaten = [score for score in self._variable_scores() if score.is_beaten]
-        for score in beaten[:_MOST_LINES]:
-            warn(
-                f"for {score.variable}, a simple baseline ({score.baseline}) did better on the "
-                f"held-back cells: RMSE {score.baseline_error:.3g} against {score.error:.3g}"
-            )
 
     def _require_dense(self) -> None:
         size = _COPIES * math.prod(self.shape) * self.ring.dtype.itemsize

@@ -27,11 +27,12 @@ from torchtr import _chain, _random
 from torchtr._chain import Cores
 from torchtr._linalg import energy, epsilon, real_dot, widen
 from torchtr.completion.averaging import Draws, EmptySlices, filled_ring, without_empty_slices
-from torchtr.completion.blend import stacked, with_ring
-from torchtr.completion.gibbs import MarkovChain, Model, least_squares_start
+from torchtr.completion.blend import with_ring
+from torchtr.completion.gibbs import Drawn, MarkovChain, Model, Noise, least_squares_start
 from torchtr.completion.holdout import GapKind, HeldBack, on_host
 from torchtr.completion.kriging import Kriging, modes_to_try
-from torchtr.completion.values import Values
+from torchtr.completion.stacking import stacked
+from torchtr.completion.values import Values, levelled, slice_levels
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.ranks.prediction import Family, Tails
 from torchtr.fitting.ranks.survey import spectra_of_ring
@@ -136,14 +137,21 @@ class TrialRunner:
     def started(self, ranks: Ranks, model: Model) -> ChainTrial:
         """The trial of a new chain."""
         seed = _random.derive(self._seed, ranks)
-        start = least_squares_start(self.data, ranks, seed, self._on_sweep)
-        return self._run(MarkovChain(self.data, start, model, seed, self._on_sweep), _BURN_IN)
+        # Centring leaves a ring off by a constant, which would take one more of its rank.
+        is_off = self.values.mode is None and self.values.is_centred
+        data, levels = self.data, self._levels(self.data)
+        start = least_squares_start(levelled(data, levels), ranks, is_off, seed, self._on_sweep)
+        if levels:
+            cores = [core * own[:, None] for core, own in zip(start.cores, levels, strict=True)]
+            start = start._replace(cores=cores)
+        return self._run(self._chain(data, start, model, seed), _BURN_IN)
 
     def continued(self, trial: ChainTrial, model: Model) -> ChainTrial:
         """A trial that goes on from where another ended, with another model."""
         seed = _random.derive(self._seed, trial.ranks, model)
-        noise = trial.chain.posterior.noise if model.is_poisson == trial.model.is_poisson else None
-        chain = MarkovChain(self.data, trial.chain.cores, model, seed, self._on_sweep, noise)
+        cores, last = trial.chain.cores, trial.chain.posterior
+        noise = last.noise if model.is_poisson == trial.model.is_poisson else None
+        chain = self._chain(self.data, Drawn(cores, last.offset), model, seed, noise)
         return self._run(chain, burn_in=0)
 
     def error(self, guesses: Tensor) -> float:
@@ -169,7 +177,7 @@ class TrialRunner:
 
     def refitted(
         self, chosen: list[ChainTrial], observed: ObservedCells, count: int | None
-    ) -> tuple[Draws, Cores, tuple[int, ...]]:
+    ) -> tuple[Draws, Drawn, tuple[int, ...]]:
         """`count` draws of the trials' chains once they see all `observed` cells, a ring near the
         mean of the first chain, and the modes that it takes to be smooth."""
         (data, known), best = without_empty_slices(observed), chosen[0]
@@ -180,7 +188,7 @@ class TrialRunner:
         chains, rings = [self._resumed(trial, data, known) for trial in chosen], []
         for place, chain in enumerate(chains):
             chain.burn_in(0)
-            rings += [chain.draw() for _ in range(place, count, len(chains))]
+            rings += chain.drawn(len(range(place, count, len(chains))))
         draws, residuals = self._averaged(rings, chains[0], data, observed)
         if best.kriged_mode is not None:
             draws = draws._replace(kriging=Kriging.fit(data, residuals, best.kriged_mode))
@@ -188,7 +196,8 @@ class TrialRunner:
         empty = self._empty_slices(data, known, mean)
         interpolated = [slices.mode for slices in empty if slices.line_weight > _CORRELATION]
         smooth = (*best.model.ordered, *interpolated)
-        return draws.with_empty_slices(empty), filled_ring(mean, empty), smooth
+        near = Drawn(filled_ring(mean, empty), chains[0].posterior.offset)
+        return draws.with_empty_slices(empty), near, smooth
 
     def _run(self, chain: MarkovChain, burn_in: int) -> ChainTrial:
         seconds, count = _sweep_seconds(self.data, _chain.ranks_of(chain.cores)), _DRAWS
@@ -198,8 +207,7 @@ class TrialRunner:
             burn_in, count = burn_in // 2, count // 2
         chain.burn_in(burn_in)
         empty = self._empty_slices(self.data, self._known, chain.cores)
-        rings = [chain.draw() for _ in range(count)]
-        draws, residuals = self._averaged(rings, chain, self.data, self._training)
+        draws, residuals = self._averaged(chain.drawn(count), chain, self.data, self._training)
         mean, deviation = draws.with_empty_slices(empty).at(self._held.cells)
         mode, kriged = self._kriged(residuals, empty, mean)
         errors = self.error(kriged), self._blended_error(kriged)
@@ -215,14 +223,24 @@ class TrialRunner:
         factors = [each[own] for each, own in zip(last.noise.factors, known, strict=True)]
         noise = last.noise._replace(factors=factors)
         seed = _random.derive(self._seed, trial.ranks, trial.model, "all cells")
-        return MarkovChain(data, start, trial.model, seed, self._on_sweep, noise)
+        offset = trial.chain.posterior.offset
+        return self._chain(data, Drawn(start, offset), trial.model, seed, noise)
+
+    def _chain(
+        self, data: ObservedCells, start: Drawn, model: Model, seed: int, noise: Noise | None = None
+    ) -> MarkovChain:
+        (cores, offset), levels = start, self._levels(data)
+        return MarkovChain(data, cores, model, seed, self._on_sweep, noise, offset, levels)
+
+    def _levels(self, data: ObservedCells) -> list[Tensor] | None:
+        return None if self.values.is_centred or not data.energy else slice_levels(data)
 
     def _averaged(
-        self, rings: list[Cores], chain: MarkovChain, data: ObservedCells, whole: ObservedCells
+        self, rings: list[Drawn], chain: MarkovChain, data: ObservedCells, whole: ObservedCells
     ) -> tuple[Draws, Tensor]:
         """The rings as unbiased draws, and their residuals in the `data`. `whole` is that data
         with its empty slices."""
-        values, draws = self.values, Draws(rings, chain.posterior.noise, data.room)
+        values, draws = self.values, Draws.of(rings, chain.posterior.noise, data.room)
         residuals = draws.residuals(data)
         bias = values.bias(residuals, whole.cells)
         residuals = residuals - bias[values.variables(whole.cells)]
@@ -274,7 +292,8 @@ def select_trials(runner: TrialRunner, ranks: Ranks | None) -> list[ChainTrial]:
     """The best trial, and those that lower its error when they are averaged with it (Caruana and
     others, "Ensemble selection from libraries of models", 2004). `ranks` are the user's, if any."""
     best = _ModelSearch(runner).best(ranks)
-    rest = [trial for trial in runner.trials if trial is not best and ranks in (None, trial.ranks)]
+    rest = [trial for trial in runner.trials if trial is not best]
+    rest = [trial for trial in rest if ranks is None or trial.ranks == best.ranks]
     # A small ring lacks what is rare, and the held-back cells are too few to show that.
     rest = [trial for trial in rest if max(trial.ranks) >= min(max(best.ranks), _NOISE_RANK)]
 
@@ -319,7 +338,7 @@ class _ModelSearch:
             unweighted = best.model._replace(is_robust=False, is_poisson=False)
             best = self._or_with(best, unweighted, 1 / _HARM)
         if ranks:
-            return best if ranks == best.ranks else self._trial(ranks, best.model)
+            return self._or_wider(best if ranks == best.ranks else self._trial(ranks, best.model))
         return self._or_unequal(self._climbed(best, ladder, math.inf))
 
     def _ladder(self, given: Ranks | None) -> list[Ranks]:
@@ -360,6 +379,15 @@ class _ModelSearch:
             return best
         other = self._runner.continued(best, model)
         return other if other.error < factor * best.error or self._is_exact(other) else best
+
+    def _or_wider(self, best: ChainTrial) -> ChainTrial:
+        """A ring with 1 more than the user's ranks, if that is clearly better. A small ring cannot
+        spare the rank for the constant that centring took off, and a large constant is learnt too
+        slowly."""
+        if self._is_exact(best) or not self._values.is_centred or min(best.ranks) >= _NOISE_RANK:
+            return best
+        other = self._trial(tuple(rank + 1 for rank in best.ranks), best.model)
+        return other if _HARM * other.error < best.error else best
 
     def _or_unequal(self, best: ChainTrial) -> ChainTrial:
         """A ring of about the same size with unequal ranks, if that is clearly better."""

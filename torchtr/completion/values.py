@@ -1,13 +1,19 @@
 """What the values are: in which units, of which kind, and within which bounds.
 
-If the slices of one mode have their own units, each is a *variable*, and is standardised before
-anything is fitted. Each variable is also classed as real, nonnegative or a count, which decides how
-its fills are clipped and how its intervals are shaped.
+If the slices of one mode have their own units, each is a *variable*; otherwise the data is one.
+Each is standardised before anything is fitted, so that the fills do not depend on its units or its
+origin. Only a lone amount keeps its zero, from which it is a product of factors.
+
+Each variable is also classed as real, nonnegative or a count, which decides how its fills are
+clipped and how its intervals are shaped.
 """
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -26,6 +32,8 @@ _FEWEST_CELLS = 20  # that tell a slice's mean and scale
 _NEAR_ZERO = 2  # standard deviations; nonnegative values with a larger mean are hardly skewed
 _MANY_ZEROS = 0.1  # of the values; a symmetric interval would then miss its level
 _BISECTIONS = 40
+_LEVEL_ROUNDS = 3
+_LEAST_LEVEL = 0.2  # of the mean; a slice that is nearly all zeros has little to tell but noise
 
 
 class Values(NamedTuple):
@@ -51,8 +59,6 @@ class Values(NamedTuple):
         description: Description,
         likelihood: str,
         bounds: tuple[float, float],
-        *,
-        centred: bool,
     ) -> Values:
         bounds = bounds[0] / data.scale, bounds[1] / data.scale
         _check_within(data, likelihood, bounds)
@@ -69,15 +75,10 @@ class Values(NamedTuple):
         is_nonnegative = (share(real < 0) == 0) & may_be_bounded
         is_count = is_nonnegative & (share(real % 1 != 0) == 0) & (data.scale == 1)
         is_amount = is_nonnegative & (means.real < _NEAR_ZERO * deviations)
-        offsets, scales = torch.zeros_like(means), torch.ones_like(deviations)
-        if mode is not None:
-            is_varying = deviations > epsilon(data.dtype) * means.abs()
-            scales = deviations.where(is_varying, means.abs())
-            if centred:
-                offsets = means
+        scales = deviations.where(deviations > epsilon(data.dtype) * means.abs(), means.abs())
         return cls(
             mode=mode,
-            offsets=offsets,
+            offsets=means.where(~is_amount, 0) if mode is None else means,
             scales=scales.where(scales > 0, 1),
             means=means,
             deviations=deviations,
@@ -89,21 +90,28 @@ class Values(NamedTuple):
         )
 
     @property
-    def likelihoods(self) -> list[str]:
+    def likelihood(self) -> str | tuple[str, ...]:
         flags = zip(self.is_count.tolist(), self.is_nonnegative.tolist(), strict=True)
-        return [
+        names = tuple(
             "count" if is_count else "nonnegative" if is_nonnegative else "gaussian"
             for is_count, is_nonnegative in flags
-        ]
+        )
+        return names[0] if self.mode is None else names
+
+    @property
+    def is_centred(self) -> bool:
+        return self.mode is not None or not bool(self.is_amount)
+
+    @property
+    def standard_means(self) -> Tensor:
+        return (self.means - self.offsets) / self.scales
 
     def variables(self, cells: Tensor) -> Tensor:
         """The variable of each of N × count cells."""
         return torch.zeros_like(cells[0]) if self.mode is None else cells[self.mode]
 
     def standardised(self, data: ObservedCells) -> ObservedCells:
-        if self.mode is None:
-            return data
-        index = data.cells[self.mode]
+        index = self.variables(data.cells)
         values = (data.values - self.offsets[index]) / self.scales[index]
         return data.listing(data.cells, values, data.shape)
 
@@ -133,6 +141,30 @@ class Values(NamedTuple):
     def bias(self, residuals: Tensor, cells: Tensor) -> Tensor:
         """Each amount's mean residual. A robust fit follows the median, which is below the mean."""
         return _moments(residuals, self.variables(cells), len(self.scales))[1] * self.is_amount
+
+
+def slice_levels(data: ObservedCells) -> list[Tensor]:
+    """For an amount, how high each slice lies: the factors of a ring of rank 1 that has the data's
+    total in each slice, by iterative proportional fitting (Deming and Stephan, 1940).
+
+    Rings are started and drawn in these units. Otherwise the busiest station takes terms of its
+    own, which tell nothing of its missing days, and the prior pulls it down to the others.
+    """
+    values = data.values / data.values.mean()
+    fit, levels = torch.ones_like(values), [values.new_ones(size) for size in data.shape]
+    for _ in range(_LEVEL_ROUNDS):
+        for mode, index in enumerate(data.cells):
+            one_cell, rest = torch.ones_like(levels[mode]), fit / levels[mode][index]
+            levels[mode] = one_cell.index_add(0, index, values) / one_cell.index_add(0, index, rest)
+            fit = rest * levels[mode][index]
+    return [each + _LEAST_LEVEL for each in levels]
+
+
+def levelled(data: ObservedCells, levels: Sequence[Tensor] | None) -> ObservedCells:
+    if levels is None:
+        return data
+    units = functools.reduce(torch.mul, map(operator.getitem, levels, data.cells))
+    return data.listing(data.cells, data.values / units, data.shape)
 
 
 def check_likelihood(likelihood: Any) -> str:

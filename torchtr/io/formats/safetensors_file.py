@@ -29,7 +29,7 @@ def list_arrays(path: Path) -> Catalog:
 def holds_ring(path: Path) -> bool:
     """Whether `torchtr.load` is what reads the file."""
     found = format_of(path)
-    return found is not None and found[0] in ("ring", "checkpoint", "stream")
+    return found is not None and found[0] in ("ring", "checkpoint", "stream", "completion")
 
 
 def _load(path: Path, key: str) -> Tensor:
