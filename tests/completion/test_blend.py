@@ -20,6 +20,15 @@ def test_stacking_is_least_squares_on_the_simplex(seed):
     assert np.linalg.norm(misses @ weights) < 1.005 * np.linalg.norm(misses @ best / best.sum())
 
 
+def test_a_gain_in_few_boxes_is_taken_for_chance():
+    rng = np.random.default_rng(0)
+    misses = rng.normal(size=(6000, 2)) * [1, 2]  # the best blend has 0.8 of the first one's loss
+    assert stacked(misses, np.arange(6000) // 10) == pytest.approx([0.8, 0.2], abs=0.02)
+    assert stacked(misses, np.arange(6000) // 1500).tolist() == [1, 0]
+    misses[:20] *= 100  # two boxes now hold nearly all the error
+    assert stacked(misses, np.arange(6000) // 10).tolist() == [1, 0]
+
+
 def test_skewed_intervals_hold_their_share_of_a_poisson_distribution():
     rates = torch.logspace(-3, 3, 200).double()
     lower, upper = (

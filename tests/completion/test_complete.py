@@ -94,7 +94,8 @@ def test_slices_missing_at_regular_steps_lie_between_their_neighbours(step, dtyp
 
 
 def test_an_unpredictable_slice_gets_the_mean_and_a_wide_interval():
-    data, seen = CLEAN.double() + 290, chance(SHAPE, 0.5)
+    shared = torch.linspace(-1, 1, 30)[:, None]  # without it, the overall mean is better still
+    data, seen = CLEAN.double() + shared + 290, chance(SHAPE, 0.5)
     seen[[3, 9, 15, 20]] = False
     result = complete(data, seen, rank=4, smooth_modes=(), draws=20, seed=0)
     mean, deviation = result.filled(return_std=True)

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 from completion.parts import observed
 from numpy.testing import assert_allclose
 from reference import chance, randn
+from scipy.signal import lfilter
 
 from torchtr.completion.fibres import Fibres, smoothness
 
@@ -29,3 +31,15 @@ def test_shuffled_slices_are_neither_smooth_nor_periodic():
         for values in (randn(40 + seed, 3, seed=seed) @ randn(3, 50) for seed in range(40))
     ]
     assert sum(each.is_smooth for each in found) <= 4
+
+
+def test_a_period_is_found_under_weather_that_outweighs_it():
+    hits = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        period = rng.integers(20, 40)
+        weather = lfilter([1], [1, -0.99], rng.normal(size=(30, 20 * period)))
+        cycle = 0.6 * np.sin(np.arange(20 * period) * 2 * np.pi / period)
+        values = torch.from_numpy(weather / weather.std() + cycle)
+        hits += smoothness(Fibres(observed(values, chance(values.shape, 0.8)), 1)).period == period
+    assert hits >= 19

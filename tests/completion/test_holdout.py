@@ -47,3 +47,14 @@ def test_a_trailing_gap_is_mimicked_and_unwanted_cells_are_not():
     held = held_back(data, wanted, generator())[1]
     times = data.cells[0, held.places[held.weights > 0]]
     assert times.bincount().tolist() == [0] * 42 + [sea.sum()] * 4
+
+
+def test_an_empty_slice_is_mimicked_by_one_that_has_neighbours_on_both_sides():
+    seen = torch.ones(5, 8, 9, dtype=torch.bool)
+    seen[1] = False
+    data, wanted = wanted_of(seen, smooth=[0])
+    found = set()
+    for seed in range(12):
+        held = held_back(data, wanted, torch.Generator().manual_seed(seed))[1]
+        found |= set(held.cells[0, held.weights > 0].tolist())
+    assert found == {2, 3}

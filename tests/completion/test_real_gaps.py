@@ -240,6 +240,16 @@ def test_few_observations_with_a_large_mean_are_filled_near_it(seed, rank):
     assert rmse(result.ring.full(), truth, hidden) < 1.5
 
 
+@pytest.mark.parametrize("seed", range(8, 14))
+def test_a_ring_with_more_parameters_than_cells_stays_near_the_data(seed):
+    rng = np.random.default_rng(seed)
+    truth = torchtr.TensorRing.random(rng.integers(25, 35, 3), 2, seed=seed).full().numpy()
+    truth, hidden = 288 + truth / truth.std(), rng.random(truth.shape) > 0.005
+    result = complete(hide(truth, hidden), where=True, rank=2, draws=8, seed=seed)
+    assert rmse(result.filled(), truth, hidden) < 1.2
+    assert rmse(result.ring.full(), truth, hidden) < 1.2
+
+
 def test_a_product_far_from_zero_is_recovered_at_its_own_rank():
     rng = np.random.default_rng(0)
     truth = np.einsum("i,j,k->ijk", *(rng.uniform(1, 2, size) for size in (12, 14, 9)))

@@ -1,8 +1,8 @@
 """The fills: a weighted mean of the ring, the field and the baselines, and how far off it may be.
 
-Each variable in each kind of gap is a *group*, and has its own weights. They come from
-stacking on the held-back cells, with two exceptions. If a baseline still beats the blend there, it
-takes the blend's place. And days that are missing at an end get the seasonal forecast, unless the
+Each variable in each kind of gap is a *group*, and has its own weights. They come from stacking on
+the held-back cells, with two exceptions. If a baseline still beats the blend there, the best single
+predictor takes its place. And days that are missing at an end get the seasonal forecast, unless the
 blend beats that by more than days differ.
 
 A fill's variance is a nonnegative combination of squared *clues*, such as the spread of the draws
@@ -21,15 +21,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtr._linalg import epsilon
 from torchtr.completion.fibres import Baselines, Guess
-from torchtr.completion.holdout import FOLDS, HeldBack, on_host
+from torchtr.completion.holdout import HeldBack, on_host
 from torchtr.completion.seasons import Record, Seasonal
 from torchtr.completion.stacking import shrunk, stacked
 from torchtr.completion.values import Values
 
+_FOLDS = 4
 _FEWEST_CELLS = 40  # that give a variable weights of its own
 _STANDARD_ERRORS = 2.5  # by which a baseline must win for one variable among several
 _CLEAR = 2  # standard deviations among days, by which one stretch must show the blend to be better
+_ROUNDING = 10  # in ε of a guess
 
 
 class Predictors(NamedTuple):
@@ -79,9 +82,9 @@ class Blend(NamedTuple):
     uncertainties: list[Uncertainty]
     shifts: Tensor
     """As `Values.shifts`."""
-    is_baseline: Tensor | None = None
-    """For each group, whether it is one baseline as that was scored: with the variable's mean,
-    and not the ring, where it has no guess."""
+    uses_mean: Tensor | None = None
+    """For each group, whether the variable's mean stands in where a predictor has no guess.
+    Otherwise the ring does."""
 
     @classmethod
     def fit(
@@ -100,54 +103,38 @@ class Blend(NamedTuple):
         Also gives the misses to expect in such cells, each by weights that were fitted to the
         other folds; and those of the baselines. Both are in the data's units.
         """
-        guesses, variables = with_ring(ring[0], others), values.variables(held.cells)
-        groups = on_host(_groups(values, held.kinds, variables))
-        members = _members(groups, kinds, len(values.scales))
-        misses, folds = on_host(guesses - held.truth[:, None]), on_host(held.folds)
-        weights = _weights(misses, members, np.ones(len(misses), bool))
-        crossed = np.empty(misses.shape)
-        for fold in range(FOLDS):
-            is_out = folds == fold
-            crossed[is_out] = _weights(misses, members, ~is_out)[groups[is_out]]
+        variables = values.variables(held.cells)
+        groups, scales = _groups(values, held.kinds, variables), values.scales[variables]
+        members = _members(on_host(groups), kinds, len(values.scales))
 
-        # One stretch at an end may be an easy day or a hard one, so its misses are rescaled.
-        ours, theirs = np.ones((2, len(misses)))
-        columns, is_forecast = np.eye(misses.shape[1]), np.zeros(len(weights), bool)
-        for column, (kind, record) in enumerate(records.items(), -len(records)):
-            own = np.flatnonzero(groups // len(values.scales) == kind)
-            if not (record.spans_a_day and (loss := _loss(misses[own], columns[column]))):
-                continue
-            ours[own], theirs[own] = math.sqrt(record.loss / loss), math.sqrt(record.hardness)
-            if loss < _loss(misses[own], crossed[own]) * math.exp(_CLEAR * record.unlikeness):
-                weights[groups[own]] = crossed[own] = columns[column]
-                is_forecast[groups[own]] = True
+        # The ring stands in for others only in the kinds of gap where it clearly beats the mean.
+        means = values.standard_means[variables]
+        gains = on_host((means - held.truth).abs().square() - (ring[0] - held.truth).abs().square())
+        is_ring_poor = np.array([not _is_clear(gains[each.of_kind], 1) for each in members])
+        stand_in = means.where(_like(is_ring_poor, values.is_amount)[groups], ring[0])
+        guesses = with_ring(ring[0], others, stand_in)
+        choice = _WeightChoice(on_host(guesses - held.truth[:, None]), on_host(held.boxes), members)
+        ours, theirs = choice.try_forecasts(records, len(values.scales))
 
-        plain = with_ring(ring[0], others, values.standard_means[variables])
+        # A baseline is scored, and fills if it wins, with no help from the ring.
+        plain = with_ring(ring[0], others, means)
         plain_misses = plain - held.truth[:, None]
         places = {name: 1 + place for name, place in predictors.baseline_columns.items()}
-        is_baseline, scored = np.zeros_like(is_forecast), on_host(plain_misses)
-        for group, (own, of_kind) in enumerate(members):
-            if is_forecast[group] or not places:
-                continue
-            best = min(places.values(), key=lambda place: _loss(scored[own], columns[place]))
-            gains = abs((misses[own] * crossed[own]).sum(1)) ** 2 - abs(scored[own, best]) ** 2
-            # Among many variables, chance alone would let a baseline win some.
-            margin = _STANDARD_ERRORS * np.linalg.norm(gains) if len(own) < len(of_kind) else 0
-            if gains.sum() > margin:
-                weights[group] = crossed[own] = columns[best]
-                is_baseline[group] = True
-        flags = torch.from_numpy(is_baseline).to(plain.device)
-        guesses = plain.where(flags[_groups(values, held.kinds, variables), None], guesses)
+        has_won = choice.try_baselines(on_host(plain_misses), list(places.values()))
+        uses_mean = _like(is_ring_poor | has_won, values.is_amount)
+        guesses = plain.where(uses_mean[groups, None], guesses)
 
-        blended = _weighted(guesses, _like(crossed, ring[1]))
+        blended = _weighted(guesses, _like(choice.crossed, scales))
         fills = values.restored(blended, variables)
         fills = values.clipped(fills - values.shifts(fills, variables)[variables], variables)
-        clues = _clues(values, predictors.baselines, held.cells, guesses, blended, ring[1])
-        scales = values.scales[variables]
         missed = (fills - values.restored(held.truth, variables)) * _like(ours, scales)
+        clues = _clues(values, predictors.baselines, held.cells, guesses, blended, ring[1])
+        # A predictor that has all the weight differs from the blend by rounding, which is no clue.
+        rounding = _ROUNDING * epsilon(plain.dtype) * guesses[:, :2].abs().amax(1, keepdim=True)
+        clues = clues.where(clues > rounding, 0)
         uncertainties = _uncertainties(values, members, on_host(missed / scales), on_host(clues))
-        no_shifts = torch.zeros_like(values.scales)
-        blend = cls(values, predictors, _like(weights, scales), uncertainties, no_shifts, flags)
+        weights, no_shifts = _like(choice.weights, scales), torch.zeros_like(values.scales)
+        blend = cls(values, predictors, weights, uncertainties, no_shifts, uses_mean)
         scales = scales * _like(theirs, scales)
         return blend, missed, {name: plain_misses[:, n] * scales for name, n in places.items()}
 
@@ -190,9 +177,9 @@ class Blend(NamedTuple):
         used = self.weights[:, 1:].any(0).tolist()
         used[0] = True  # even with no weight, its disagreement with the blend is a clue
         stand_in = mean
-        if self.is_baseline is not None:
+        if self.uses_mean is not None:
             means = self.values.standard_means[self.values.variables(cells)]
-            stand_in = means.where(self.is_baseline[groups], mean)
+            stand_in = means.where(self.uses_mean[groups], mean)
         guesses = with_ring(mean, self.predictors.at(cells, used), stand_in)
         return guesses, _weighted(guesses, self.weights[groups])
 
@@ -231,6 +218,11 @@ def _loss(misses: np.ndarray, weights: np.ndarray) -> float:
     return float((abs((misses * weights).sum(1)) ** 2).sum() / max(len(misses), 1))
 
 
+def _is_clear(gains: np.ndarray, standard_errors: float) -> bool:
+    """Whether the cells' gains add up to more than so many standard errors."""
+    return bool(gains.sum() > standard_errors * np.linalg.norm(gains))
+
+
 def _like(array: np.ndarray, like: Tensor) -> Tensor:
     return torch.from_numpy(array).to(like.dtype).to(like.device)
 
@@ -240,21 +232,75 @@ def _weighted(guesses: Tensor, weights: Tensor) -> Tensor:
     return guesses[:, 0] + ((guesses - guesses[:, :1]) * weights).sum(1)
 
 
-def _weights(misses: np.ndarray, members: list[_Members], is_used: np.ndarray) -> np.ndarray:
-    """A row for each group. With no cell to go by, the ring has all the weight."""
-    weights = np.zeros((len(members), misses.shape[1]))
-    weights[:, 0] = 1
-    common = {}  # the weights for each kind of gap, by its first cell
-    for group, (own, of_kind) in enumerate(members):
-        own, of_kind = own[is_used[own]], of_kind[is_used[of_kind]]
-        if not len(of_kind):
-            continue
-        if of_kind[0] not in common:
-            common[of_kind[0]] = stacked(misses[of_kind])
-        weights[group] = common[of_kind[0]]
-        if _FEWEST_CELLS <= len(own) < len(of_kind):
-            weights[group] = shrunk(misses[own], weights[group])
-    return weights
+class _WeightChoice:
+    """Chooses the `weights`, a row for each group, from a column of misses for each predictor.
+
+    `crossed` has a row for each held-back cell: its group's weights, had they been fitted without
+    that cell's fold.
+    """
+
+    def __init__(self, misses: np.ndarray, boxes: np.ndarray, members: list[_Members]) -> None:
+        self._misses, self._boxes, self._members = misses, boxes, members
+        self._alone = np.eye(misses.shape[1])  # the weights that give one predictor all
+        self._is_forecast = np.zeros(len(members), bool)
+        self.weights = self._stacked(np.ones(len(misses), bool))
+        folds = [self._stacked(boxes % _FOLDS != fold) for fold in range(_FOLDS)]
+        self.crossed = np.empty(misses.shape)
+        for (own, _), weights in zip(members, np.stack(folds, 1), strict=True):
+            self.crossed[own] = weights[boxes[own] % _FOLDS]
+
+    def try_forecasts(
+        self, records: Mapping[int, Record], variables: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give each missing end to its forecast, unless the blend is clearly better.
+
+        The stretch that was held back may be an easy day or a hard one. So this also gives the
+        factors that bring each miss to that of a typical day: the blend's, and a baseline's.
+        """
+        ours, theirs = np.ones((2, len(self._misses)))
+        for column, (kind, record) in enumerate(records.items(), -len(records)):
+            groups = slice(kind * variables, (kind + 1) * variables)
+            cells, alone = self._members[groups.start].of_kind, self._alone[column]
+            if not (record.spans_a_day and (loss := _loss(self._misses[cells], alone))):
+                continue
+            ours[cells], theirs[cells] = math.sqrt(record.loss / loss), math.sqrt(record.hardness)
+            blended = _loss(self._misses[cells], self.crossed[cells])
+            if loss < blended * math.exp(_CLEAR * record.unlikeness):
+                self.weights[groups] = self.crossed[cells] = alone
+                self._is_forecast[groups] = True
+        return ours, theirs
+
+    def try_baselines(self, misses: np.ndarray, columns: list[int]) -> np.ndarray:
+        """Say in which groups a baseline, one of these `columns`, beats the crossed weights. The
+        cells there are too few to blend by, so the best single predictor gets all the weight."""
+        has_won = np.zeros_like(self._is_forecast)
+        for group in np.flatnonzero(~self._is_forecast):
+            own, of_kind = self._members[group]
+            squares = abs(misses[own]) ** 2
+            losses = squares.sum(0)
+            best = min(columns, key=losses.__getitem__)
+            gains = abs((self._misses[own] * self.crossed[own]).sum(1)) ** 2 - squares[:, best]
+            # Among many variables, chance alone would let a baseline win some.
+            if _is_clear(gains, _STANDARD_ERRORS if len(own) < len(of_kind) else 0):
+                self.weights[group] = self.crossed[own] = self._alone[losses.argmin()]
+                has_won[group] = True
+        return has_won
+
+    def _stacked(self, is_used: np.ndarray) -> np.ndarray:
+        """A row for each group. With no cell to go by, the ring has all the weight."""
+        misses, boxes = self._misses, self._boxes
+        weights = np.tile(self._alone[0], (len(self._members), 1))
+        common = {}  # the weights for each kind of gap, by its first cell
+        for group, (own, of_kind) in enumerate(self._members):
+            own, of_kind = own[is_used[own]], of_kind[is_used[of_kind]]
+            if not len(of_kind):
+                continue
+            if of_kind[0] not in common:
+                common[of_kind[0]] = stacked(misses[of_kind], boxes[of_kind])
+            weights[group] = common[of_kind[0]]
+            if _FEWEST_CELLS <= len(own) < len(of_kind):
+                weights[group] = shrunk(misses[own], boxes[own], weights[group])
+        return weights
 
 
 _STEPS = 150  # of multiplicative updates

@@ -21,8 +21,9 @@ import torch
 from torch import Tensor
 
 from torchtr import _chain, _memory, _random
+from torchtr._chain import Cores
 from torchtr._checks import Rank, check_int, check_mode, check_ranks, plain, warn
-from torchtr._linalg import full_precision
+from torchtr._linalg import full_precision, widen
 from torchtr._progress import is_interactive, progress_bar
 from torchtr.completion.blend import Blend, Predictors
 from torchtr.completion.fibres import Baselines, Fibres, Smoothness, smoothness
@@ -35,7 +36,7 @@ from torchtr.completion.selection import TrialRunner, select_trials
 from torchtr.completion.values import Values, check_bounds, check_likelihood
 from torchtr.fitting.costs import Costs
 from torchtr.fitting.factoring import ring_from
-from torchtr.ring import TensorRing, algebra, rounding
+from torchtr.ring import algebra, rounding
 from torchtr.sources.distance import rescaled
 from torchtr.sources.inputs import Given, arranged_mask, preparing
 from torchtr.sources.masked import ObservedCells
@@ -163,7 +164,7 @@ def _fit(
     commonest = wanted.shares.index(max(wanted.shares))
     field = GaussianField.of(training, smooth, wanted.extents(commonest), values.mode, generator)
     training_fibres = [Fibres(training, mode) for mode in range(data.order)]
-    baselines = Baselines(training, training_fibres, smooth, values.mode, request.names)
+    baselines = Baselines(training, training_fibres, smooth, values, request.names)
     seasons, records = _forecasts(data, fibres, wanted, smooth)
     earlier = [each.on(training, training_fibres).fitted(held.cells)[0] for each in seasons]
     predictors = Predictors(field.values if field else None, baselines, earlier)
@@ -184,7 +185,7 @@ def _fit(
     draws, mean, ordered = runner.refitted(chosen, data, request.draws)
     if field:
         field.refill(data)
-    baselines = Baselines(data, fibres, smooth, values.mode, request.names)
+    baselines = Baselines(data, fibres, smooth, values, request.names)
     blend = blend._replace(
         predictors=Predictors(field.values if field else None, baselines, seasons)
     )
@@ -192,7 +193,7 @@ def _fit(
         sample = wanted.sample
         blend = blend.keeping_totals(sample, wanted.kind_of(sample), draws.at(sample)[0])
     smooth = dict(sorted((dict.fromkeys(ordered, Smoothness()) | smooth).items()))
-    near = _restored(mean, values, given.scale, request.ranks)
+    near = ring_from(rescaled(_restored(mean, values, request.ranks), given.scale), None)
     return Fitted(near, draws, blend, wanted, scores, smooth)
 
 
@@ -230,26 +231,38 @@ def _smooth_modes(
     return {mode: each for mode, each in found.items() if each.is_smooth}, ends
 
 
-def _restored(
-    drawn: Drawn, values: Values, scale: float, ranks: tuple[int, ...] | None
-) -> TensorRing:
+def _restored(drawn: Drawn, values: Values, ranks: tuple[int, ...] | None) -> Cores:
     """A ring of standardised values, in the data's units. Offsets add 1 to each rank, so it is
     then cut to any `ranks` that were given."""
     cores, mode, offsets = list(drawn.cores), values.mode or 0, values.offsets
     cores[mode] = cores[mode] * values.scales[:, None]
     if drawn.offset is not None:
         offsets = offsets + drawn.offset * values.scales
-    if bool(offsets.any()):
-        constant = [torch.ones_like(core[:1, :, :1]) for core in cores]
-        constant[mode] = constant[mode] * offsets[:, None]
-        cores = algebra.add(cores, constant)
-    if ranks and ranks != _chain.ranks_of(cores):
-        cut, ends = rounding.to_ranks(cores, ranks), _chain.arc(ranks, 1, len(ranks))
-        cores = [
-            torch.nn.functional.pad(core, (0, end - core.shape[2], 0, 0, 0, rank - len(core)))
-            for core, rank, end in zip(cut, ranks, ends, strict=True)
-        ]
-    return ring_from(rescaled(cores, scale), None)
+    if not bool(offsets.any()):
+        return _cut(cores, ranks) if ranks else cores
+    constant = [torch.ones_like(core[:1, :, :1]) for core in cores]
+    constant[mode] = constant[mode] * offsets[:, None]
+    whole = algebra.add(cores, constant)
+    if ranks is None:
+        return whole
+
+    def distance(ring: Cores) -> float:
+        difference = algebra.add(whole, [-ring[0], *ring[1:]])
+        return float(algebra.norm([widen(core) for core in difference]))
+
+    # Cutting the sum may lose a part of a large constant. The other way keeps it whole.
+    rest = [rank - 1 for rank in ranks]
+    apart = algebra.add(_cut(cores, rest), constant) if min(rest) else _cut(constant, ranks)
+    return min(_cut(whole, ranks), apart, key=distance)
+
+
+def _cut(cores: Cores, ranks: Sequence[int]) -> Cores:
+    """A near ring that has exactly these ranks."""
+    cut, ends = rounding.to_ranks(cores, ranks), _chain.arc(ranks, 1, len(ranks))
+    return [
+        torch.nn.functional.pad(core, (0, end - core.shape[2], 0, 0, 0, rank - len(core)))
+        for core, rank, end in zip(cut, ranks, ends, strict=True)
+    ]
 
 
 def _as_where(where: Any, given: Given, data: ObservedCells) -> torch.Tensor | None:

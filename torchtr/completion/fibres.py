@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torchtr import _chain
 from torchtr._linalg import widen
+from torchtr.completion.values import Values
 from torchtr.sources.masked import ObservedCells
 
 
@@ -135,7 +136,7 @@ _DIP = 0.9  # γ at each of a period's first multiples, over its mean in the per
 _MULTIPLES = 3
 _MEDIAN_BEND = 1.65  # of the size of white noise's second differences, over its deviation
 _CLEAR = 3  # such deviations are no chance; half as many are none at several multiples
-_CYCLES = 2.5  # of a period that the mode must have
+_CYCLES = 3  # of a period that the mode must have
 _TIE = 1.1  # a multiple of a period, such as a week of days, is taken if it is this much better
 
 
@@ -178,15 +179,16 @@ def _period(lags: Tensor, gamma: Tensor, length: int, noise: float) -> int | Non
     """The shortest of the lags at whose multiples γ dips deepest, if it dips at any."""
     every = torch.full((length,), torch.nan, dtype=gamma.dtype).index_copy_(0, lags, gamma)
     sums, counts = every.nan_to_num().cumsum(0), every.isfinite().cumsum(0)
-    inner = gamma[1:-1]
-    periods = lags[1:-1][(inner <= gamma[:-2]) & (inner <= gamma[2:]) & (inner < 1)]
-    periods = periods[_CYCLES * periods <= length]
-    for multiple in range(1, _MULTIPLES + 1):
-        lag = multiple * periods
-        low, high = ((lag + way * (periods // 2)).clamp(max=length - 1) for way in (-1, 1))
-        around = (sums[high] - sums[low - 1]) / (counts[high] - counts[low - 1])
-        highest = (_DIP * around).minimum(around - _CLEAR * noise / 2)
-        periods = periods[(every[lag.clamp(max=length - 1)] < highest) | (lag >= length)]
+    multiples = torch.arange(1, _MULTIPLES + 1)[:, None] * lags
+    low, high = ((multiples + way * (lags // 2)).clamp(max=length - 1) for way in (-1, 1))
+    around = (sums[high] - sums[low - 1]) / (counts[high] - counts[low - 1])
+    dips, is_beyond = every[multiples.clamp(max=length - 1)], multiples >= length
+    is_deep = (dips < (_DIP * around).minimum(around - _CLEAR * noise / 2)) | is_beyond
+    # Where γ rises, as with the weather, its own minima come before the period. These do not.
+    depths = (dips / around).where(~is_beyond, torch.nan).nanmean(0)
+    is_least = (depths[1:-1] <= depths[:-2]) & (depths[1:-1] <= depths[2:])
+    is_possible = is_deep.all(0) & (gamma < 1) & (_CYCLES * lags <= length)
+    periods = lags[1:-1][is_least & is_possible[1:-1]]
     if not len(periods):
         return None
     return int(periods[every[periods] <= _TIE * every[periods].min()][0])
@@ -204,10 +206,10 @@ class Baselines:
         data: ObservedCells,
         fibres: Sequence[Fibres],
         smooth: Mapping[int, Smoothness],
-        variables: int | None,
+        values: Values,
         names: Sequence[Any],
     ) -> None:
-        self._smooth = [fibres[mode] for mode in smooth]
+        self._smooth, self._values = [fibres[mode] for mode in smooth], values
         # Pickles name these methods, so the methods must keep their names.
         self.guesses: dict[str, Guess] = {}
         for mode, found in smooth.items():
@@ -219,8 +221,9 @@ class Baselines:
         if smooth:
             self.guesses["nearest cell"] = self._nearest
         for mode in range(data.order):
-            if mode != variables and data.shape[mode] > 1:
+            if mode != values.mode and data.shape[mode] > 1:
                 self.guesses[f"mean over {names[mode]}"] = fibres[mode].means
+        self.guesses["overall mean"] = self._overall
 
     def settings(self) -> tuple[list[int], list[tuple[str, str, int, int]]]:
         """The smooth modes; and each baseline's name, method, mode and period."""
@@ -236,16 +239,18 @@ class Baselines:
     def restored(
         cls,
         fibres: Callable[[int, int], Fibres],
+        values: Values,
         smooth: Sequence[int],
         guesses: Sequence[tuple[str, str, int, int]],
     ) -> Baselines:
         """From their `settings`, and a function that gives the fibres of a mode and a period."""
         baselines = cls.__new__(cls)
         baselines._smooth, baselines.guesses = [fibres(mode, 1) for mode in smooth], {}
+        baselines._values = values
+        rest = {"overall": baselines._overall} | ({"nearest": baselines._nearest} if smooth else {})
         for name, method, mode, period in guesses:
             own = fibres(mode, period)
-            nearest = {"nearest": baselines._nearest} if smooth else {}
-            baselines.guesses[name] = {"line": own.line, "means": own.means, **nearest}[method]
+            baselines.guesses[name] = {"line": own.line, "means": own.means, **rest}[method]
         return baselines
 
     def clues(self, cells: Tensor) -> list[Tensor]:
@@ -260,6 +265,9 @@ class Baselines:
         nearest = functools.reduce(torch.minimum, distances).nan_to_num(posinf=0)
         nearest = nearest.to(jumps[0].dtype)
         return [nearest.sqrt(), nearest, *jumps]
+
+    def _overall(self, cells: Tensor) -> Tensor:
+        return self._values.standard_means[self._values.variables(cells)]
 
     def _nearest(self, cells: Tensor) -> Tensor:
         sides = [side for fibres in self._smooth for side in fibres.sides(cells)]

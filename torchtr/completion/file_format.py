@@ -65,7 +65,7 @@ def write_completion(path: PathLike, state: Mapping[str, Any]) -> None:
         and {"loadings": draws.kriging.loadings, "scores": draws.kriging.scores},
         "field": field,
         "season": [each.weights for each in seasons],
-        "blend": {name: getattr(blend, name) for name in ("weights", "shifts", "is_baseline")},
+        "blend": {name: getattr(blend, name) for name in ("weights", "shifts", "uses_mean")},
         "uncertainty": [each._asdict() for each in blend.uncertainties],
         "held": {name: getattr(scores, name) for name in ("cells", *_SCORES)},
         "held.baseline": list(scores.baselines.values()),
@@ -205,6 +205,7 @@ class _CompletionReader:
         smooth, guesses = self._metadata["baselines"]
         baselines = Baselines.restored(
             fibres,
+            values,
             list(map(self._mode, smooth)),
             [(str(name), way, *self._cycle(mode, period)) for name, way, mode, period in guesses],
         )
@@ -231,7 +232,7 @@ class _CompletionReader:
             self._take("blend.weights", groups, columns, dtype=self._real),
             uncertainties,
             self._take("blend.shifts", variables, dtype=self._real),
-            self._optional("blend.is_baseline", groups, dtype=torch.bool),
+            self._optional("blend.uses_mean", groups, dtype=torch.bool),
         )
 
     def _scores(self) -> Scores:

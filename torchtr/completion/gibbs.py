@@ -245,6 +245,8 @@ class Posterior(OffsetProblem):
         self.model = model
         self.is_stale = True
         """Whether the next sweep is to renew the noise and the offset."""
+        self.least_variance = 0.0
+        """Added to each squared residual."""
         self.residual_energy(start)
         floor = _FLOOR * float(data.values.mean()) if model.is_poisson else None
         self.noise = (noise or Noise.even(self._residuals, data.shape))._replace(floor=floor)
@@ -261,12 +263,11 @@ class Posterior(OffsetProblem):
         if model.is_poisson:
             self._mean = torch.lerp(data.values - self._residuals, self._mean, _MEMORY)
         level = self.noise.level(self._mean)
-        squares = self._residuals.abs().square() / level
-        self.noise, precisions = self.noise.after(squares, data, model.is_robust, generator)
+        squares = self._residuals.abs().square() + self.least_variance
+        self.noise, precisions = self.noise.after(squares / level, data, model.is_robust, generator)
         if model.is_robust or model.is_poisson:
             return precisions / level
-        common = Noise.even(self._residuals, data.shape).at(data.cells[:, :1])
-        return common.reciprocal().expand(data.entries)
+        return _floored(squares.mean()).reciprocal().expand(data.entries)
 
     def updates(self, levels: Sequence[Tensor] | None, *, is_drawing: bool) -> list[GibbsDraw]:
         data = self._observed

@@ -152,7 +152,6 @@ def _moved(cells: Tensor, mode: int, by: int, size: int) -> Tensor:
     return cells[:, (cells[mode] >= 0) & (cells[mode] < size)]
 
 
-FOLDS = 4
 _SHARE = 0.125  # of the observed cells, at most
 _ENOUGH_CELLS, _ENOUGH_BOXES = 50_000, 400  # together, to know an error to a few percent
 _LEAST_PART = 0.15  # of those, for any kind: a rare gap may hold most of the error
@@ -170,8 +169,8 @@ class HeldBack(NamedTuple):
     cells: Tensor
     truth: Tensor
     kinds: Tensor
-    folds: Tensor
-    """Cells of one box share a fold."""
+    boxes: Tensor
+    """The number of each one's box, among those of its kind."""
     weights: Tensor
     """The share of the wanted cells that each stands for."""
 
@@ -180,7 +179,7 @@ def held_back(
     data: ObservedCells, wanted: WantedCells, generator: torch.Generator
 ) -> tuple[Tensor, HeldBack]:
     """Which cells are left for training: at least one, and never all. And those to score."""
-    kinds, folds = torch.full_like(data.cells[0], -1), torch.zeros_like(data.cells[0])
+    kinds, boxes = torch.full_like(data.cells[0], -1), torch.zeros_like(data.cells[0])
     shares = wanted.shares if any(wanted.shares) else [1.0]
     roots = sum(map(math.sqrt, shares))
     # Scattered cells are always held back, to choose the ring by; and last, as they take least.
@@ -192,13 +191,19 @@ def held_back(
         if kind.unit == "end":
             is_held, numbers = _ends(data, kind.mode)[free], free
         else:
+            if kind.unit == "slice":
+                # The first and the last known slice have one neighbour, and are unlike the gaps.
+                index = data.cells[kind.mode]
+                free = free[((index > index.min()) & (index < index.max()))[free]]
+                if not len(free):
+                    continue
             part = max(_LEAST_PART, math.sqrt(shares[place]) / roots)
             extents = wanted.extents(place) if shares[place] and wanted.count else [1] * data.order
             is_held, numbers = _boxes(
                 data.cells[:, free], data.shape, kind, extents, part, generator
             )
-        if not place or len(free) - int(is_held.sum()) >= _LEAST_LEFT * data.entries:
-            kinds[free[is_held]], folds[free[is_held]] = kinds.new_full((), place), numbers[is_held]
+        if not place or int((kinds < 0).sum() - is_held.sum()) >= _LEAST_LEFT * data.entries:
+            kinds[free[is_held]], boxes[free[is_held]] = kinds.new_full((), place), numbers[is_held]
     scored, weights = [], []
     for place, share in enumerate(shares):
         own = (kinds == place).nonzero()[:, 0]
@@ -210,7 +215,7 @@ def held_back(
         cells=data.cells[:, places],
         truth=data.values[places],
         kinds=kinds[places],
-        folds=folds[places] % FOLDS,
+        boxes=boxes[places],
         weights=torch.cat(weights),
     )
     return kinds < 0, held

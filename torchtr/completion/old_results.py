@@ -84,7 +84,7 @@ def _ring_alone(data: ObservedCells, fibres: Sequence[Fibres], kinds: int) -> Bl
     no = torch.zeros_like(zero, dtype=torch.bool)
     origin = data.values.new_zeros(1)
     values = Values(None, origin, one, origin, one, no, no, no, no, (-math.inf, math.inf))
-    baselines = Baselines(data, fibres, {}, None, range(data.order))
+    baselines = Baselines(data, fibres, {}, values, range(data.order))
     weights = zero.new_zeros(kinds, 1 + len(baselines.guesses))
     weights[:, 0] = 1
     uncertainty = Uncertainty(np.array(_DEVIATION_ALONE), scores=np.empty(0))

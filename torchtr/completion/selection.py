@@ -224,7 +224,13 @@ class TrialRunner:
         noise = last.noise._replace(factors=factors)
         seed = _random.derive(self._seed, trial.ranks, trial.model, "all cells")
         offset = trial.chain.posterior.offset
-        return self._chain(data, Drawn(start, offset), trial.model, seed, noise)
+        chain = self._chain(data, Drawn(start, offset), trial.model, seed, noise)
+        # A ring with more freedom than there are cells fits them exactly. It would conclude that
+        # there is no noise, and swing wildly between them. The held-back misses tell better.
+        freedom = _chain.count_parameters(data.shape, trial.ranks) - sum(r * r for r in trial.ranks)
+        missed = float(energy(trial.mean - self._held.truth)) / len(trial.mean)
+        chain.posterior.least_variance = missed * max(0, 1 - data.entries / max(freedom, 1))
+        return chain
 
     def _chain(
         self, data: ObservedCells, start: Drawn, model: Model, seed: int, noise: Noise | None = None

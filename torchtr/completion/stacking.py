@@ -8,20 +8,23 @@ import math
 import numpy as np
 
 _RIDGE = 1e-9  # of each prediction's error, as some are alike
-_PRIOR_CELLS = 50  # the weight of the guess that a variable needs the same blend as the rest
+_PRIOR_BOXES = 50  # the weight of the guess that a variable needs the same blend as the rest
 _LEAST_GAIN = 1e-3  # of the squared error; less is not worth computing a prediction
 
 
-def stacked(misses: np.ndarray) -> np.ndarray:
+def stacked(misses: np.ndarray, boxes: np.ndarray | None = None) -> np.ndarray:
     """The weights, from a column of misses for each prediction.
 
-    Predictions join one at a time, each only if it gains more than chance would, by the BIC.
+    Predictions join one at a time, each only if it gains more than chance would, by the BIC. Given
+    the cells' `boxes`, it is those that count as the observations.
     """
     products = (misses.conj().T @ misses).real
     products += np.diag(_RIDGE * products.diagonal())
-    count = len(misses)
-    factor = 1 - max(_LEAST_GAIN, math.log(count + 1) / count)
-    weights = np.eye(len(products))[products.diagonal().argmin()]
+    first = products.diagonal().argmin()
+    count = len(misses) if boxes is None else _effective_count(misses[:, first], boxes)
+    # A weight can be fitted to any one observation, so that one is not counted.
+    factor = 1 - max(_LEAST_GAIN, math.log(count + 1) / (count - 1) if count > 1 else 1)
+    weights = np.eye(len(products))[first]
 
     def loss(weights: np.ndarray) -> float:
         return float(weights @ products @ weights)
@@ -36,18 +39,22 @@ def stacked(misses: np.ndarray) -> np.ndarray:
     return weights
 
 
-def shrunk(misses: np.ndarray, common: np.ndarray) -> np.ndarray:
-    """The weights for one variable, drawn towards those `common` to all. If a few large misses
-    make up its error, as with rain, they count as few cells (Kish's effective sample size)."""
-    own = stacked(misses)
-    squares = abs(misses @ own) ** 2
-    if not squares.any():
-        return own
-    count = 1 / ((squares / squares.sum()) ** 2).sum()
-    # Weights that do far worse are wrong for this variable, however few the cells.
-    trust = _PRIOR_CELLS * min(1, squares.sum() / ((abs(misses @ common) ** 2).sum() or 1)) ** 2
+def shrunk(misses: np.ndarray, boxes: np.ndarray, common: np.ndarray) -> np.ndarray:
+    """The weights for one variable, drawn towards those `common` to all."""
+    own = stacked(misses, boxes)
+    count = _effective_count(misses @ own, boxes)
+    # Weights that do far worse are wrong for this variable, however few the boxes.
+    ours, theirs = (np.linalg.norm(misses @ each) for each in (own, common))
+    trust = _PRIOR_BOXES * min(1, ours / (theirs or 1)) ** 4
     weights: np.ndarray = (count * own + trust * common) / (count + trust)
     return weights
+
+
+def _effective_count(misses: np.ndarray, boxes: np.ndarray) -> float:
+    """Kish's effective sample size. The cells of a box are missed alike, and a few boxes, such as
+    a storm's or a busy station's, may hold most of the error."""
+    sums = np.bincount(boxes, abs(misses) ** 2)
+    return float(1 / ((sums / sums.sum()) ** 2).sum()) if sums.any() else 1.0
 
 
 def best_weights(products: np.ndarray, used: list[int]) -> np.ndarray:
