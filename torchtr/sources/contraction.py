@@ -26,6 +26,7 @@ from torchtr._memory import tile
 _COPY_COST = 40  # multiply-adds that take as long as moving one entry
 
 _LEAST_SHARE = 1 / 16  # an environment that is a smaller share of the data is cheap to transpose
+_LEAST_FAST = 16  # products with fewer columns, as of colours or taps, run several times slower
 
 
 class Arc(NamedTuple):
@@ -244,7 +245,8 @@ def pair_pays(data: Tensor, core: Tensor, mode: int, most: int) -> bool:
         return False
     length, fast = data.shape[mode], data.shape[1 if mode == 2 else 2]
     bonds = core.shape[0] * core.shape[2]
-    return bonds >= _LEAST_SHARE * length and max(bonds, length) * fast <= most
+    is_large = bonds >= _LEAST_SHARE * length
+    return is_large and fast >= _LEAST_FAST and max(bonds, length) * fast <= most
 
 
 def pair_environment(data: Tensor, core: Tensor, mode: int, buffer: Tensor) -> Tensor:
