@@ -181,6 +181,8 @@ class Effort:
 # about a second, and given ranks get more, as there is no SVD to fall back on.
 _TRIAL = Effort(2e9, 4, 8)
 _FINISH = Effort(3e10, 16, 40)
+# A single start can miss a true ring altogether, and the budget would then be shared without it.
+_SURVEY = Effort(2e9, 4, 40, multistart=True)
 _GIVEN_RANKS = Effort(2e11, 20, 300, multistart=True)
 # Rings whose sweep takes more multiply-adds than this, over a second's worth, are not tried.
 _COSTLIEST_SWEEP = 3e10
@@ -257,13 +259,13 @@ class RingSearch:
         if self._svd_error(budget) <= NEGLIGIBLE_ERROR:
             return None
         layouts = [each for each in self._layouts if _has_structure(self._objective.matrix, each)]
-        ring = self._best_of(practical_shapes(layouts, budget))
+        ring = self._best_of(practical_shapes(layouts, budget), _SURVEY)
         if ring is None or ring.error >= _LARGEST_TRIAL_LAG * self._svd_error(ring.num_parameters):
             return None
         return ring
 
-    def _best_of(self, shapes: Sequence[Shape]) -> WeightFit | None:
-        return min((self._fit(*shape, _TRIAL) for shape in shapes), key=self._score, default=None)
+    def _best_of(self, shapes: Sequence[Shape], effort: Effort = _TRIAL) -> WeightFit | None:
+        return min((self._fit(*shape, effort) for shape in shapes), key=self._score, default=None)
 
     def within(self, budget: int, *, enough: float = 0.0) -> WeightFit:
         """The best fit within ``budget`` parameters, or the first whose error is ``enough``."""
@@ -356,7 +358,7 @@ class RingSearch:
         if is_solvable and step_cost * effort.least > effort.work:
             # That gains most of what descent would, in the time of one step.
             cores = [solve_rows(cores, layout, objective)[0], *cores[1:]]
-        elif effort is not _TRIAL or step_cost <= _CHEAP_STEP:
+        elif effort not in (_TRIAL, _SURVEY) or step_cost <= _CHEAP_STEP:
             cores = refine(cores, whitening, objective, 2 * effort.iterations(step_cost), ridge)
         return WeightFit(layout, cores, objective.error(cores, layout))
 

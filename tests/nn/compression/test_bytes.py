@@ -55,16 +55,14 @@ def test_file_meets_the_budget(seed, tmp_path):
     assert torch.equal(restored.head.weight, restored.embed.weight)
 
 
-# In coded bytes, a low-rank product can beat a ring that has so few channels.
-@pytest.mark.parametrize(("channels", "methods"), [(48, {"ring", "low rank"}), (80, {"ring"})])
-def test_each_weight_gets_the_method_that_suits_it(channels, methods):
+@pytest.mark.parametrize("channels", [48, 80])
+def test_each_weight_gets_the_method_that_suits_it(channels):
     ring = TRConv2d(channels, channels, 3, 6).to_dense()
     low_rank, noise = nn.Linear(96, 96), nn.Linear(64, 64)
     low_rank.weight.data = torch.randn(96, 5) @ torch.randn(5, 96)
     small, report = compress(nn.ModuleList([ring, low_rank, noise]), max_bytes=15_000)
-    first, *others = (layer.method for layer in report.layers)
-    assert first in methods and others == ["low rank", "rounding"]
-    assert report.layers[0].error < 0.2 and report.layers[1].error < 0.05
+    assert [layer.method for layer in report.layers] == ["ring", "low rank", "rounding"]
+    assert report.layers[0].error < 0.03 and report.layers[1].error < 0.05
     assert all(word in str(report) for word in ("low rank", "bits", f"{report.file_bytes:,}"))
     assert report.running_bytes == sum(each.nbytes for each in small.state_dict().values())
     assert f"running bytes: {report.bytes_before:,} -> {report.running_bytes:,}" in str(report)

@@ -95,23 +95,30 @@ class RateCurve:
         return cls(_LOG_WATERS[kept], overhead + bits[kept] / 8, damages[kept])
 
     @classmethod
-    def of_factors(
-        cls, low_rank: LowRank, layout: WeightLayout, advantage: float, most: int, overhead: int
-    ) -> "RateCurve":
-        """For cores of up to ``most`` entries, each worth ``advantage`` of the truncated SVD's."""
-        per_rank = low_rank.parameters_per_rank / advantage
-        tails = np.square(low_rank.errors[: max(int(most / per_rank), 1) + 1])
+    def of_factors(cls, low_rank: LowRank, ring: WeightFit | None, overhead: int) -> "RateCurve":
+        """For the truncated SVD, or for rings like this one. Each core has such an ``overhead``."""
+        layout, per_rank = low_rank.layout, low_rank.parameters_per_rank
+        prices, most = np.ones(low_rank.full_rank), math.prod(layout.shape)
+        if ring is not None:
+            # A ring holds the SVD's directions in fewer entries, but only those that it was seen to
+            # hold: in trained weights the advantage is gone a little further on.
+            layout, advantage = ring.layout, ring_advantage(low_rank, ring)
+            prices[: math.ceil(ring.num_parameters * advantage / per_rank)] /= advantage
+            most = largest_practical_size(layout)
+        prices = prices[: max(int((per_rank * prices.cumsum() <= most).sum()), 1)]
+        overhead = len(layout.modes) * overhead + _BYTES_PER_SCALE * sum(layout.modes)
+        tails = np.square(low_rank.errors[: len(prices) + 1])
         waters = 2 ** _LOG_WATERS[:, None]
         bits: Any = 0.0
         errors: Any = 0.0
         # Each pair of singular vectors carries its energy twice: once in each.
-        for entries in np.array(low_rank.layout.modes) / advantage:
+        for entries in np.outer(low_rank.layout.modes, prices):
             rate, error = _gaussian(np.maximum(-np.diff(tails), 0) / entries / waters)
             bits, errors = bits + entries * rate, errors + entries * error * waters
         bits, errors = np.cumsum(bits, 1), np.cumsum(errors, 1) + tails[1:]
         ranks = (errors + 2 * math.log(2) * waters * bits).argmin(1, keepdims=True)
         bits, errors = (np.take_along_axis(each, ranks, 1)[:, 0] for each in (bits, errors))
-        parameters = (ranks[:, 0] + 1) * per_rank
+        parameters = per_rank * prices.cumsum()[ranks[:, 0]]
         kept = np.minimum.accumulate(bits <= np.maximum(_MOST_BITS * parameters, bits[0]))
         sizes, damages = overhead + bits[kept] / 8, _damages(errors[kept])
         return cls(_LOG_WATERS[kept], sizes, damages, layout, parameters[kept])
@@ -210,10 +217,8 @@ class ByBytes(SharedBudget):
                 tensor.copy_(short)
 
     def trial(self, weight: Weight, objective: Objective) -> tuple[WeightTrial, Replacement | None]:
-        maker, extremes = (
-            _Maker(weight, objective, self._limit, self.seed),
-            _extremes(weight, self._limit),
-        )
+        maker = _Maker(weight, objective, self._limit, self.seed)
+        extremes = _extremes(weight, self._limit)
         entries, overhead = weight.parameter.numel(), extremes[0].size
         share = self.total / self._entries  # of a byte, for each entry
         scales = _BYTES_PER_SCALE * sum(objective.shape[:2])
@@ -221,21 +226,16 @@ class ByBytes(SharedBudget):
         made = maker.make(forms[0], overhead + scales + entries * min(share, _TRIAL_BITS / 8))
         if self._is_factorising:
             search, low_rank = maker.search, maker.search.low_rank
-            layouts = {low_rank.layout: (1.0, entries)}
+            forms.append(RateCurve.of_factors(low_rank, None, overhead))
             size = int(entries * min(8 * share / _TRIAL_RING_BITS, _LARGEST_TRIAL_SHARE))
             ring = search.best_trial(max(size, low_rank.parameters_per_rank))
-            if ring is not None and (advantage := ring_advantage(low_rank, ring)) > 1:
-                layouts[ring.layout] = advantage, largest_practical_size(ring.layout)
-            for layout, (advantage, most) in layouts.items():
-                fixed = len(layout.modes) * overhead + _BYTES_PER_SCALE * sum(layout.modes)
-                forms.append(RateCurve.of_factors(low_rank, layout, advantage, most, fixed))
+            if ring is not None and ring_advantage(low_rank, ring) > 1:
+                forms.append(RateCurve.of_factors(low_rank, ring, overhead))
         return _RatedTrial(_pareto_curve(forms, extremes), [], 1.0, forms=forms), made.replacement
 
     def fit(self, weight: Weight, objective: Objective, allocator: Allocator) -> Replacement | None:
-        trial, maker = (
-            allocator.trials[weight.label],
-            _Maker(weight, objective, self._limit, self.seed),
-        )
+        trial = allocator.trials[weight.label]
+        maker = _Maker(weight, objective, self._limit, self.seed)
         assert isinstance(trial, _RatedTrial)
         room, total_damage = allocator.outlook(weight.label)
         made, margin = _extremes(weight, self._limit), _MARGIN
@@ -304,10 +304,8 @@ class _Maker:
 
     def __init__(self, weight: Weight, objective: Objective, max_bytes: int, seed: int) -> None:
         self._weight, self._objective = weight, objective
-        self._sizes, self.rounder = (
-            WeightBytes(weight, max_bytes),
-            RateRounder(objective, weight.parameter),
-        )
+        self._sizes = WeightBytes(weight, max_bytes)
+        self.rounder = RateRounder(objective, weight.parameter)
         self.search = RingSearch(objective, Splits(), seed)
         self._fits: dict[WeightLayout, WeightFit] = {}
 
