@@ -146,6 +146,20 @@ def test_backward_pass_keeps_no_frozen_weight(name, autocast):
     torch.testing.assert_close(*gradients)
 
 
+@pytest.mark.parametrize("kind", [nn.RNN, nn.GRU, nn.LSTM])
+def test_a_recurrent_layer_without_a_cache_trains_around_its_codes(kind):
+    layer, kept = set_caching(quantize(kind(256, 192), 4), False), []
+    dense, input = to_dense(layer), torch.randn(2, 1, 256, requires_grad=True)
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda t: kept.append(t.nbytes) or t, lambda t: t
+    ):
+        output = layer(input)[0]
+    assert sum(kept) < 0.15 * stored_bytes(dense)
+    assert reachable_bytes(layer) == stored_bytes(layer)
+    gradients = [torch.autograd.grad(each.sum(), input) for each in (output, dense(input)[0])]
+    torch.testing.assert_close(*gradients)
+
+
 def test_frozen_layers_keep_the_rest_of_autograd():
     layer, input = quantize(Attention(16, 2).double(), 4), torch.randn(3, 1, 16).double()
     assert torch.autograd.gradgradcheck(layer, input.requires_grad_(), fast_mode=True)
