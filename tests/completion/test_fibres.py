@@ -43,3 +43,13 @@ def test_a_period_is_found_under_weather_that_outweighs_it():
         values = torch.from_numpy(weather / weather.std() + cycle)
         hits += smoothness(Fibres(observed(values, chance(values.shape, 0.8)), 1)).period == period
     assert hits >= 19
+
+
+@pytest.mark.parametrize(("days", "period"), [(19, 24), (23, 168)])
+def test_a_week_is_a_period_but_six_days_are_not(days, period):
+    """From a Tuesday, six days happen to cross a weekend's edge a little less often than one."""
+    hours = torch.arange(24 * days, dtype=torch.float64)
+    is_weekend = (hours // 24 + 1) % 7 >= 5
+    values = (hours * 2 * torch.pi / 24).sin() * (2 - 1.5 * is_weekend)
+    values = values + 0.05 * randn(30, len(hours))
+    assert smoothness(Fibres(observed(values, chance(values.shape, 0.9)), 1)).period == period

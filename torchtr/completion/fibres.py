@@ -137,7 +137,9 @@ _MULTIPLES = 3
 _MEDIAN_BEND = 1.65  # of the size of white noise's second differences, over its deviation
 _CLEAR = 3  # such deviations are no chance; half as many are none at several multiples
 _CYCLES = 3  # of a period that the mode must have
-_TIE = 1.1  # a multiple of a period, such as a week of days, is taken if it is this much better
+# A multiple of a period, such as a week of days, is taken if it is this much better. Six days gain
+# a little too, and would be taken when the mode is too short to show seven.
+_TIE = 1.4
 
 
 class Smoothness(NamedTuple):

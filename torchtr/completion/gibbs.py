@@ -27,6 +27,7 @@ amount may also grow with its mean, as in a quasi-Poisson model (Wedderburn, 197
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -355,10 +356,10 @@ class GibbsDraw(Update):
     def _moved(
         self, core: Tensor, parts: Iterable[Equations], sweep: Sweep, stride: Stride
     ) -> Move:
-        rows, failures, start = _chain.as_rows(core).clone(), [], 0
+        rows = core.transpose(0, 1).clone(memory_format=torch.contiguous_format).flatten(1)
         variance = self.magnitude / math.sqrt(rows.shape[1])
         prior = self.prior or SlicePrior.draw(rows, variance, self.is_ordered, sweep.generator)
-        self.prior = prior
+        self.prior, failures, start = prior, [], 0
         # Slices of an ordered mode depend on their neighbours, so even and odd ones take turns.
         turns = [slice(0, None, 2), slice(1, None, 2)] * _NEIGHBOUR_ROUNDS
         for likelihood, rhs, _ in parts:
@@ -368,25 +369,26 @@ class GibbsDraw(Update):
             damped = gram.clone()
             damped.diagonal(dim1=1, dim2=2).mul_(1 + stride.damping)
             factor, failed = _lapack.cholesky_ex(damped.mH)
-            is_failed = failed.bool()[:, None]
+            is_failed = failed.bool()[:, None, None]
             for which in [slice(None)] if prior.lag is None else turns:
-                old = rows[part][which].to(rhs.dtype)
+                own = rows[part][which]
                 pull = rhs[which] + prior.pulls(rows, part)[which].to(rhs.dtype)
-                new = self._drawn(old, gram[which], factor[which], pull, sweep)
-                rows[part][which] = torch.where(is_failed[which], old, new)
-            failures.append(is_failed)
-        return Move(_chain.from_rows(rows, len(core)), torch.cat(failures).sum())
+                change = self._change(own.to(rhs.dtype), gram[which], factor[which], pull, sweep)
+                change = change.masked_fill_(is_failed[which], 0)[..., 0]
+                own.add_(change, alpha=_RELAXATION if self.is_drawing else 1)
+            failures.append(failed.count_nonzero())
+        return Move(_chain.from_rows(rows, len(core)), functools.reduce(torch.add, failures))
 
-    def _drawn(
+    def _change(
         self, old: Tensor, gram: Tensor, factor: Tensor, pull: Tensor, sweep: Sweep
     ) -> Tensor:
+        """A column for each slice: the way to its conditional mean, plus any noise."""
         gradient = torch.baddbmm(pull[..., None], gram, old[..., None], alpha=-1)
         half = _lapack.solve_triangular(factor, gradient, upper=False)
         if self.is_drawing:
             normal = _random.normal(half.shape, half.dtype, sweep.generator)
             half.add_(normal, alpha=math.sqrt((2 - _RELAXATION) / _RELAXATION))
-        change = _lapack.solve_triangular(factor.mH, half, upper=True)[..., 0]
-        return torch.add(old, change, alpha=_RELAXATION if self.is_drawing else 1)
+        return _lapack.solve_triangular(factor.mH, half, upper=True)
 
 
 def _levelled(parts: Iterable[Equations], levels: Tensor) -> Iterator[Equations]:

@@ -31,7 +31,7 @@ _FEWEST_DAYS = 3
 # and the week before. That guess counts for so many days, times the square of their unlikeness.
 _GUESS, _GUESS_DAYS = np.array([0.5, 0.5, 0, 0]), 4
 # Where days are unlike, the day before gets up to this much more, to limit the harm of an odd week.
-_HEDGE = 0.3
+_HEDGE = 0.4
 COPIES = len(_GUESS)
 
 
@@ -101,7 +101,7 @@ class Seasonal(NamedTuple):
         total += (_GUESS_DAYS * unlikeness**2 + np.finfo("f4").eps) * away.T @ away
         total += np.finfo("f4").eps * np.diag(total.diagonal())
         weights = best_weights(total, list(range(COPIES)))
-        hedge = min(_HEDGE, unlikeness / 2)
+        hedge = min(_HEDGE, unlikeness)
         weights = (1 - hedge) * weights + hedge * np.eye(COPIES)[0]
         losses = weights @ products @ weights
         loss = losses[has_week].mean() if has_week.sum() >= _FEWEST_DAYS else losses.mean()

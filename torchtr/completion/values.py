@@ -127,6 +127,8 @@ class Values(NamedTuple):
         """What to take off each amount, so that clipping it at zero leaves its total as it was."""
         fills = widen(fills.real)
         low = fills.new_zeros(len(self.scales))
+        if not bool(self.is_amount.any()):
+            return low.to(self.scales.dtype)
 
         def totals(values: Tensor) -> Tensor:
             return torch.zeros_like(low).index_add_(0, variables, values)
