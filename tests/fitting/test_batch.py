@@ -225,3 +225,24 @@ def test_a_second_derivative_is_refused_and_not_zero():
     x = torch.randn(2, 4, 5, 3, dtype=torch.float64, requires_grad=True)
     with pytest.raises(RuntimeError, match="second derivative"):
         torch.autograd.grad(decompose_batch(x, 2, seed=0).errors.sum(), x, create_graph=True)
+
+
+def test_slices_lists_and_masks_give_a_smaller_batch():
+    fits = decompose_batch(noisy_rings(4), 2, seed=0)
+    for members in (slice(1, 3), [1, 2], torch.tensor([False, True, True, False])):
+        assert torch.equal(fits[members].errors, fits.errors[1:3])
+        assert_close(fits[members].full(), fits.full()[1:3])
+    assert_close(fits[fits.errors.argmin()].full(), fits.full()[fits.errors.argmin()])
+    assert len(fits[:0]) == 0 and len(list(fits)) == 4
+    for members in ((0, 1), None):
+        with pytest.raises(IndexError, match="one axis"):
+            fits[members]
+
+
+def test_torch_func_is_refused_with_what_to_do():
+    def error(x):
+        return decompose_batch(x, 2, seed=0).errors.sum()
+
+    for transform in (torch.func.grad, torch.func.vmap):
+        with pytest.raises(RuntimeError, match=r"torch\.autograd\.grad"):
+            transform(error)(noisy_rings(2))

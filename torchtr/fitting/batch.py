@@ -36,7 +36,9 @@ _TILES = 4  # of `_memory.tile`, for the intermediates of the members that are s
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BatchDecomposition:
-    """The result of `decompose_batch`. Indexing it gives one member's `TensorRing`.
+    """The result of `decompose_batch`.
+
+    An int indexes one member's `TensorRing`. A slice, a list or a mask gives a smaller batch.
 
     Attributes
     ----------
@@ -56,8 +58,11 @@ class BatchDecomposition:
     def __len__(self) -> int:
         return len(self.errors)
 
-    def __getitem__(self, member: int) -> TensorRing:
-        return TensorRing(core[member] for core in self.cores)
+    def __getitem__(self, members: Any) -> Any:
+        if isinstance(members, tuple) or (errors := self.errors[members]).ndim > 1:
+            raise IndexError("a batch has one axis; for entries, index one member's ring")
+        cores = tuple(core[members] for core in self.cores)
+        return BatchDecomposition(cores, errors) if errors.ndim else TensorRing(cores)
 
     def __repr__(self) -> str:
         ranks, error = tuple(core.shape[1] for core in self.cores), self.errors.detach().mean()
@@ -116,11 +121,16 @@ def decompose_batch(
     >>> x.grad.shape
     torch.Size([100, 6, 7, 8])
     """
-    if (
-        torch.compiler.is_compiling()
-    ):  # the sweeps depend on the values, so no graph could hold them
+    # The sweeps depend on the values, so no graph could hold them.
+    if torch.compiler.is_compiling():
         options = {"restarts": restarts, "max_sweeps": max_sweeps, "tol": tol, "seed": seed}
         return torch.compiler.disable(decompose_batch)(x, rank, **options)
+    if torch._C._are_functorch_transforms_active():
+        raise RuntimeError(
+            "decompose_batch cannot run under torch.func, since it reads its errors to steer the "
+            "sweeps. For a gradient use backward() or torch.autograd.grad; in place of vmap, put "
+            "all the members along the first axis"
+        )
     x = _checked(x)
     shape, ranks = x.shape[1:], check_ranks(rank, x.ndim - 1)
     restarts, tol = check_int(restarts, "restarts"), _TOL if tol is None else check_real(tol, "tol")
