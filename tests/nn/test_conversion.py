@@ -262,3 +262,42 @@ def test_frozen_weights_and_rings_are_left_as_they_are():
     model = convert(nn.ModuleList([table, ring, nn.Linear(256, 256)]), rank=2)
     assert torch.equal(model[0].weight, table.weight) and hasattr(model[2], "cores")
     assert all(map(torch.equal, model[1].cores, ring.cores))
+
+
+def test_keep_spread_overrules_the_guess():
+    noise, trained = nn.Linear(64, 64), nn.Linear(64, 64)
+    trained.weight.data += 0.03 * torch.randn(64, 1) * torch.randn(64)
+    closest = TRLinear.from_dense(noise, 2).weight
+    assert_close(parametrize(copy.deepcopy(noise), rank=2, keep_spread=False).weight, closest)
+    assert_close(parametrize(noise.requires_grad_(False), rank=2).weight, closest)
+    stretched = parametrize(copy.deepcopy(trained), compression=8, keep_spread=True).weight
+    assert spread(stretched) == pytest.approx(spread(trained.weight), rel=1e-3)
+    with pytest.raises(ValueError, match="beyond max_error"):
+        parametrize(trained, max_error=0.5, keep_spread=True)
+
+
+@pytest.mark.parametrize(
+    ("build", "shape"),
+    [
+        (lambda: TRLinear(1024, 1024, 16, scale_for="adam"), (128, 1024)),
+        (lambda: torchtr.nn.TRConv2d(16, 16, 3, 3, scale_for="adam"), (2, 16, 8, 8)),
+        (lambda: parametrize(nn.Linear(32, 32), rank=2, scale_for="adam"), (4, 32)),
+    ],
+)
+def test_an_edit_of_the_scale_alone_reaches_a_cached_layer(build, shape):
+    layer, input = build().eval(), torch.randn(shape)
+    [scale] = [each for name, each in layer.named_buffers() if name.endswith("core_scale")]
+    with torch.no_grad():
+        before = layer(input)
+        scale.data.mul_(1.25)
+        after = layer(input)
+    assert not torch.allclose(after, before)
+    assert_close(after, layer(input), rtol=1e-4, atol=1e-4)
+
+
+def test_a_ring_module_starts_from_a_fit():
+    data = torch.randn(2, 5, 6, 7)
+    fit = torchtr.decompose(data[0], 2)
+    assert_close(torchtr.nn.Ring(fit).ring.full(), fit.ring.full())
+    with pytest.raises(TypeError, match="one member"):
+        torchtr.nn.Ring(torchtr.decompose_batch(data, 2))

@@ -5,6 +5,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchtr._arrays import as_tensor
+from torchtr.fitting.batch import BatchDecomposition
+from torchtr.fitting.result import Decomposition
 from torchtr.ring import TensorRing
 
 
@@ -14,7 +16,7 @@ class Ring(nn.Module):
     Parameters
     ----------
     ring
-        The ring to start from, or its cores. They are copied.
+        The ring to start from, its cores, or a result of `decompose`. They are copied.
 
     Attributes
     ----------
@@ -34,6 +36,9 @@ class Ring(nn.Module):
 
     def __init__(self, ring: Any) -> None:
         super().__init__()
+        if isinstance(ring, BatchDecomposition):
+            raise TypeError("ring is a batch of rings; pass one member, such as fits[0]")
+        ring = ring.ring if isinstance(ring, Decomposition) else ring
         cores = TensorRing(ring).cores
         self.cores = nn.ParameterList(core.detach().resolve_conj().clone() for core in cores)
         self._description = ring.description if isinstance(ring, TensorRing) else None

@@ -78,10 +78,13 @@ class MatrixCache:
         """Drop everything."""
         self._entry: tuple[list[Any], dict[object, Any], list[Tensor]] = [], {}, []
 
-    def get(self, name: object, parts: Parts, build: Callable[[], Built]) -> Built:
-        """What ``build`` gives for the present values of ``parts``."""
+    def get(
+        self, name: object, parts: Parts, build: Callable[[], Built], scale: Tensor | None = None
+    ) -> Built:
+        """What ``build`` gives for the present values of ``parts``, and of any ``core_scale``."""
         if self.keeping is False:
             return _built(build)
+        parts = parts if scale is None else [*parts, scale]
         marks, (old, things, _) = [mark for part in parts for mark in _marks(part)], self._entry
         if len(old) != len(marks) or not all(map(_same, old, marks)):
             things = {}
@@ -147,7 +150,8 @@ def cached_weight(owner: Any, parts: Parts, build: Callable[[], Tensor]) -> Tens
     """The weight that ``build`` gives, from the cache of a ring layer or a parametrization."""
     layout = getattr(owner, "_layout", None) or owner.layout
     cache = MatrixCache.of(owner, parts[0].shape if layout is None else layout.shape)
-    weight = cache.get("weight", parts, lambda: [build().contiguous()])
+    scale = owner._buffers.get("core_scale")
+    weight = cache.get("weight", parts, lambda: [build().contiguous()], scale)
     if weight[0]._version:  # edited in one of the ways that `read_only` can only warn of
         with torch.inference_mode(False), torch.no_grad():
             weight[0] = build().contiguous()

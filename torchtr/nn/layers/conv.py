@@ -143,7 +143,7 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
         parts, positions = self._parts(), self._output_positions(input)
         if is_inference(parts) and self._cache.keeping is not False:
             route = cheapest(self._cached_times, positions)
-            weights = self._cache.get(route, parts, lambda: self._weights(route))
+            weights = self._cache.get(route, parts, lambda: self._weights(route), self.core_scale)
         else:
             route = cheapest(self._times, positions)
             weights = self._weights(route)

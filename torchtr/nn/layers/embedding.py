@@ -196,7 +196,7 @@ class TREmbedding(RingLayer, nn.Embedding):  # type: ignore[override]
     def _look_up(self, ids: Tensor) -> Tensor:
         parts, layout = self._parts(), self._layout
         if isinstance(parts[0], RoundedTensor) and is_inference(parts):
-            cores = self._cache.get("cores", parts, self._cores)
+            cores = self._cache.get("cores", parts, self._cores, self.core_scale)
         else:
             cores = self._cores()
         # Whatever the size of a traced batch, its memory must not follow the vocabulary.

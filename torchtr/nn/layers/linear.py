@@ -121,7 +121,7 @@ class RingLinear(RingLayer):
         return self._expand(self._reduce(input, cores, route[0]), cores, route[1])
 
     def _through_cache(self, input: Tensor, parts: list[Any]) -> Tensor:
-        *first, last = self._cache.get("matrices", parts, self._matrices)
+        *first, last = self._cache.get("matrices", parts, self._matrices, self.core_scale)
         return F.linear(F.linear(input, *first) if first else input, last, self.bias)
 
     def _matrices(self) -> list[Tensor]:

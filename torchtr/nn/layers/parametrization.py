@@ -55,14 +55,12 @@ def parametrize(
     column_shape: Sequence[int] | None = None,
     seed: int = 0,
     scale_for: str | None = None,
+    keep_spread: bool | None = None,
 ) -> ModuleT:
     """Replace a parameter of any module by a tensor ring fitted to it, in place.
 
     The module keeps its class and its ``forward``, and runs on the weight that the cores give:
     this saves parameters, not time. Create the optimiser afterwards.
-
-    No small ring is close to an untrained weight, and the closest is far smaller than it. So if the
-    weight cannot be told from noise, a fit to a ``rank`` is stretched to the weight's spread.
 
     Parameters
     ----------
@@ -77,6 +75,11 @@ def parametrize(
         Factors of the first and second dimension. Further dimensions share one core.
     scale_for
         As in `TRLinear`: the optimiser whose dense learning rate is to suit the cores.
+    keep_spread
+        Whether to stretch the fit to the weight's spread. An untrained weight needs that, since the
+        closest ring is far smaller than it. By default it is done for a ``rank``, if the weight is
+        not frozen and cannot be told from noise. A small trained weight may look like noise too:
+        pass False to be sure of the closest ring.
 
     Returns
     -------
@@ -107,11 +110,15 @@ def parametrize(
         checked_modes("row_shape", row_shape, weight.shape[0]),
         checked_modes("column_shape", column_shape, weight.shape[1]),
     )
+    if keep_spread and max_error is not None:
+        raise ValueError("keep_spread=True would move the ring beyond max_error: give a rank")
     fit = fit_weight(weight, WeightGoal.checked(rank, compression, max_error), splits, None, seed)
     warn_if_larger(fit.layout, fit.ranks)
     values = widen(weight.detach())
     variance, gain = float(values.square().mean()), 1.0
-    if rank is not None and _is_like_noise(values):
+    if keep_spread is None:
+        keep_spread = rank is not None and weight.requires_grad and _is_like_noise(values)
+    if keep_spread:
         kept = float(widen(full_weight(fit.cores, fit.layout)).square().mean())
         gain = (variance / kept) ** (0.5 / len(fit.cores)) if kept else 1.0
     scale = 1.0 if scale_for is None else core_scale(fit.layout, fit.ranks, variance, scale_for)
