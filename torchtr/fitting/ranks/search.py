@@ -18,7 +18,7 @@ from torchtr.fitting.pipeline import Fit, Planner, Stage
 from torchtr.fitting.ranks import trains
 from torchtr.fitting.ranks.prediction import Dimensions, Family, SearchGoal, Tails
 from torchtr.fitting.ranks.survey import likely_ranks, noise_floor, spectra_of_ring, survey
-from torchtr.fitting.ranks.trials import Trials, close_in
+from torchtr.fitting.ranks.trials import Trials, close_in, close_in_at_once
 from torchtr.fitting.session import AllZero, Session
 from torchtr.fitting.settings import ERROR_MARGIN
 from torchtr.sources.contraction import Arc
@@ -150,8 +150,9 @@ def _search_plain(trials: Trials, tails: Tails, last: Candidate | None, limit: f
         return
     if last is None:
         size = family.reaching(goal.error / _RING_SCALE, most)[0].parameters
-        last = trials.fit(family.within(_PILOT_SHARE * size)[0], most=_PILOT_SWEEPS)
-        last = close_in(trials, family, trials.refit, last, most, unconverged=_UNCONVERGED)
+        if not (last := close_in_at_once(trials, family, size, most)):
+            last = trials.fit(family.within(_PILOT_SHARE * size)[0], most=_PILOT_SWEEPS)
+            last = close_in(trials, family, trials.refit, last, most, unconverged=_UNCONVERGED)
     else:
         last = close_in(trials, family, trials.refit, last, most)
     # On a Tucker core the largest ring is cheap, and a train or more passes would be the price.

@@ -1,6 +1,7 @@
 """Fitting the layouts that a search proposes, and keeping the best answer.
 
 To close in on an error, each fit corrects the scale of the prediction that proposes the next.
+Where launches are most of a sweep's cost, one batch of many sizes takes the place of those fits.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from dataclasses import replace
 from torchtr._chain import Cores
 from torchtr._memory import MODEL_BYTES
 from torchtr.als.problem import ExactProblem
-from torchtr.als.stopping import Stopping
+from torchtr.als.stopping import MOST_SWEEPS, TYPICAL_SWEEPS, Stopping
 from torchtr.fitting import factoring, starts
 from torchtr.fitting.costs import Costs, core_suffices
 from torchtr.fitting.monitor import Candidate
@@ -22,6 +23,8 @@ from torchtr.fitting.ranks.survey import Survey
 from torchtr.fitting.session import Method, Session
 from torchtr.fitting.stages import WINDOW
 
+Ranks = tuple[int, ...]
+
 _STARTS = 2  # for each layout in a batch, since one may stick
 _NEAR = 1.12  # ranks within this factor, and a step of 1, start from the last fit
 _SWEEP_SECONDS, _SWEEP_FACTOR = 3.0, 100  # the most, unless within this factor of rank 1's
@@ -29,6 +32,11 @@ _LEAST_CHANGE = 0.02  # in size that is worth another fit...
 _CHANGE_GROWTH = 1.5  # ...which grows by this with each
 _MOST_GROWTH = 5  # of the size in one step, since the scale drifts
 _DRIFT = 0.05  # it may fall as this power of the growth in size
+_RUNGS = [0.7 * 1.05**step for step in range(22)]  # times the predicted size; on the corpus, enough
+_FITS_IN_TURN = 4  # that closing in typically takes
+# It takes fewer where there are few layouts to choose from, or where a train may well be smaller.
+_FEWEST_RUNGS, _CLEAR_LEAD = 10, 1.5
+_FINISHED = 0.98  # of its error in such a batch, what a finished fit typically has
 
 
 class Trials:
@@ -99,27 +107,40 @@ class Trials:
         That is the first so many `fits`. But where launches are most of a sweep's cost, the same
         work tries more of them as one batch, and then it is those that meet the goal.
         """
-        assert self.survey
-        session, problem = self._next_session(), self.survey.problem
-        name, costs = (
-            "als" if problem.data is session.data else "tucker",
-            Costs(problem.data.profile),
-        )
-        budget = sum(costs.exact_sweep(layout.ranks) for layout in layouts[:fits])
-        session.allowance.renew()
-        least = max(2, len(layouts[:fits]))
-        for count in range(len(layouts), least - 1, -1) if session.settings.name == "auto" else ():
+        session, least = self._next_session(), max(2, len(layouts[:fits]))
+        for count in range(len(layouts), least - 1, -1):
             ranks = [layout.ranks for layout in layouts[:count] for _ in range(_STARTS)]
-            widest = tuple(map(max, zip(*ranks, strict=True)))
-            if costs.batch_sweep(widest, len(ranks)) > budget:
-                continue
-            method = Method.exact(name, problem, widest)
-            if session.starts_at_once(method, widest, len(ranks), all_needed=True) == len(ranks):
-                stopping = Stopping(session.settings.tol, WINDOW)
-                found = session.run_batch(method, ranks, stopping, anneals=True, all_needed=True)
-                met = {it.ranks: it for it in reversed(found) if self.goal.is_met(it.error)}
+            if self.batch_pays(ranks, layouts[:fits]):
+                found = self.fit_batch(ranks, session=session)
+                met = {it.ranks: it for it in found.values() if self.goal.is_met(it.error)}
                 return [(it, met[it.ranks].cores) for it in layouts if it.ranks in met]
         return [(layout, None) for layout in layouts[:fits]]
+
+    def batch_pays(self, ranks: Sequence[Ranks], rivals: Sequence[Dimensions]) -> bool:
+        """Whether starts at these ranks can be a batch whose sweep costs less than the rivals'."""
+        if not self.survey or self.session.settings.name != "auto":
+            return False
+        method, widest = self._batch_method(ranks)
+        costs = Costs(method.problem.data.profile)
+        if costs.batch_sweep(widest, len(ranks)) > sum(costs.exact_sweep(r.ranks) for r in rivals):
+            return False
+        self.session.allowance.renew()
+        return self.session.starts_at_once(method, widest, len(ranks), all_needed=True) == len(ranks)
+
+    def fit_batch(
+        self, ranks: Sequence[Ranks], most: int = MOST_SWEEPS, session: Session | None = None
+    ) -> dict[Ranks, Candidate]:
+        """From a random start for each entry, the best ring of each of the ranks, unpolished."""
+        session, method = session or self._next_session(), self._batch_method(ranks)[0]
+        stopping = Stopping(session.settings.tol, WINDOW, most)
+        found = session.run_batch(method, ranks, stopping, anneals=True, all_needed=True)
+        return {it.ranks: it for it in reversed(found)}
+
+    def _batch_method(self, ranks: Sequence[Ranks]) -> tuple[Method, Ranks]:
+        assert self.survey
+        problem, widest = self.survey.problem, tuple(map(max, zip(*ranks, strict=True)))
+        name = "als" if problem.data is self.session.data else "tucker"
+        return Method.exact(name, problem, widest), widest
 
     def _next_session(self) -> Session:
         self._count += 1
@@ -182,3 +203,30 @@ def close_in(
         if not goal.is_met(last.error):
             failed = max(failed, layout.parameters)
     return met or last
+
+
+def close_in_at_once(trials: Trials, family: Family, size: float, most: float) -> Candidate | None:
+    """As `close_in`, from one batch of layouts around a predicted size; None if that does not pay.
+
+    The batch stops early and is not polished. So its least layout that may meet the error is fitted
+    to the end, and what that gains tells which other may.
+    """
+    goal = trials.goal
+    if _CLEAR_LEAD * size > most or trials.session.settings.restarts != "auto":
+        return None
+    middle, proportions = family.within(size)
+    distinct = {family.scaled(proportions, min(rung * size, most)) for rung in _RUNGS}
+    layouts = sorted(filter(trials.can_fit, distinct), key=lambda it: (it.parameters, it))
+    ranks = [layout.ranks for layout in layouts]
+    if len(ranks) < _FEWEST_RUNGS or not trials.batch_pays(ranks, [middle] * _FITS_IN_TURN):
+        return None
+    rough, scale, met, left = trials.fit_batch(ranks, TYPICAL_SWEEPS), _FINISHED, None, layouts
+    while hopes := [it for it in left if goal.is_met(scale * rough[it.ranks].error)]:
+        start = rough[hopes[0].ranks]
+        last, place = trials.fit(hopes[0], start.cores), left.index(hopes[0])
+        scale = last.error / max(start.error, goal.floor)
+        met, left = (last, left[:place]) if goal.is_met(last.error) else (met, left[place + 1 :])
+    if met and met.ranks != ranks[0]:
+        return met
+    last = met or trials.fit(layouts[-1], rough[ranks[-1]].cores)
+    return close_in(trials, family, trials.refit, last, most)
