@@ -139,7 +139,11 @@ def to_dense(cores: Cores) -> Tensor:
     else:
         start, end = _cheapest_cuts(shape, ranks_of(cores))
     left, right = merge(cores[start:end]), merge(arc(cores, end, order - end + start))
-    matrix = matmul(as_rows(left), right.permute(2, 0, 1).flatten(0, 1))
+    # One chain must have its bonds swapped. That slow copy falls to the shorter.
+    if torch.compiler.is_compiling() or right.shape[1] <= left.shape[1]:
+        matrix = matmul(as_rows(left), right.permute(2, 0, 1).flatten(0, 1))
+    else:
+        matrix = matmul(left.permute(1, 2, 0).flatten(1), as_rows(right).T)
     # The second chain wraps round, so the modes before `start` have come last.
     turned = matrix.reshape(math.prod(shape[start:]), math.prod(shape[:start]))
     return turned.T.contiguous().view(shape) if start else matrix.reshape(shape)

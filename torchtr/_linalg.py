@@ -45,6 +45,13 @@ def kron(left: Tensor, right: Tensor) -> Tensor:
     return (left[:, None, :, None] * right[:, None]).reshape(len(left) * len(right), -1)
 
 
+@functools.lru_cache(maxsize=16)
+def identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """It is shared, so it must not be written to."""
+    with torch.inference_mode(False):
+        return torch.eye(size, dtype=dtype, device=device)
+
+
 @functools.cache
 def wide_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """Double precision, on the devices that have it."""
@@ -83,7 +90,8 @@ def row_energies(rows: Tensor) -> Tensor:
 
 def energy(tensor: Tensor) -> Tensor:
     """The squared Frobenius norm, summed in short runs so that float32 loses no digits."""
-    flat, run = tensor.reshape(-1), 256
+    is_transposed = tensor.ndim == 2 and tensor.stride(0) == 1
+    flat, run = (tensor.T if is_transposed else tensor).reshape(-1), 256
     if len(flat) <= 64 * run:
         return row_energies(widen(flat))
     whole = len(flat) // run * run

@@ -18,6 +18,7 @@ from torchtr.als.stopping import Stopping
 from torchtr.als.updates import Cholesky
 from torchtr.fitting import batch as fitting_batch
 from torchtr.fitting.costs import Costs
+from torchtr.fitting.ranks import trials
 from torchtr.sources.batch import DenseBatch
 from torchtr.sources.dense import DenseSource
 from torchtr.sources.equations import Sweep
@@ -246,3 +247,35 @@ def test_torch_func_is_refused_with_what_to_do():
     for transform in (torch.func.grad, torch.func.vmap):
         with pytest.raises(RuntimeError, match=r"torch\.autograd\.grad"):
             transform(error)(noisy_rings(2))
+
+
+@pytest.mark.parametrize(
+    ("rungs", "error"),
+    [(None, 0.1), (None, 0.15), ((0.15, 0.6), 0.1), ((2.5, 6), 0.1)],
+    ids=["within", "looser", "all too small", "all too large"],
+)
+def test_a_search_closes_in_on_an_error_by_one_batch(rungs, error, monkeypatch, tmp_path):
+    waves = torch.meshgrid(*(torch.fft.fftfreq(n) for n in (20, 21, 22)), indexing="ij")
+    weights = (sum(each**2 for each in waves) + 1e-3) ** -1.5
+    data = torch.fft.ifftn(torch.fft.fftn(randn(20, 21, 22, dtype=F32)) * weights).real
+    options, batches, fit_batch = {"max_error": error, "seed": 0}, [], trials.Trials.fit_batch
+
+    def counted(self, ranks, *arguments):
+        batches.append(len(ranks))
+        return fit_batch(self, ranks, *arguments)
+
+    monkeypatch.setattr(trials.Trials, "fit_batch", counted)
+    monkeypatch.setattr(trials, "_FITS_IN_TURN", 0)
+    in_turn = decompose(data, **options)
+    for name, value in {"_FITS_IN_TURN": 1000, "_CLEAR_LEAD": 0, "_FEWEST_RUNGS": 1}.items():
+        monkeypatch.setattr(trials, name, value)
+    if rungs:
+        monkeypatch.setattr(trials, "_RUNGS", np.geomspace(*rungs, 6).tolist())
+    fit = decompose(data, **options)
+    assert len(batches) == 1 and fit.ring.relative_error(data) <= error
+    assert fit.ring.num_parameters <= 1.1 * in_turn.ring.num_parameters
+    if not rungs:
+        assert len(fit.history) < len(in_turn.history)
+        options["checkpoint"] = tmp_path / "run"
+        decompose(data, callback=lambda state: state.sweep == 10, **options)
+        assert all(map(torch.equal, decompose(data, **options).ring.cores, fit.ring.cores))

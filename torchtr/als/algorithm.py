@@ -41,7 +41,7 @@ from torchtr.als.members import (
     some,
 )
 from torchtr.als.precision import Precision
-from torchtr.als.problem import Problem
+from torchtr.als.problem import LeastSquares
 from torchtr.als.stopping import Stopping
 from torchtr.als.updates import Move, Stride, Update
 from torchtr.sources.equations import Sweep, core_of, rows_of
@@ -103,7 +103,7 @@ class State:
 
 
 def als(
-    problem: Problem,
+    problem: LeastSquares,
     updates: Sequence[Update | None],
     state: State,
     stopping: Stopping,
@@ -127,7 +127,7 @@ def als(
 
 
 def swept(
-    problem: Problem,
+    problem: LeastSquares,
     updates: Sequence[Update | None],
     state: State,
     stopping: Stopping,
@@ -182,7 +182,7 @@ def _balanced(state: State, grams: Tensor, peers: Peers) -> State:
 
 
 def _prepared(
-    state: State, problem: Problem, seed: int, accelerate: bool, is_random: bool
+    state: State, problem: LeastSquares, seed: int, accelerate: bool, is_random: bool
 ) -> tuple[State, Sweep, Stride, Each]:
     """The guards for the next sweep, what its equations need to know, how its cores move, and
     whether it is plain: without extrapolation or a passing ridge."""
@@ -212,7 +212,7 @@ def _prepared(
 
 
 def _measured(
-    problem: Problem,
+    problem: LeastSquares,
     free: Sequence[tuple[int, Update]],
     cores: Cores,
     moves: Sequence[Move],
@@ -261,7 +261,12 @@ def _fetched(
 
 
 def _judged(
-    state: State, new: Iterate, problem: Problem, has_failed: Each, is_plain: Each, accelerate: bool
+    state: State,
+    new: Iterate,
+    problem: LeastSquares,
+    has_failed: Each,
+    is_plain: Each,
+    accelerate: bool,
 ) -> State:
     """Keep a sweep or undo it, and add a guard if rounding has spoilt it.
 

@@ -22,7 +22,7 @@ from torchtr.als.acceleration import Annealing, Extrapolation
 from torchtr.als.algorithm import Iterate, State, swept
 from torchtr.als.members import Each
 from torchtr.als.precision import Precision
-from torchtr.als.problem import ExactProblem
+from torchtr.als.problem import LeastSquares
 from torchtr.als.stopping import Stopping
 from torchtr.als.updates import Cholesky, Update
 from torchtr.sources.batch import DenseBatch
@@ -44,7 +44,7 @@ def als_batch(
     accelerate: bool = True,
     after_sweep: Callable[[State, np.ndarray], bool] | None = None,
 ) -> Iterate:
-    """The best ring of each member, from random cores. `discarded` is as in `Problem`.
+    """The best ring of each member, from random cores. `discarded` is as in `LeastSquares`.
 
     `after_sweep` is given the state and which of its members have stopped, and may stop them all.
     Autograd keeps only the cores of each sweep, and repeats the sweep for its gradient.
@@ -58,8 +58,7 @@ def als_batch(
     )
 
     def step(data: DenseBatch, state: State) -> tuple[State, np.ndarray]:
-        problem = ExactProblem(data)
-        problem.discarded = discarded
+        problem = LeastSquares(data, discarded)
         with np.errstate(all="ignore"):  # unknown losses are infinite
             state = swept(problem, updates, state, stopping, accelerate=accelerate, is_random=True)
             return state, stopping.has_converged(state.losses, state.sweeps)

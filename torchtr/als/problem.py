@@ -11,7 +11,6 @@ arXiv:2210.11362, for the Gram matrix as a product of transfer matrices.
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
 import torch
@@ -19,34 +18,44 @@ from torch import Tensor
 
 from torchtr import _chain, _memory
 from torchtr._chain import Cores
-from torchtr.sources.base import Data
+from torchtr.sources.base import Data, Target
 from torchtr.sources.equations import Equations, Sweep
 
 
-class Problem(ABC):
-    """Equations, in whatever coordinates suit the method. `data` is what the cores should fit."""
+class LeastSquares:
+    """All that `als` asks of a problem. By default these are the exact equations of `data`."""
 
-    is_exact = False
+    is_exact = True
     """Whether the equations minimise the error that `residual_energy` measures."""
-
-    rereads = True
-    """Whether a sweep reads the data, and not only what was made of it at the start."""
 
     discarded = 0.0
     """The energy of the original data that `data` lacks."""
+
+    def __init__(self, data: Target, discarded: float = 0.0) -> None:
+        self.data, self.discarded = data, discarded
+
+    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:
+        """The equations for consecutive runs of the slices of one core."""
+        return self.data.equations(cores, mode, sweep)
+
+    def residual_energy(self, cores: Cores) -> Tensor:
+        return self.data.residual_energy(cores)
+
+
+class Problem(LeastSquares):
+    """A problem of `decompose`, in whatever coordinates suit the method."""
+
+    data: Data
+    is_exact = False
+
+    rereads = True
+    """Whether a sweep reads the data, and not only what was made of it at the start."""
 
     least_trusted = 0.0
     """The least residual energy that the rounding in `discarded` leaves meaningful."""
 
     def __init__(self, data: Data) -> None:
         self.data = data
-
-    @abstractmethod
-    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:
-        """The equations for consecutive runs of the slices of one core."""
-
-    def residual_energy(self, cores: Cores) -> Tensor:
-        return self.data.residual_energy(cores)
 
     def resized(self, sizes: Sequence[int]) -> Problem | None:
         """This problem with other sketch sizes, if it can have them without a new set-up."""
@@ -66,9 +75,6 @@ class Problem(ABC):
 
 class ExactProblem(Problem):
     is_exact = True
-
-    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:
-        return self.data.equations(cores, mode, sweep)
 
     def __call__(self, cores: Cores, mode: int, _: torch.Generator) -> tuple[Tensor, Tensor]:
         """The design and target written out, for a sketch that is used as an operator."""

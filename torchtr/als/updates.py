@@ -6,7 +6,6 @@
 
 from __future__ import annotations
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchtr import _chain, _lapack
-from torchtr._linalg import cast, energy, leading_eigenpairs, matmul, wide_dtype, widen
+from torchtr._linalg import cast, energy, identity, leading_eigenpairs, matmul, wide_dtype, widen
 from torchtr.sources.equations import (
     ChainGram,
     Equations,
@@ -214,10 +213,11 @@ class Cholesky(DampedUpdate):
     def solve(self, gram: Gram, rhs: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
         assert isinstance(gram, Tensor)
         factor, failed = _factor(gram, shift if gram.ndim == rhs.ndim else shift[:, None])
-        columns = rhs.mT if gram.ndim == rhs.ndim else rhs[..., None]
-        half = _lapack.solve_triangular(factor, columns, upper=False)
-        columns = _lapack.solve_triangular(factor.mH, half, upper=True)
-        return columns.mT if gram.ndim == rhs.ndim else columns[..., 0], failed
+        if gram.ndim == rhs.ndim:  # on a CPU, solving from the right is up to twice as quick
+            half = _lapack.solve_triangular(factor.mT, rhs, upper=True, left=False)
+            return _lapack.solve_triangular(factor.conj(), half, upper=False, left=False), failed
+        half = _lapack.solve_triangular(factor, rhs[..., None], upper=False)
+        return _lapack.solve_triangular(factor.mH, half, upper=True)[..., 0], failed
 
 
 def factorised(gram: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -227,21 +227,20 @@ def factorised(gram: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _factor(gram: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-    identity = _identity(gram.shape[-1], gram.device)
+    if gram.is_cpu:
+        damped = gram.clone()
+        damped.diagonal(0, -2, -1).add_(shift.squeeze(-2) if shift.ndim > 1 else shift)
+    else:  # one launch, but a CPU takes several times as long over its mixed types
+        damped = torch.addcmul(gram, identity(gram.shape[-1], torch.bool, gram.device), shift)
     # The adjoint of a Hermitian matrix is itself, in the column-major order that LAPACK wants.
-    damped = torch.addcmul(gram, identity, shift).mH
+    damped = damped.mH
     if damped.requires_grad:  # a broken factor would turn even a gradient of 0 into NaN
         failed = _lapack.cholesky_ex(damped.detach()).info
-        mended = torch.where(failed[..., None, None] != 0, identity, damped)
+        sound = identity(gram.shape[-1], torch.bool, gram.device)
+        mended = torch.where(failed[..., None, None] != 0, sound, damped)
         return _lapack.cholesky_ex(mended).L, failed
     factor, failed = _lapack.cholesky_ex(damped)
     return factor, failed
-
-
-@functools.lru_cache(maxsize=16)
-def _identity(size: int, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.eye(size, dtype=torch.bool, device=device)
 
 
 def steps_across(rank: int) -> int:

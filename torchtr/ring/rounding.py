@@ -22,12 +22,12 @@ from torchtr import _chain, _lapack
 from torchtr._chain import Cores, arc, count_parameters, ranks_of, shape_of, transfer
 from torchtr._linalg import epsilon, widen
 from torchtr.als.algorithm import Iterate, State, als
-from torchtr.als.problem import ExactProblem
+from torchtr.als.problem import LeastSquares
 from torchtr.als.stopping import Stopping
 from torchtr.als.updates import Cholesky
 from torchtr.ring.algebra import add, cancelled_norm, equalise, kept_rank, norm, orthogonalise
-from torchtr.sources.base import Data, Source, digest
-from torchtr.sources.equations import Equations, Sweep, times
+from torchtr.sources.base import Target
+from torchtr.sources.equations import Equations, Sweep
 
 # A norm within this many roundings of the terms that cancel in it is taken for zero.
 _ROUNDINGS = 100
@@ -122,18 +122,18 @@ def _truncate_all(cores: Cores, ranks: Sequence[int], first_cut: int) -> list[Te
 
 def refined(start: Cores, error: float, target: Cores, sweeps: int) -> Cores:
     """Cores nearer to a `target` of unit norm than `start`, which is at the distance `error`."""
-    problem, state = ExactProblem(_RingData(target)), State.at(Iterate(start, error, error))
+    problem, state = LeastSquares(_RingData(target)), State.at(Iterate(start, error, error))
     stopping = Stopping(_TOL, max_sweeps=sweeps, patience=1)
     return als(problem, [Cholesky()] * len(start), state, stopping).best.cores
 
 
-class _RingData(Data):
+class _RingData(Target):
     """A ring as the data of ALS. It relies on each sweep taking the modes in order."""
 
     energy = 1.0
 
     def __init__(self, target: Cores) -> None:
-        super().__init__(_chain.shape_of(target), target[0].dtype, target[0].device, 0)
+        super().__init__(_chain.shape_of(target), target[0].dtype, target[0].device)
         self._target = target
 
     def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:
@@ -147,17 +147,6 @@ class _RingData(Data):
 
     def residual_energy(self, cores: Cores) -> Tensor:
         return norm(add(self._target, [-cores[0], *cores[1:]])).square()
-
-    def residual_rhs(self, cores: Cores, mode: int) -> Tensor:
-        *_, equations = (self.equations(cores, n, Sweep(0, self.device)) for n in range(mode + 1))
-        ((gram, rhs, _),) = equations
-        return _chain.from_rows(rhs - times(gram, _chain.as_rows(cores[mode])), len(cores[mode]))
-
-    def fingerprint(self) -> str:
-        return digest(*self._target)
-
-    def as_source(self, purpose: str) -> Source:
-        raise ValueError(f"{purpose} needs the cells of a tensor, and not a ring")
 
 
 class _Environments:

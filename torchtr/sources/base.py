@@ -1,8 +1,9 @@
 """What algorithms may ask of data, however it is stored.
 
-`Data` is enough for exact ALS: it gives the normal equations of a core, and the distance to a
-ring. A `Source` is data with no missing cells, which can also be sampled, hashed and projected, as
-sketches need. A new storage subclasses one of the two, and gives its costs in `profile`.
+A `Target` is enough for exact ALS: it gives the normal equations of a core, and the distance to a
+ring. `Data` adds what the planner, the polish and checkpoints need. A `Source` is data with no
+missing cells, which can also be sampled, hashed and projected, as sketches need. A new storage
+subclasses one of those two, and gives its costs in `profile`.
 """
 
 from __future__ import annotations
@@ -33,7 +34,45 @@ class OutOfPasses(ValueError):
         )
 
 
-class Data(ABC):
+class Target(ABC):
+    """Anything that ALS can fit a ring to: data, but also a batch, a stream's past or a ring."""
+
+    def __init__(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> None:
+        self.shape = tuple(shape)
+        self.dtype = dtype
+        self.device = device
+        self.peers = Peers()
+        self._transfers = {wide: _chain.PerCore[Tensor]() for wide in (False, True)}
+
+    @property
+    def order(self) -> int:
+        return len(self.shape)
+
+    @property
+    @abstractmethod
+    def energy(self) -> float:
+        """The squared norm."""
+
+    @abstractmethod
+    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:
+        """The exact normal equations for consecutive runs of the slices of one core."""
+
+    @abstractmethod
+    def residual_energy(self, cores: Cores) -> Tensor:
+        """The squared distance to a ring, computed in the cores' precision or better."""
+
+    def complete_gram(self, cores: Cores, mode: int, *, wide: bool) -> ChainGram:
+        """The Gram matrix of the subchain over all cells."""
+
+        def transfer(other: int) -> Tensor:
+            return self._transfers[wide].get(
+                cores, other, lambda _, c: _chain.transfer(c, wide=wide)
+            )
+
+        return ChainGram.of(cores, mode, wide=wide, transfer=transfer)
+
+
+class Data(Target):
     """What every kind of data offers, with or without a mask.
 
     Data of extreme magnitude is divided by `scale`, and everything here is in those units.
@@ -45,18 +84,10 @@ class Data(ABC):
     def __init__(
         self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, memory_limit: int
     ) -> None:
-        self.shape = tuple(shape)
-        self.dtype = dtype
-        self.device = device
+        super().__init__(shape, dtype, device)
         self.memory_limit = memory_limit
         self.description = Description(self.shape)
         self.scale = 1.0
-        self.peers = Peers()
-        self._transfers = {wide: _chain.PerCore[Tensor]() for wide in (False, True)}
-
-    @property
-    def order(self) -> int:
-        return len(self.shape)
 
     @property
     def entries(self) -> int:
@@ -104,19 +135,6 @@ class Data(ABC):
     def profile(self) -> Profile:
         return PROFILES[self.storage](self.shape, self.dtype, self.device, self.entries, self.room)
 
-    @property
-    @abstractmethod
-    def energy(self) -> float:
-        """The squared norm."""
-
-    @abstractmethod
-    def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:
-        """The exact normal equations for consecutive runs of the slices of one core."""
-
-    @abstractmethod
-    def residual_energy(self, cores: Cores) -> Tensor:
-        """The squared distance to a ring, computed in the cores' precision or better."""
-
     @abstractmethod
     def residual_rhs(self, cores: Cores, mode: int) -> Tensor:
         """The data less the ring, contracted with the conjugates of every core but one."""
@@ -155,18 +173,8 @@ class Data(ABC):
         """The data in single precision, if that can be had within the memory limit."""
         return None
 
-    def release(self) -> None:  # noqa: B027 (some storages keep nothing)
+    def release(self) -> None:
         """Free what was kept for the next call of `equations`."""
-
-    def complete_gram(self, cores: Cores, mode: int, *, wide: bool) -> ChainGram:
-        """The Gram matrix of the subchain over all cells."""
-
-        def transfer(other: int) -> Tensor:
-            return self._transfers[wide].get(
-                cores, other, lambda _, c: _chain.transfer(c, wide=wide)
-            )
-
-        return ChainGram.of(cores, mode, wide=wide, transfer=transfer)
 
 
 class Source(Data):

@@ -19,18 +19,16 @@ from torch import Tensor
 from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import row_energies, widen
-from torchtr.sources.base import Data, Source
+from torchtr.sources.base import Source, Target
 from torchtr.sources.contraction import Arc, EnvironmentTree
 from torchtr.sources.equations import Equations, Sweep, rows_of
 
 
-class DenseBatch(Data):
+class DenseBatch(Target):
     """`shape` is that of one member, and `energy` is an array with an entry for each."""
 
-    storage = "dense"
-
     def __init__(self, members: Tensor, energies: Any = None) -> None:
-        super().__init__(members.shape[1:], members.dtype, members.device, 0)
+        super().__init__(members.shape[1:], members.dtype, members.device)
         self._members, self._energies = members, energies
         if energies is None:
             self._energies = _energies(members.detach().flatten(1)).cpu().double().numpy()
@@ -54,7 +52,7 @@ class DenseBatch(Data):
 
     def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:
         if mode == 0:  # so that a sweep can be repeated, for its gradient
-            self.release()
+            self._tree.clear()
             # In double precision throughout, a batch needs no refinement.
             self._cores: _chain.PerCore[Tensor] = _chain.PerCore()
             self._transfers = {sweep.wide: _chain.PerCore[Tensor]()}
@@ -71,18 +69,6 @@ class DenseBatch(Data):
         with torch.no_grad():
             head, tail = _halves(cores, self._cut)
             return _energies(torch.baddbmm(self._matrices, head, tail, alpha=-1).flatten(1))
-
-    def residual_rhs(self, cores: Cores, mode: int) -> Tensor:
-        raise NotImplementedError("a batch is not refined")
-
-    def fingerprint(self) -> str:
-        raise NotImplementedError("a batch has no checkpoint")
-
-    def as_source(self, purpose: str) -> Source:
-        raise ValueError(f"{purpose} takes one tensor, and not a batch")
-
-    def release(self) -> None:
-        self._tree.clear()
 
     @property
     def _matrices(self) -> Tensor:

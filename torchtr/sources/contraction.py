@@ -120,7 +120,11 @@ def environment(data: Tensor, cores: Cores, span: Arc, buffer: Tensor | None = N
         weights = chain.permute(1, 2, 0) if is_chain_swapped else chain.transpose(0, 1)
         target = out.transpose(0, 1) if is_chain_swapped else out.permute(1, 2, 0)
         blocks = data.view(math.prod(data.shape[: end % order]), weights.shape[0], -1)
-        _contract_middle(blocks, weights.contiguous().resolve_conj().flatten(1), target)
+        if len(blocks) == 1 and blocks.shape[2] > 1:  # or `matmul` would copy them again
+            weights = weights.permute(1, 2, 0).contiguous().permute(2, 0, 1)
+        else:
+            weights = weights.contiguous()
+        _contract_middle(blocks, weights.resolve_conj().flatten(1), target)
     return out
 
 

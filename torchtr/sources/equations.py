@@ -22,7 +22,7 @@ from torch import Tensor
 
 from torchtr import _chain, _random
 from torchtr._chain import Cores
-from torchtr._linalg import matmul, real_dot
+from torchtr._linalg import identity, matmul, real_dot
 
 _REORDERING = 120  # multiply-adds that take as long as moving an entry of a transfer matrix...
 _CACHED = 2**21  # ...that has more entries than these, which stay in a CPU's cache
@@ -61,7 +61,7 @@ class ChainGram(NamedTuple):
             return cls(_squares(left), _squares(right))
         whole = right if left is None else left
         assert whole is not None
-        pairs = _squares(torch.eye(len(whole), dtype=whole.dtype, device=whole.device))
+        pairs = _squares(identity(len(whole), whole.dtype, whole.device))
         if left is None:
             return cls(pairs, _squares(whole), whole.T)
         return cls(_squares(whole), pairs, whole)
@@ -215,7 +215,7 @@ class RingProducts:
     """The right-hand sides and the residual of a fit whose data is itself a ring."""
 
     def __init__(self, target: Cores) -> None:
-        self._target = target
+        self._target = [core_of(rows_of(core), len(core)) for core in target]
         self._transfers: _chain.PerCore[Tensor] = _chain.PerCore()
 
     @functools.cached_property
@@ -235,4 +235,4 @@ class RingProducts:
         (a, _, b), (c, _, d) = cores[mode].shape, self._target[mode].shape
         around = functools.reduce(matmul, transfers).view(b, d, a, c).permute(3, 1, 2, 0)
         rows = _chain.as_rows(self._target[mode]).to(around.dtype) @ around.reshape(c * d, a * b)
-        return _chain.from_rows(rows.to(cores[mode].dtype), a)
+        return core_of(rows.to(cores[mode].dtype), a)

@@ -29,11 +29,11 @@ from torchtr.als import gauge
 from torchtr.als.acceleration import Annealing
 from torchtr.als.algorithm import Iterate, State, als
 from torchtr.als.precision import Precision
-from torchtr.als.problem import ExactProblem
+from torchtr.als.problem import LeastSquares
 from torchtr.als.stopping import Stopping
 from torchtr.als.updates import Cholesky, Stride
 from torchtr.fitting import starts
-from torchtr.sources.base import Data, Source
+from torchtr.sources.base import Data, Target
 from torchtr.sources.dense import DenseSource
 from torchtr.sources.equations import ChainGram, Equations, RingProducts, Sweep, formed
 from torchtr.sources.filling import plainly_filled
@@ -77,7 +77,7 @@ class GrowingBasis:
 _INERTIA = 0.1  # of a new slice's every cell, so that it cannot run wild where it is not observed
 
 
-class JoinedData(Data):
+class JoinedData(Target):
     """What a stream fits: a ring that stands for the past, and after it the slices that are new.
 
     The past is never formed: its share of each equation is a product of transfer matrices. Missing
@@ -85,16 +85,14 @@ class JoinedData(Data):
     bounded in them, which it must if it is to be the past of the next batch.
     """
 
-    storage = "dense"
-
     def __init__(self, past: Cores, new: Data | None) -> None:
         self._length, *rest = _chain.shape_of(past)
         shape = (self._length + (new.shape[0] if new else 0), *rest)
-        super().__init__(shape, past[0].dtype, past[0].device, new.memory_limit if new else 0)
+        super().__init__(shape, past[0].dtype, past[0].device)
         self._past, self._new = RingProducts(past), new
         self.has_gaps = bool(new and new.profile.has_gaps)
         self._energy = float(self._past.energy) + (new.energy if new else 0)
-        self._halves: _chain.PerCore[list[Tensor]] = _chain.PerCore()
+        self._halves: _chain.PerCore[Sequence[Tensor]] = _chain.PerCore()
 
     @property
     def energy(self) -> float:
@@ -123,22 +121,9 @@ class JoinedData(Data):
         total = self._past.residual_energy(earlier)
         return total + self._new.residual_energy(later) if self._new else total
 
-    def residual_rhs(self, cores: Cores, mode: int) -> Tensor:
-        raise NotImplementedError("a stream has no gradient")
-
-    def fingerprint(self) -> str:
-        raise NotImplementedError("a stream has no checkpoint")
-
-    def as_source(self, purpose: str) -> Source:
-        raise ValueError(f"{purpose} needs the cells of a tensor, and a stream has kept none")
-
     def parted(self, cores: Cores) -> tuple[list[Tensor], list[Tensor]]:
         """The ring of the past's slices, and that of the new ones."""
-
-        def halves(_: int, core: Tensor) -> list[Tensor]:
-            return [half.contiguous() for half in core.tensor_split([self._length], 1)]
-
-        earlier, later = self._halves.get(cores, 0, halves)
+        earlier, later = self._halves.get(cores, 0, lambda _, c: c.tensor_split([self._length], 1))
         return [earlier, *cores[1:]], [later, *cores[1:]]
 
 
@@ -250,15 +235,14 @@ class Summary:
             return own + share * (loss - own)
         return own
 
-    def _error_within(self, data: Data) -> float:
+    def _error_within(self, data: Target) -> float:
         """The summary's own, or the least that can be seen."""
         return math.sqrt(max(self.lost / (data.energy + self.lost), _VISIBLE * epsilon(data.dtype)))
 
     def _fit(
         self, data: JoinedData, start: Cores, stopping: Stopping, anneal: float = 0
     ) -> Iterate:
-        problem = ExactProblem(data)
-        problem.discarded = self.lost
+        problem = LeastSquares(data, self.lost)
         error = math.inf if anneal == 1 else self._error_within(data)
         precision = Precision(measures=data.has_gaps, widens=True)
         state = State.at(Iterate(start, error), Annealing(anneal), precision)

@@ -125,7 +125,9 @@ class Trials:
         if costs.batch_sweep(widest, len(ranks)) > sum(costs.exact_sweep(r.ranks) for r in rivals):
             return False
         self.session.allowance.renew()
-        return self.session.starts_at_once(method, widest, len(ranks), all_needed=True) == len(ranks)
+        return self.session.starts_at_once(method, widest, len(ranks), all_needed=True) == len(
+            ranks
+        )
 
     def fit_batch(
         self, ranks: Sequence[Ranks], most: int = MOST_SWEEPS, session: Session | None = None
