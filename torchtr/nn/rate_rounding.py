@@ -183,21 +183,21 @@ class TrellisRounder:
                 mean = logs.mean([a for a in range(logs.ndim) if a != axis], keepdim=True)
                 scales[axis] = shortened((mean - logs.mean()).exp(), _SCALE_BITS)
 
-        # Slices whose levels would pass 8 bits get wider steps. Along the longest axis that harms
-        # the fewest entries, and where it is common, the trellis's finer grid is a loss.
-        longest = max(axes, key=self._shape.__getitem__, default=None)
-        rest = [axis for axis in range(target.ndim) if axis != longest]
+        # Slices whose levels would pass 8 bits get wider steps. Where they are common, the
+        # trellis's finer grid is a loss.
         steps = math.prod(scales.values(), start=target.new_full((), step * _PEAK))
-        excess = (target / steps).abs_().amax(rest, keepdim=True)
-        harms = [(excess / each).clamp(min=1).square().mean() for each in (1, _PLAIN_STEP)]
-        is_trellis = bool(harms[0] <= _PLAIN_ERROR * harms[1])
+        sizes, longest = (target / steps).abs_(), sorted(axes, key=self._shape.__getitem__)[-2:]
+        harm, widenings = _widened(sizes, longest)
+        is_trellis = harm <= _PLAIN_ERROR
         if not is_trellis:
-            step, excess = step * _PLAIN_STEP, excess / _PLAIN_STEP
-        if longest is None:
-            step *= max(float(excess), 1.0)
-        else:
-            wider = scales[longest] * excess.clamp(min=1)
-            scales[longest] = shortened(wider, _SCALE_BITS, torch.ceil)
+            plain_harm, plain = _widened(sizes.div_(_PLAIN_STEP), longest)
+            if not (is_trellis := harm <= _PLAIN_ERROR * plain_harm):
+                step, widenings = step * _PLAIN_STEP, plain
+        for axis, widening in widenings.items():
+            if axis is None:
+                step *= float(widening)
+            else:
+                scales[axis] = shortened(scales[axis] * widening, _SCALE_BITS, torch.ceil)
         return step, dict(sorted(scales.items())), is_trellis
 
     def _as_matrix(self, tensor: Tensor) -> Tensor:
@@ -208,6 +208,25 @@ class TrellisRounder:
     def _as_tensor(self, matrix: Tensor) -> Tensor:
         axes = (*self._rows, *self._columns)
         return matrix.reshape([self._shape[a] for a in axes]).movedim(tuple(range(len(axes))), axes)
+
+
+def _widened(sizes: Tensor, axes: Sequence[int]) -> tuple[float, dict[int | None, Tensor]]:
+    """Factors along up to two axes that bring all ``sizes`` under 1, and the mean of their squared
+    product, which is how much they raise the error. With no axis there is one factor for all."""
+
+    def excess(values: Tensor, axis: int | None) -> Tensor:
+        return values.amax([a for a in range(values.ndim) if a != axis], keepdim=True).clamp(min=1)
+
+    last = axes[-1] if axes else None
+    choices = [{last: excess(sizes, last)}]
+    if len(axes) == 2 and choices[0][last].max() > 1:
+        # Where a fine row meets a fine column, it is best that each takes a part.
+        whole = excess(sizes, axes[0])
+        for share in (0.5, 1):
+            second = excess(sizes / whole**share, last)
+            choices.append({axes[0]: excess(sizes / second, axes[0]), last: second})
+    harms = [math.prod(float(it.square().mean()) for it in each.values()) for each in choices]
+    return min(harms), choices[harms.index(min(harms))]
 
 
 def _floored(costs: Tensor) -> Tensor:

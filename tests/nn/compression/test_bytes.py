@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from torchtr.nn import TRConv2d, compress, load, quantize, save, to_dense
+from torchtr.nn.rate_rounding import TrellisRounder
 
 pytestmark = pytest.mark.filterwarnings("ignore:too few calibration", "ignore:the compressed model")
 
@@ -124,6 +125,17 @@ def test_outliers_and_dead_slices_are_kept(scale):
     assert (rounded - weight.double() / scale).abs().max() < 0.5
     # Only the outliers' own columns get wider steps.
     assert error(rounded[:, 31:], weight[:, 31:].double() / scale) < 0.1
+
+
+@pytest.mark.parametrize(("row", "column"), [(1, 1e6), (1e6, 1), (1e3, 1e3)])
+def test_rows_and_columns_that_deserve_over_8_bits_get_all_that_they_can(row, column):
+    # As in a language model's table, with its commonest words and its few huge activations.
+    weight, of_rows, of_columns = torch.randn(400, 200), torch.ones(400), torch.ones(200)
+    of_rows[:20], of_columns[:2], water = row, column, 0.02
+    rounded = TrellisRounder(weight, [1], of_columns.diag(), of_rows)(water).stored(weight)()
+    # No step can be finer than a peak of four deviations allows in 8 bits.
+    least = (of_rows.outer(of_columns) * (4 / 116) ** 2 / 3).clamp(min=water).sum()
+    assert of_rows @ (rounded - weight).square() @ of_columns < 2 * least
 
 
 def test_only_the_norms_that_are_not_excluded_are_rounded():
