@@ -45,8 +45,9 @@ _MOST_BITS = 7.2
 _BYTES_PER_SCALE = 1
 # A weight's trial gets the model's mean bits, up to these; a trial ring, so many for each entry.
 _TRIAL_BITS, _TRIAL_RING_BITS = 5, 4
-# The errors of a ring's cores add up, so it beats rounding only with far fewer entries.
-_LARGEST_TRIAL_SHARE = 0.25
+# The errors of cores add up, so they beat rounding only with fewer entries. These shares of the
+# weight's are the most for a trial ring, and for a low-rank product.
+_LARGEST_TRIAL_SHARE, _LARGEST_SHARE = 0.25, 0.75
 # A weight is rounded again if that promises to undo this share of the whole model's damage.
 _LEAST_GAIN = 0.002
 # It is rounded at most so often. Each result that is too large doubles the margin of the next.
@@ -98,7 +99,7 @@ class RateCurve:
     def of_factors(cls, low_rank: LowRank, ring: WeightFit | None, overhead: int) -> "RateCurve":
         """For the truncated SVD, or for rings like this one. Each core has such an ``overhead``."""
         layout, per_rank = low_rank.layout, low_rank.parameters_per_rank
-        prices, most = np.ones(low_rank.full_rank), math.prod(layout.shape)
+        prices, most = np.ones(low_rank.full_rank), _LARGEST_SHARE * math.prod(layout.shape)
         if ring is not None:
             # A ring holds the SVD's directions in fewer entries, but only those that it was seen to
             # hold: in trained weights the advantage is gone a little further on.
