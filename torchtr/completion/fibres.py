@@ -137,9 +137,7 @@ _MULTIPLES = 3
 _MEDIAN_BEND = 1.65  # of the size of white noise's second differences, over its deviation
 _CLEAR = 3  # such deviations are no chance; half as many are none at several multiples
 _CYCLES = 3  # of a period that the mode must have
-# A multiple of a period, such as a week of days, is taken if it is this much better. Six days gain
-# a little too, and would be taken when the mode is too short to show seven.
-_TIE = 1.4
+_TIE = 1.05  # a multiple of a period, such as a week of days, is taken if it is this much better
 
 
 class Smoothness(NamedTuple):
@@ -193,7 +191,9 @@ def _period(lags: Tensor, gamma: Tensor, length: int, noise: float) -> int | Non
     periods = lags[1:-1][is_least & is_possible[1:-1]]
     if not len(periods):
         return None
-    return int(periods[every[periods] <= _TIE * every[periods].min()][0])
+    # A lag that fits into the mode only a few times may be low by chance, as six days often are.
+    scores = every[periods] * (1 + periods / length)
+    return int(periods[scores <= _TIE * scores.min()][0])
 
 
 Guess = Callable[[Tensor], Tensor]

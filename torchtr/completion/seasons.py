@@ -30,8 +30,9 @@ _FEWEST_DAYS = 3
 # Until there are days enough to judge by, the weights are drawn towards the mean of the day before
 # and the week before. That guess counts for so many days, times the square of their unlikeness.
 _GUESS, _GUESS_DAYS = np.array([0.5, 0.5, 0, 0]), 4
-# Where days are unlike, the day before gets up to this much more, to limit the harm of an odd week.
-_HEDGE = 0.4
+# The day before gets a weight of at least twice the days' unlikeness, up to this. That costs a
+# little on most days, and limits the harm when the week before or the day itself is odd.
+_HEDGE = 0.65
 COPIES = len(_GUESS)
 
 
@@ -101,8 +102,9 @@ class Seasonal(NamedTuple):
         total += (_GUESS_DAYS * unlikeness**2 + np.finfo("f4").eps) * away.T @ away
         total += np.finfo("f4").eps * np.diag(total.diagonal())
         weights = best_weights(total, list(range(COPIES)))
-        hedge = min(_HEDGE, unlikeness)
-        weights = (1 - hedge) * weights + hedge * np.eye(COPIES)[0]
+        if (least := min(_HEDGE, 2 * unlikeness)) > weights[0]:
+            weights *= (1 - least) / (1 - weights[0])
+            weights[0] = least
         losses = weights @ products @ weights
         loss = losses[has_week].mean() if has_week.sum() >= _FEWEST_DAYS else losses.mean()
         change = changes.mean()
@@ -122,7 +124,7 @@ class Seasonal(NamedTuple):
         copies = self._copies(earlier, ahead)
         misses = on_host(copies - self.fibres.at(earlier)[:, None]).reshape(_DAYS, -1, COPIES)
         week_before = self._moved(earlier, (ahead + _WEEK * ahead.sign())[None])
-        has_week = on_host(~self.fibres.at(week_before).isnan()).reshape(_DAYS, -1).any(1)
+        has_week = on_host(~self.fibres.at(week_before).isnan().view(_DAYS, -1).all(1))
         counts = np.isfinite(misses[..., 0]).sum(1).clip(1)
         misses = np.nan_to_num(misses)
         products = (misses.conj().swapaxes(1, 2) @ misses).real / counts[:, None, None]

@@ -44,7 +44,7 @@ def shrunk(misses: np.ndarray, boxes: np.ndarray, common: np.ndarray) -> np.ndar
     own = stacked(misses, boxes)
     count = _effective_count(misses @ own, boxes)
     # Weights that do far worse are wrong for this variable, however few the boxes.
-    ours, theirs = (np.linalg.norm(misses @ each) for each in (own, common))
+    ours, theirs = (float(np.linalg.norm(misses @ each)) for each in (own, common))
     trust = _PRIOR_BOXES * min(1, ours / (theirs or 1)) ** 4
     weights: np.ndarray = (count * own + trust * common) / (count + trust)
     return weights
