@@ -48,6 +48,7 @@ LAYERS = {
     "transposed": (lambda: quantize(nn.ConvTranspose1d(64, 48, 3), 4), floats(64, 2)),
     "attention": (lambda: quantize(Attention(96, 2), 4), floats(1, 96)),
     "recurrent": (lambda: quantize(Recurrent(64, 64), 4), floats(1, 64)),
+    "cell": (lambda: quantize(nn.GRUCell(128, 96), 4), floats(128)),
 }
 
 
@@ -91,6 +92,8 @@ def test_a_layer_keeps_no_more_than_its_dense_weight_or_nothing(name):
             assert kept <= (0 if caching is False else weights)
         assert kept > 0 or not caching
     assert reachable_bytes(set_caching(model, False)) == stored_bytes(model)
+    for other in (copy.deepcopy(model), model.double()):
+        assert reachable_bytes(other) == stored_bytes(other)
 
 
 @torch.no_grad()
@@ -124,7 +127,7 @@ def test_nothing_is_stale_after_a_fused_step(name):
 
 
 @pytest.mark.parametrize("autocast", [False, True])
-@pytest.mark.parametrize("name", ["linear", "convolution", "transposed", "attention"])
+@pytest.mark.parametrize("name", ["linear", "convolution", "transposed", "attention", "cell"])
 def test_backward_pass_keeps_no_frozen_weight(name, autocast):
     build, draw = LAYERS[name]
     layer, input, kept = build(), draw(2).requires_grad_(), []

@@ -188,6 +188,8 @@ class TrellisRounder:
         steps = math.prod(scales.values(), start=target.new_full((), step * _PEAK))
         sizes, longest = (target / steps).abs_(), sorted(axes, key=self._shape.__getitem__)[-2:]
         harm, widenings = _widened(sizes, longest)
+        if 0 in self._rows and 0 not in axes and not target.flatten(1).any(1).all():
+            harm = math.inf  # there is no scale to keep a row of zeros so, as the trellis needs
         is_trellis = harm <= _PLAIN_ERROR
         if not is_trellis:
             plain_harm, plain = _widened(sizes.div_(_PLAIN_STEP), longest)

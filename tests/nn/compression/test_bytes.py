@@ -194,9 +194,27 @@ def test_a_head_with_few_samples_makes_up_for_inputs_that_have_shrunk():
     assert error(small(new).mean(0), wanted) < 0.95 * error(plain.mean(0), wanted)
 
 
-def test_a_padding_row_stays_zero():
-    small, _ = compress(nn.Embedding(200, 32, padding_idx=57), max_bytes=5000)
-    assert not small.weight[57].any() and small.weight[58].any()
+@pytest.mark.parametrize("width", [8, 32])  # too few and enough for a scale for each row
+def test_a_padding_row_and_other_rows_of_zeros_stay_zero(width):
+    table = nn.Embedding(6400 // width, width, padding_idx=57)
+    table.weight.data[::9] = 0
+    small, _ = compress(table, max_bytes=5000)
+    assert not small.weight[57].any() and not small.weight[::9].any()
+    assert 0 < error(small.weight, table.weight) < 0.05
+
+
+def test_a_budget_above_one_that_is_met_is_met_too():
+    model = nn.ModuleList([nn.Linear(64, 96), nn.BatchNorm1d(384)])
+    for name in ("weight", "bias", "running_mean", "running_var"):
+        getattr(model[1], name).data.uniform_()
+    # The weight has 6144 entries, and with exact norms nothing would be left for it.
+    errors = [compress(model, max_bytes=size)[1].layers[0].error for size in (6100, 6200, 7800)]
+    assert errors == sorted(errors, reverse=True)
+
+
+def test_the_report_gives_the_file_of_a_wrapped_model(tmp_path):
+    small, report = compress(nn.DataParallel(Mixed()), max_bytes=12_000)
+    assert saved_bytes(small, tmp_path) == report.file_bytes <= 12_000
 
 
 def test_a_mean_far_from_zero_is_not_rounded():

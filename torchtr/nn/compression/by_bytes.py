@@ -185,11 +185,14 @@ class ByBytes(SharedBudget):
         super().__init__(model, weights, skipped, seed)
         self._limit = limit = math.floor(check_real(max_bytes, "max_bytes", positive=True))
         self._entries = sum(weight.parameter.numel() for weight in weights)
-        self._all_norms, self._is_factorising = norms, factorising
-        fixed, least = self._fixed_and_least(limit)
+        self._is_factorising, least = factorising, self._least(limit)
+        self._norms: Sequence[str] = ()
+        if norms and limit - self._fixed(limit) - least < self._entries:
+            self._norms = norms
+        fixed = self._fixed(limit)
         if fixed + least > limit:
             needed = fixed + least
-            while (more := sum(self._fixed_and_least(needed))) > needed:
+            while (more := self._fixed(needed) + self._least(needed)) > needed:
                 needed = more  # the header's numbers are longer in a larger file
             raise ValueError(
                 f"max_bytes={limit:,} cannot be met: the smallest weights need {least:,} bytes "
@@ -198,15 +201,17 @@ class ByBytes(SharedBudget):
             )
         self.total = limit - fixed
 
-    def _fixed_and_least(self, limit: int) -> tuple[int, int]:
+    def _fixed(self, limit: int) -> int:
         model = copy_model(self.model, shared(weight.parameter for weight in self.weights))
-        self._round_norms(model, limit)
-        fixed = bytes_besides(model, [weight.within(model) for weight in self.weights], limit)
-        return fixed, sum(min(each.size for each in _extremes(w, limit)) for w in self.weights)
+        self._round_norms(model)
+        return bytes_besides(model, [weight.within(model) for weight in self.weights], limit)
+
+    def _least(self, limit: int) -> int:
+        return sum(min(each.size for each in _extremes(w, limit)) for w in self.weights)
 
     @torch.no_grad()
-    def _round_norms(self, model: nn.Module, limit: int) -> None:
-        for path in self._all_norms if limit < self._entries else ():
+    def _round_norms(self, model: nn.Module) -> None:
+        for path in self._norms:
             norm = model.get_submodule(path)
             for tensor in (*norm.parameters(False), *norm.buffers(False)):
                 if tensor.dtype not in (torch.float32, torch.float64):
@@ -273,7 +278,7 @@ class ByBytes(SharedBudget):
         self, replaced: Mapping[str, Replacement], corrected: Mapping[str, nn.Parameter]
     ) -> nn.Module:
         small = super().assemble(replaced, corrected)
-        self._round_norms(small, self._limit)
+        self._round_norms(small)
         return small
 
 

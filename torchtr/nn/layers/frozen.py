@@ -20,7 +20,10 @@ Build = Callable[[], Tensor]
 # Known by name, so that transformers need not be imported.
 TRANSPOSED_LINEAR = "transformers.pytorch_utils.Conv1D"
 # Any other owner of a weight may be a whole model, all of which the hooks would slow down.
-_LAYERS = nn.Linear, nn.Bilinear, nn.modules.conv._ConvNd, nn.MultiheadAttention, nn.RNNBase
+_LAYERS = (
+    *(nn.Linear, nn.Bilinear, nn.modules.conv._ConvNd, nn.MultiheadAttention),
+    *(nn.RNNBase, nn.RNNCellBase),
+)
 
 
 class _Call(NamedTuple):

@@ -261,6 +261,7 @@ def attach(module: nn.Module, name: str, layout: WeightLayout | None, parts: Seq
     setattr(kind, name, getattr(kind, name).deleter(functools.partial(_delete, name=name)))
     if isinstance(module, nn.RNNBase):
         kind.__deepcopy__, kind._call_impl = _copy_recurrent, _call_recurrent
+        kind._apply = _move_recurrent
         module._init_flat_weights()  # lets go of the dense weight
 
 
@@ -317,14 +318,25 @@ def _copy_recurrent(module: nn.RNNBase, memo: dict[int, Any]) -> nn.RNNBase:
     state = {**vars(module), "_flat_weights": [], "_flat_weight_refs": []}
     vars(replica).update(copy.deepcopy(state, memo))
     replica._init_flat_weights()
+    _release_unless_kept(replica)
     return replica
+
+
+def _move_recurrent(module: nn.RNNBase, *args: Any, **kwargs: Any) -> Any:
+    result = type(module).__bases__[0]._apply(module, *args, **kwargs)  # type: ignore[attr-defined]
+    _release_unless_kept(module)
+    return result
 
 
 def _call_recurrent(module: nn.RNNBase, *args: Any, **kwargs: Any) -> Any:
     result = nn.Module._call_impl(module, *args, **kwargs)
+    _release_unless_kept(module)
+    return result
+
+
+def _release_unless_kept(module: nn.RNNBase) -> None:
     if keeping_of(module) is False and not torch.compiler.is_compiling():
         release_weights(module)
-    return result
 
 
 def release_weights(module: nn.RNNBase) -> None:

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.nn.parallel import DataParallel, DistributedDataParallel
+from torch.nn.parallel import DistributedDataParallel
 
 from torchtr._files import PathLike
 from torchtr._tensor_files import read_tensors, write_tensors
 from torchtr.nn.layers.parametrization import check_module
 from torchtr.nn.models import ModuleT, check_device
 from torchtr.nn.saving.hugging_face import patch_pretrained
-from torchtr.nn.saving.records import KIND, VERSION, ModelContents
+from torchtr.nn.saving.records import KIND, VERSION, ModelContents, unwrapped
 from torchtr.nn.saving.restoring import restore
 
 
@@ -37,7 +37,7 @@ def save(model: nn.Module, path: PathLike) -> None:
     >>> torchtr.nn.save(torchtr.nn.quantize(torch.nn.Linear(64, 32)), "small.safetensors")
     """
     check_module(model, "model")
-    contents = ModelContents.of(_unwrapped(model)[-1])
+    contents = ModelContents.of(unwrapped(model)[-1])
     tensors = contents.state | contents.buffers
     if meshes := [tensor.device_mesh for tensor in tensors.values() if _is_sharded(tensor)]:  # type: ignore[attr-defined]
         _write_sharded(path, contents, max(meshes, key=lambda mesh: mesh.size()))
@@ -80,7 +80,7 @@ def load(model: ModuleT, path: PathLike, *, device: torch.device | str | None = 
     True
     """
     check_module(model, "model")
-    target, layers = check_device(device) or torch.device("cpu"), _unwrapped(model)
+    target, layers = check_device(device) or torch.device("cpu"), unwrapped(model)
     if any(map(nn.parameter.is_lazy, model.parameters())):
         raise ValueError("model has parameters that are not initialised: run a lazy model once")
     if any(isinstance(each, DistributedDataParallel) for each in layers) or any(
@@ -93,14 +93,6 @@ def load(model: ModuleT, path: PathLike, *, device: torch.device | str | None = 
     tensors, metadata = read_tensors(path, kind=KIND, version=VERSION)
     restore(layers[-1], tensors, metadata, path, target)
     return patch_pretrained(model)
-
-
-def _unwrapped(model: nn.Module) -> list[nn.Module]:
-    """The model's wrappers from the outside in, and then the model itself."""
-    if isinstance(model, DataParallel | DistributedDataParallel):
-        return [model, *_unwrapped(model.module)]
-    compiled = model._modules.get("_orig_mod")
-    return [model] if compiled is None else [model, *_unwrapped(compiled)]
 
 
 def _is_sharded(tensor: Tensor) -> bool:

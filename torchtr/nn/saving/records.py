@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parallel import DataParallel, DistributedDataParallel
 
 from torchtr import _limits
 from torchtr._checks import check_int, check_ranks, check_shape
@@ -35,6 +36,14 @@ _ALIGNMENT = 8  # the header is padded to a multiple of this
 def plain_name(name: str) -> str:
     """A dotted name as it would be without wrappers."""
     return ".".join(part for part in name.split(".") if part not in _WRAPPED)
+
+
+def unwrapped(model: nn.Module) -> list[nn.Module]:
+    """The model's wrappers from the outside in, and then the model itself."""
+    if isinstance(model, DataParallel | DistributedDataParallel):
+        return [model, *unwrapped(model.module)]
+    compiled = model._modules.get("_orig_mod")
+    return [model] if compiled is None else [model, *unwrapped(compiled)]
 
 
 @dataclass(frozen=True)
@@ -227,7 +236,7 @@ def _has_values(value: Any) -> bool:
 
 def file_bytes(model: nn.Module) -> int:
     """The size of the file that `save` writes."""
-    contents = ModelContents.of(model)
+    contents = ModelContents.of(unwrapped(model)[-1])
     return _size(contents.coded(contents.state) | contents.buffers, contents)
 
 
