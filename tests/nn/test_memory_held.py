@@ -3,6 +3,7 @@
 import copy
 import gc
 import pickle
+from collections import OrderedDict
 
 import pytest
 import torch
@@ -197,4 +198,19 @@ def test_lora_trains_on_attention(change):
         (output := tuned(input))[..., 0].sum().backward()
         results.append([output, *(each.grad for each in tuned.parameters() if each.requires_grad)])
     assert len(results[0]) == 5
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["ring", "rounded ring", "ring convolution", "convolution"])
+def test_lora_trains_on_other_layers(name):
+    peft = pytest.importorskip("peft")
+    build, draw = LAYERS[name]
+    small, input, results = nn.Sequential(OrderedDict(layer=build())), draw(2), []
+    config = peft.LoraConfig(r=2, target_modules=["layer"], init_lora_weights=False)
+    for model in (to_dense(small), small):
+        torch.manual_seed(0)
+        tuned = peft.get_peft_model(model, config)
+        (output := tuned(input)).square().mean().backward()
+        results.append([output, *(each.grad for each in tuned.parameters() if each.requires_grad)])
+    assert len(results[1]) == 3
     torch.testing.assert_close(*results, rtol=1e-4, atol=1e-4)

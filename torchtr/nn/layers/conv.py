@@ -4,7 +4,9 @@ A call takes one of three routes: a convolution with the dense weight; two steps
 of the ring; or three, in which the kernel's core is a small convolution between two that are 1×1.
 """
 
+import functools
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -92,6 +94,13 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
         )
         self._create(twin, rank, in_shape, out_shape, device, dtype, scale_for)
         self.reset_parameters()
+
+    @functools.wraps(__init__, assigned=())  # for the signature that `help` shows
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        # peft makes a LoRA's two convolutions by calling the layer's class as if it were torch's.
+        if args and sys._getframe(1).f_globals.get("__name__", "").startswith("peft."):
+            return cls._dense_type(*args, **kwargs)
+        return super().__new__(cls)
 
     def _per_dimension(self, value: int | Sequence[int], name: str) -> tuple[int, ...]:
         checked = check_ints(value, name)
