@@ -95,7 +95,8 @@ class RingConv(RingLayer, nn.modules.conv._ConvNd):  # type: ignore[override]
         self._create(twin, rank, in_shape, out_shape, device, dtype, scale_for)
         self.reset_parameters()
 
-    @functools.wraps(__init__, assigned=())  # for the signature that `help` shows
+    # It takes the signature that `help` is to show.
+    @functools.wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         # peft makes a LoRA's two convolutions by calling the layer's class as if it were torch's.
         if args and sys._getframe(1).f_globals.get("__name__", "").startswith("peft."):
