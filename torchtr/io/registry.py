@@ -31,6 +31,8 @@ from torchtr.io.formats import (
     table,
     text,
     tiff,
+    tiff_labels,
+    tiff_writing,
     zarr_store,
 )
 from torchtr.io.output import Abilities, OutputTensor
@@ -135,9 +137,13 @@ FORMATS = (
         tiff.list_arrays,
         (".tif", ".tiff"),
         tiff.SIGNATURE,
-        tiff.describe,
+        tiff_labels.describe,
         FormatWriter(
-            tiff.write, (".tif", ".tiff"), "tifffile", orders=range(2, 33), sidecars=tiff.sidecars
+            tiff_writing.write,
+            (".tif", ".tiff"),
+            "tifffile",
+            orders=range(2, 33),
+            sidecars=tiff_labels.sidecars,
         ),
     ),
     Format(
@@ -227,7 +233,9 @@ def writer_for(path: Path, order: int | None = None) -> FormatWriter:
 def files_behind(path: Path) -> list[Path]:
     """`path`, and the other files that are read with it."""
     found = [path]
-    for companions in (envi.companions, hdf5.companions, tiff.sidecars) if path.is_file() else ():
+    for companions in (
+        (envi.companions, hdf5.companions, tiff_labels.sidecars) if path.is_file() else ()
+    ):
         with suppress(Exception):  # reading the file will say what is wrong with it
             found += companions(path)
     return found
