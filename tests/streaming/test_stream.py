@@ -142,8 +142,72 @@ def test_daily_files_keep_their_times_and_their_bounds(tmp_path):
     torchtr.write_tensor(tmp_path / "all.nc", stream.ring)
     back = xarray.load_dataset(tmp_path / "all.nc")
     assert np.array_equal(back.time, times) and np.array_equal(back.edges, data.edges)
-    stream.append(field(1).drop_vars("y"))  # NumPy's times
+    with pytest.warns(UserWarning, match="no coordinate 'edges'"):
+        stream.append(field(1).drop_vars("y"))  # NumPy's times
     assert np.array_equal(stream.ring.labels["time"], [*times, field().time.values[0]])
+
+
+def coordinates_of(*batches):
+    """Of a stream whose batches have one slice each, and these coordinates."""
+    stream = Stream(1, "time", seed=0)
+    for day, coords in enumerate(batches):
+        stream.append(field(2)[day : day + 1].assign_coords(coords))
+    return stream.ring.to_xarray().coords
+
+
+def counted(number, since, calendar="standard", dims=("time",)):
+    attrs = {"units": f"days since {since}", "calendar": calendar}
+    return dims, np.full((1, 6)[: len(dims)], number), attrs
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("name", "first", "second", "last"),
+    [
+        # These calendars put the year 1 two days apart.
+        (
+            "time",
+            counted(730120, "0001-01-01"),
+            counted(730120, "0001-01-01", "proleptic_gregorian"),
+            "2000-01-02",
+        ),
+        ("time", np.array(["2000"], "M8[ns]"), np.array(["2300"], "M8[s]"), "2300-01-01"),
+        (
+            "scanned",
+            counted(0, "2000-01-01", dims=("time", "y")),
+            counted(1, "2000-03-01", dims=("time", "y")),
+            "2000-03-02",
+        ),
+    ],
+)
+def test_every_time_keeps_its_date(name, first, second, last):
+    assert str(coordinates_of({name: first}, {name: second})[name].values.flat[-1])[:10] == last
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (counted(40, "2000-01-01", "noleap"), counted(40, "2000-01-01", "360_day")),
+        (("time", [1], {"units": "h"}), ("time", [1], {"units": "s"})),
+        (1, 2),
+        (("x", np.arange(7)), ("x", -np.arange(7))),
+    ],
+)
+def test_a_coordinate_that_does_not_hold_for_all_batches_is_dropped_and_named(first, second):
+    assert "other" in coordinates_of({"other": first}, {"other": first})
+    with pytest.warns(UserWarning, match="no coordinate 'other'"):
+        assert set(coordinates_of({"other": first}, {"other": second})) == {"time", "y"}
+
+
+def test_appending_never_swaps_the_warning_filters_which_all_threads_share(monkeypatch):
+    stream = Stream(1, "time", seed=0)
+    batches = [field(1).assign_coords(time=counted(0, f"2000-01-0{day}")) for day in (1, 2, 3)]
+    stream.append(batches[0])
+    with monkeypatch.context() as patch:
+        patch.delattr("warnings.catch_warnings")
+        for batch in batches[1:]:
+            stream.append(batch)
+    assert len(stream.ring.labels["time"]) == 3
 
 
 def test_times_of_another_calendar_are_not_joined():

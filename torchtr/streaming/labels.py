@@ -5,12 +5,13 @@ from __future__ import annotations
 import bisect
 import itertools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from torchtr._boxes import Box
 from torchtr._checks import warn
-from torchtr.labels.description import Description, joined
+from torchtr.labels.description import Coordinate, Description, joined, same_labels
 from torchtr.labels.missing import MissingCells
 from torchtr.streaming.times import calendar_of, with_common_times
 
@@ -29,7 +30,8 @@ class GrowingDescription:
             lacks_a_mode = len(batch.shape) < len(mine.shape)
             hint = f"; give one slice a mode {mode} of size 1" if lacks_a_mode else ""
             raise ValueError(f"batch has shape {batch.shape}, but the stream takes ({sizes}){hint}")
-        if disputed := mine.disputed(batch):
+        # Without the times, since xarray changes the warning filters as it decodes them.
+        if disputed := mine.disputed(replace(batch, missing=None).with_new_slices({mode: 1})):
             raise ValueError(
                 f"the batch's labels along {mine.names[disputed[0]]!r} differ from the stream's, "
                 "so its slices do not match; align them, or pass its values to match by position"
@@ -41,9 +43,12 @@ class GrowingDescription:
             if all(units) and units[0] != units[1]:
                 raise ValueError(f"batch is in {units[1]!r}, but the stream is in {units[0]!r}")
         name, last = mine.names[mode], self._parts[-1]
-        last, batch = with_common_times([last, batch], name)
-        if last.has_labels(name) and not _can_join(last, batch, name):
+        joinable = _joinable(with_common_times([last, batch], name), name)
+        lost = [k for k, each in last.coords.items() if name in each.dims and k not in joinable]
+        if name in lost:
             warn(f"this batch has no labels along {name!r} like the others', so the ring has none")
+        for key in (*(() if name in lost else lost), *self._contradicted(batch)):
+            warn(f"this batch has no coordinate {key!r} like the others', so the ring has none")
 
     def append(self, batch: Description) -> None:
         """Only what runs along the mode is kept, and batches that say the same are merged."""
@@ -54,6 +59,11 @@ class GrowingDescription:
         ):
             self._parts[0] = replace(
                 first, dtype=None, quantity=first.quantity._replace(packing={})
+            )
+        if lost := self._contradicted(batch):
+            self._parts[0], self.template = (
+                replace(part, coords={k: v for k, v in part.coords.items() if k not in lost})
+                for part in (self._parts[0], self.template)
             )
         name, missing = first.names[mode], batch.missing
         coords = {key: each for key, each in batch.coords.items() if name in each.dims}
@@ -71,12 +81,22 @@ class GrowingDescription:
         parts = with_common_times(self._parts, name)
         shape = list(self.template.shape)
         shape[mode] = sum(part.shape[mode] for part in parts)
-        is_labelled = all(_can_join(parts[0], part, name) for part in parts)
+        joinable = _joinable(parts, name)
         bare = [
             replace(parts[0], missing=None),
-            *(p if is_labelled else Description(p.shape) for p in parts[1:]),
+            *(replace(p, coords={key: p.coords[key] for key in joinable}) for p in parts[1:]),
         ]
         return replace(joined(bare, tuple(shape)), missing=self._missing())
+
+    def _contradicted(self, batch: Description) -> list[Any]:
+        """The coordinates that have held for all slices, such as a forecast's start, until now."""
+        return [
+            key
+            for key, mine in self.template.coords.items()
+            if key in batch.coords
+            and not self.template.has_labels(key)
+            and not _is_same(mine, batch.coords[key])
+        ]
 
     def _missing(self) -> MissingCells | None:
         parts, mode = self._parts, self._mode
@@ -105,19 +125,27 @@ def _slice_shape(shape: tuple[int, ...], mode: int) -> tuple[int, ...]:
     return (*shape[:mode], 1, *shape[mode + 1 :]) if mode < len(shape) else ()
 
 
-def _can_join(mine: Description, theirs: Description, name: object) -> bool:
-    def kind(part: Description) -> tuple[str, str, str] | None:
-        if not part.has_labels(name):
-            return None
-        labels = part.coords[name]
-        family = {"i": "f", "u": "f", "O": "U"}.get(labels.values.dtype.kind)
-        return (
-            family or labels.values.dtype.kind,
-            str(labels.attrs.get("units")),
-            calendar_of(labels),
-        )
+def _joinable(parts: list[Description], mode: Any) -> list[Any]:
+    """The coordinates along the mode that are of one kind in all parts; none if its own is not."""
+    along = [key for key, each in parts[0].coords.items() if mode in each.dims]
+    alike = [key for key in along if len({_kind(part.coords.get(key)) for part in parts}) == 1]
+    return [] if mode in along and mode not in alike else alike
 
-    return kind(mine) == kind(theirs)
+
+def _kind(coordinate: Coordinate | None) -> tuple[Any, ...] | None:
+    if coordinate is None:
+        return None
+    kind = coordinate.values.dtype.kind
+    family = {"i": "f", "u": "f", "O": "U"}.get(kind, kind)
+    return coordinate.dims, family, str(coordinate.attrs.get("units")), calendar_of(coordinate)
+
+
+def _is_same(mine: Coordinate, theirs: Coordinate) -> bool:
+    if set(mine.dims) != set(theirs.dims):
+        return False
+    values = theirs.values.transpose([theirs.dims.index(dim) for dim in mine.dims])
+    has_same_units = str(mine.attrs.get("units")) == str(theirs.attrs.get("units"))
+    return has_same_units and same_labels(mine.values, values)
 
 
 def _is_same_throughout(mine: MissingCells | None, theirs: MissingCells | None, mode: int) -> bool:

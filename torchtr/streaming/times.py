@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from torchtr._extras import import_optional, is_installed
-from torchtr.labels.description import Coordinate, Description
+from torchtr.labels.description import BOUNDS, Coordinate, Description
 
 _GREGORIAN = "standard", "gregorian", "proleptic_gregorian"  # which differ only before 1582
 _SYNONYMS = {"365_day": "noleap", "366_day": "all_leap"} | dict.fromkeys(_GREGORIAN, "standard")
@@ -30,13 +30,23 @@ def with_common_times(parts: Sequence[Description], mode: Any) -> list[Descripti
     """With the same units in each time coordinate along the mode of this name, and in its cell
     bounds. Times that cannot be converted are left as they are."""
     coords = [dict(part.coords) for part in parts]
-    for name, first in parts[0].coords.items():
-        pieces = [each[name] for each in coords if name in each]
-        is_along = first.dims == (mode,) and len(pieces) == len(parts)
-        if not (is_along and _can_convert(pieces)):
+    shared = {
+        name: first
+        for name, first in parts[0].coords.items()
+        if mode in first.dims and all(name in each for each in coords)
+    }
+    bounds = {
+        name: [key for role in BOUNDS if (key := str(first.attrs.get(role))) in shared]
+        for name, first in shared.items()
+    }
+    for name in shared:
+        if len({each[name].values.dtype for each in coords}) > 1:
+            for each in coords:
+                each[name] = _in_microseconds(each[name])
+    for name in shared.keys() - {key for keys in bounds.values() for key in keys}:
+        if not _can_convert(pieces := [each[name] for each in coords]):
             continue
-        bounds = str(first.attrs.get("bounds", first.attrs.get("climatology")))
-        places = [(each, key) for each in coords for key in (name, bounds) if key in each]
+        places = [(each, key) for each in coords for key in (name, *bounds[name])]
         like = next(piece for piece in pieces if _is_counted(piece))
         try:
             dates = [_dates(each[key], each[name]) for each, key in places]
@@ -44,7 +54,7 @@ def with_common_times(parts: Sequence[Description], mode: Any) -> list[Descripti
         except (ValueError, OverflowError):  # such as "months since"
             continue
         for (each, key), values in zip(places, numbers, strict=True):
-            old = like if key == name else each[key]
+            old = like if key == name else shared[key]
             attrs = {k: v for k, v in old.attrs.items() if k not in _IN_OLD_UNITS}
             if key == name or "units" in attrs:
                 attrs["units"] = units
@@ -52,16 +62,25 @@ def with_common_times(parts: Sequence[Description], mode: Any) -> list[Descripti
     return [replace(part, coords=each) for part, each in zip(parts, coords, strict=True)]
 
 
+def _in_microseconds(coordinate: Coordinate) -> Coordinate:
+    """NumPy joins times in the finest of their units, and nanoseconds overflow in 2262."""
+    if coordinate.values.dtype != "M8[ns]":
+        return coordinate
+    coarser = coordinate.values.astype("M8[us]")
+    is_exact = np.array_equal(coarser, coordinate.values, equal_nan=True)
+    return coordinate._replace(values=coarser) if is_exact else coordinate
+
+
 def _is_counted(coordinate: Coordinate) -> bool:
     return " since " in str(coordinate.attrs.get("units"))
 
 
 def _can_convert(pieces: Sequence[Coordinate]) -> bool:
-    """Whether all are times of one calendar, but not in the same units."""
+    """Whether all are times of one calendar, but not counted alike."""
     return (
         all(_is_counted(each) or each.values.dtype.kind == "M" for each in pieces)
         and any(map(_is_counted, pieces))
-        and len({str(each.attrs.get("units")) for each in pieces}) > 1
+        and len({(str(it.attrs.get("units")), str(it.attrs.get("calendar"))) for it in pieces}) > 1
         and len(set(map(calendar_of, pieces))) == 1
         and is_installed("cftime")
     )
