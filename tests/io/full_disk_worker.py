@@ -3,10 +3,12 @@
 It is a process of its own, since the limit holds for a whole process and HDF5 may crash at exit.
 """
 
+import contextlib
 import errno
 import resource
 import signal
 import sys
+import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
@@ -17,6 +19,7 @@ import torch
 import xarray
 
 import torchtr
+from torchtr.cli import main
 from torchtr.io.formats import matlab
 
 VALUES = np.random.default_rng(0).random((90, 80, 4), "f4")
@@ -29,6 +32,14 @@ def large_matlab(path):
         torchtr.write_tensor(path, VALUES)
 
 
+def command(line, path):
+    """Runs it, and raises what it would have reported."""
+    with mock.patch("torchtr.cli.Console") as console:
+        console().showing_warnings = contextlib.nullcontext
+        if main([*line.split(), "--force", "--quiet", "-o", path]):
+            raise console().error.call_args.args[0]
+
+
 def writers():
     for suffix in ("nc", "zarr", "h5", "nii", "nii.gz", "tif", "hdr", "mat", "csv", "npy"):
         yield f"map.{suffix}", partial(torchtr.write_tensor, result=MAP)
@@ -39,6 +50,8 @@ def writers():
     yield "encoded", torchtr.load(Path(sys.argv[1])).save
     (stream := torchtr.Stream(2)).append(VALUES[:9, :8])
     yield "stream", stream.save
+    yield "fitted", partial(command, "decompose map.npy --rank 2 --max-sweeps 1 --seed 0")
+    yield "store.nc", partial(command, "reconstruct map.zarr")
 
 
 def contents():
@@ -57,13 +70,14 @@ def outcome(write, name, limit):
 
 
 warnings.simplefilter("ignore")
+tempfile.tempdir = str(Path.cwd())  # so that litter there is seen too
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 for name, write in writers():
     earlier = contents()
     write(name)
     before = contents()
     size = max(len(before[path] or "") for path in before.keys() - earlier.keys())
-    for limit in (0, size // 20, size // 3, size - 1):
+    for limit in (1, size // 20, size // 3, size - 1):
         error = outcome(write, name, limit)
         if not (
             isinstance(error, OSError) and (error.errno, error.filename) == (errno.EFBIG, name)

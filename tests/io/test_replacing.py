@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -72,16 +73,35 @@ def test_the_owner_is_kept():
     assert (found.st_uid, found.st_gid, found.st_mode & 0o777) == (12, 34, 0o640)
 
 
+def contents():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+def ome(own):
+    """The description of one of two files that each hold a plane of an image."""
+    planes = "".join(
+        f'<TiffData FirstZ="{n}" PlaneCount="1"><UUID FileName="{n}.ome.tif">{n}</UUID></TiffData>'
+        for n in range(2)
+    )
+    sizes = 'SizeX="5" SizeY="9" SizeZ="2" SizeC="1" SizeT="1"'
+    pixels = f'<Pixels DimensionOrder="XYZCT" Type="double" {sizes}>{planes}</Pixels>'
+    return f'<?xml version="1.0"?><OME UUID="{own}"><Image>{pixels}</Image></OME>'
+
+
 @pytest.mark.parametrize(
     "command",
     [
-        "complete a.npy --mask m.img.hdr -o m.hdr",
-        "complete a.npy --where m.img.hdr -o b.npy --std m.img",
+        "complete a.npy --mask n.hdr -o n.img",
+        "complete a.npy --where n.img -o b.npy --std n.hdr",
+        "encode a.npy --max-error 0.5 --mask m.img.hdr -o m.img",
         "encode a.npy --max-error 0.5 --mask m.img -o m.img.hdr",
         "encode w.tif --max-error 0.5 -o w.tfw",
         "complete linked.h5 -o source.h5",
         "complete virtual.h5 -o source.h5",
         "decompose a.npy --rank 2 --init ring -o ring",
+        "decompose a.zarr --rank 2 -o b --checkpoint a.zarr/data/0.0.1",
+        "encode linked.zarr --bound data:abs=1 -o a.zarr",
+        "encode 0.ome.tif --max-error 0.5 -o 1.ome.tif",
     ],
 )
 def test_no_output_is_an_input(command, capsys):
@@ -98,13 +118,36 @@ def test_no_output_is_an_input(command, capsys):
     with h5py.File("virtual.h5", "w") as virtual:
         virtual.create_virtual_dataset("x", layout)
     torchtr.TensorRing.random(CUBE.shape, 2).save("ring")
-    before = {path: path.read_bytes() for path in Path().iterdir()}
+    torchtr.write_tensor("n.hdr", CUBE > 0.2)
+    torchtr.write_tensor("a.zarr", CUBE)
+    shutil.copytree("a.zarr", "linked.zarr", ignore=shutil.ignore_patterns("data"))
+    os.symlink("../a.zarr/data", "linked.zarr/data")
+    for plane in range(2):
+        tifffile.imwrite(f"{plane}.ome.tif", CUBE[plane], description=ome(plane), metadata=None)
+    before = contents()
     assert main([*shlex.split(command), "--force"]) == 1
     assert "this command also uses" in capsys.readouterr().err
-    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+    assert contents() == before
 
 
-def test_files_that_other_programs_would_apply_are_named():
-    Path("a.tif.aux.xml").write_text("<PAMDataset/>")
-    with pytest.warns(UserWarning, match=r"a\.tif\.aux\.xml"):
-        torchtr.write_tensor("a.tif", CUBE)
+@pytest.mark.parametrize(
+    ("header", "data", "written"),
+    [("m.img.hdr", "m.img", "m.hdr"), ("m.img.hdr", "m.img", "m.img"), ("m.hdr", "m.rfl", "m.img")],
+)
+def test_no_envi_image_is_left_with_a_wrong_header(header, data, written):
+    torchtr.write_tensor("a.hdr", CUBE)
+    os.rename("a.hdr", header)
+    os.rename("a.img", data)
+    before = contents()
+    with pytest.raises(FileExistsError, match=header):
+        torchtr.write_tensor(written, CUBE.T)
+    assert contents() == before
+
+
+@pytest.mark.parametrize(
+    ("name", "other"), [("a.tif", "a.tif.aux.xml"), ("a.hdr", "a.img.aux.xml")]
+)
+def test_files_that_other_programs_would_apply_are_named(name, other):
+    Path(other).write_text("<PAMDataset/>")
+    with pytest.warns(UserWarning, match=other):
+        torchtr.write_tensor(name, CUBE)

@@ -47,6 +47,7 @@ def gdal_facts(path):
             facts = {name: str(getattr(file, name)) for name in names.split()}
             tags = {k: v for k, v in file.tags().items() if k != "AREA_OR_POINT" or file.crs}
             return facts | {
+                "imagery": file.tags(ns="IMAGERY"),
                 "transform": tuple(file.transform),
                 "tags": [tags, *map(file.tags, file.indexes)],
                 "table": file.colorinterp[0].name == "palette" and file.colormap(1),
@@ -121,6 +122,12 @@ def labelled_bands(file):
         file.update_tags(band, code=f"00{band}")
 
 
+def some_bands_labelled(file):
+    file.update_tags(2, only="here")
+    for band, version in zip(file.indexes, ("1.1", "1.10", "1.2", "1.20"), strict=True):
+        file.update_tags(band, version=version, id=str(10**20 + band))
+
+
 def add_table_late(file):
     file.write(BRIGHT[:1])
     file.write_colormap(1, COLOURS)
@@ -193,10 +200,16 @@ STACK = {"axes": "TZYX", "spacing": 2.0, "unit": "um", "finterval": 0.5}
 # For each case: how to make the file, and for each fact that changes, a word of the warning.
 GDAL = {
     "bands": (partial(geotiff, edit=labelled_bands), {}),
+    "some bands": (partial(geotiff, edit=some_bands_labelled), {}),
+    "another domain": (
+        partial(geotiff, edit=lambda file: file.update_tags(ns="IMAGERY", CLOUDCOVER="3")),
+        {"imagery": "IMAGERY"},
+    ),
     "points": (partial(geotiff, edit=lambda file: file.update_tags(AREA_OR_POINT="Point")), {}),
     "no place": (with_no_place, {}),
     "world file": (with_world_file, {}),
     "other world file": (partial(with_world_file, name="a.WLD", numbers="2 0 0 -2 9 9"), {}),
+    "world file in capitals": (partial(with_world_file, name="A.TFW"), {}),
     "sidecar": (with_sidecar, {"crs": "a.tif.aux.xml"}),
     "kilometres": (partial(geotiff, crs="+proj=utm +zone=33 +datum=WGS84 +units=km"), {}),
     "feet": (partial(geotiff, crs="EPSG:2263"), {}),
@@ -258,6 +271,8 @@ NETCDF = {
             "cell_measures": "area: area",
             "formula_terms": "a: x b: area",
             "grid_mapping": "absent",
+            "quantization": "area",
+            "mesh": "area",
         }.items()
     },
 }
@@ -269,6 +284,7 @@ NIFTI = {
 }
 ENVI = {
     "bands": (partial(envi, band_names=["a=b", "c", "d", "e"], description="A, b"), {}),
+    "texts": (partial(envi, band_names=["a  b", "", "c", ""], description="A\n;b = c"), {}),
     "classes": (
         lambda path: spectral.envi.save_classification(
             path, BRIGHT[0] // 255, class_names=["a", "b"]
@@ -345,7 +361,8 @@ def wkt(text):
 def test_a_map_is_put_in_the_units_of_its_crs(path, units, code, size):
     torchtr.write_tensor(path, grid({"units": units}, wkt(code))[::-1])
     with rasterio.open(path) as file:
-        assert file.crs.to_epsg() == code
+        # An older GDAL gives this name to EPSG:4326 in any ENVI file, even one that it wrote.
+        assert file.crs.to_string().replace("OGC:CRS84", "EPSG:4326") == f"EPSG:{code}"
         assert_allclose(file.xy(0, 1), (10 * size, 24 * size))
 
 
@@ -453,6 +470,38 @@ def test_a_name_that_a_format_cannot_hold_is_told(path, given, written):
     with pytest.warns(UserWarning, match=f"'{given}' is named '{written}' there"):
         torchtr.write_tensor(path, data)
     assert torchtr.read_tensor(path, labelled=True).attrs == {"title": "t", written: "c=d"}
+
+
+@pytest.mark.parametrize(
+    ("path", "given", "words"),
+    [("a.tif", " a", "' a' is named 'a'"), ("a.tif", "", "'note'"), ("a.hdr", "a\nb", "'a b'")],
+)
+def test_a_text_that_a_format_cannot_hold_is_told(path, given, words):
+    with pytest.warns(UserWarning, match=words):
+        torchtr.write_tensor(path, xr.DataArray(VALUES[0], dims=("y", "x"), attrs={"note": given}))
+
+
+def test_inks_are_not_called_red_green_and_blue():
+    geotiff("a.tif", photometric="cmyk")
+    with pytest.warns(UserWarning, match="without the attributes 'photometric'"):
+        torchtr.write_tensor("b.tif", torchtr.read_tensor("a.tif"))
+    assert "red" not in gdal_facts("b.tif")["colorinterp"]
+
+
+def test_a_mode_without_labels_stays_unlimited_in_hdf5():
+    with netCDF4.Dataset("a.nc", "w") as file:
+        dims = file.createDimension("record", None), file.createDimension("x", 17)
+        file.createVariable("v", "f4", dims)[:] = VALUES[0]
+    torchtr.write_tensor("b.h5", torchtr.read_tensor("a.nc"))
+    assert netcdf_facts("b.h5")["unlimited"] == [True, False]
+
+
+def test_one_slice_of_a_scan_stays_in_its_place():
+    nifti("a.nii", VALUES.shape)
+    torchtr.write_tensor("b.nii", torchtr.read_tensor("a.nii", labelled=True).isel(j=5))
+    back, expected = nibabel.load("b.nii"), nibabel.load("a.nii").slicer[:, 5:6]
+    assert_array_equal(back.affine, expected.affine)
+    assert_array_equal(back.get_fdata(), expected.get_fdata())
 
 
 def test_a_comma_in_a_list_of_envi_is_told():

@@ -185,6 +185,8 @@ def _init_file(args: argparse.Namespace) -> Path | None:
 def _check_decompose_outputs(args: argparse.Namespace) -> None:
     taken = [*arguments.input_files(args), _init_file(args), args.checkpoint]
     outputs.check(args.output, force=args.force, others=taken)
+    if args.checkpoint:
+        outputs.check_unused(args.checkpoint, arguments.input_files(args))
     if args.plot:
         if args.plot.suffix.lower() not in _PICTURE_SUFFIXES:
             raise ValueError(f"{args.plot} should end in one of {', '.join(_PICTURE_SUFFIXES)}")

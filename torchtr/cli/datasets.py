@@ -24,7 +24,7 @@ from torchtr.codecs.report import Report, Sums, summed
 from torchtr.encoding.file_format import is_encoded
 from torchtr.io.catalog import default_key
 from torchtr.io.exporting import as_result
-from torchtr.io.formats import zarr_store
+from torchtr.io.formats import netcdf, zarr_store
 from torchtr.io.formats.safetensors_file import holds_ring
 from torchtr.labels.description import VARIABLE
 
@@ -87,13 +87,11 @@ def reconstruct(args: argparse.Namespace, console: Console) -> Status:
     with (
         _opened(args.ring) as dataset,
         replacing(args.output) as scratch,
+        netcdf.naming_a_full_disk(scratch),
         datasets.computing(False if args.quiet else None) as compute,
     ):
         restored = conventions.for_netcdf(dataset, args.ring)
-        try:
-            compute("write", restored.to_netcdf(scratch, engine="netcdf4", compute=False))
-        except RuntimeError as error:  # netCDF's library says no more than this of a full disk
-            raise OSError(f"cannot write {args.output}: {error}; is the disk full?") from error
+        compute("write", restored.to_netcdf(scratch, engine="netcdf4", compute=False))
         outputs.check(args.output, force=args.force)
         names = list(restored.data_vars)
     console.result({"output": args.output, "variables": names, "bytes": args.output.stat().st_size})

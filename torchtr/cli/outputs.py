@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import os
@@ -21,12 +22,8 @@ def check(
     path: Path, *, force: bool, others: Iterable[Path | None] = (), is_store: bool = False
 ) -> None:
     """Refuse a path that cannot be written, that exists, or that `others` are read from."""
+    check_unused(path, others, is_store=is_store)
     target = Path(os.path.realpath(path))
-    for other in itertools.chain(*map(files_behind, filter(None, others))):
-        resolved = Path(os.path.realpath(other))
-        is_inside = is_store and resolved.is_relative_to(target)
-        if is_inside or target.is_relative_to(resolved) or _same_file(target, resolved):
-            raise ValueError(f"cannot write {path}: this command also uses {other}")
     if not is_store:
         check_writable(path)
     if target.exists():
@@ -45,15 +42,36 @@ def check(
         raise OSError(f"cannot write {path}: {cause}") from error
 
 
+def check_unused(path: Path, others: Iterable[Path | None], *, is_store: bool = False) -> None:
+    """Refuse a path that `others` are read from."""
+    target = Path(os.path.realpath(path))
+    for other in itertools.chain(*map(files_behind, filter(None, others))):
+        resolved = Path(os.path.realpath(other))
+        is_inside = is_store and resolved.is_relative_to(target)
+        if is_inside or target.is_relative_to(resolved) or _same_file(target, resolved):
+            raise ValueError(f"cannot write {path}: this command also uses {other}")
+
+
 def save(result: Any, noun: str, args: Namespace) -> None:
     """Save a result, and keep it elsewhere if the output has become unusable during the work."""
     try:
         check(args.output, force=args.force)
         result.save(args.output)
     except (OSError, ValueError) as error:
-        rescued = Path(tempfile.mkdtemp(prefix="torchtr-"), args.output.name)
-        result.save(rescued)
+        if not (rescued := _rescued(result, args.output.name)):
+            raise
         raise OSError(f"{error}; the {noun} was saved as {rescued} instead") from error
+
+
+def _rescued(result: Any, name: str) -> Path | None:
+    """Where the result was saved, if the temporary folder has room for it."""
+    with contextlib.suppress(OSError), contextlib.ExitStack() as undo:
+        folder = tempfile.mkdtemp(prefix="torchtr-")
+        undo.callback(os.rmdir, folder)
+        result.save(path := Path(folder, name))
+        undo.pop_all()
+        return path
+    return None
 
 
 def unused_name(path: Path, tag: str) -> Path:

@@ -11,6 +11,7 @@ import functools
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import IO, Any, NamedTuple
 
@@ -328,13 +329,12 @@ def as_double(number: Any) -> float:
 
 
 def from_texts(texts: Sequence[str]) -> np.ndarray:
-    """Labels that were held as text: numbers if all are such."""
+    """Labels that were held as text: numbers if all are such, and stay apart as such."""
     is_code = any(re.match(r"0\d|.*_", text) for text in texts)  # such as 007 or 1_2
     for dtype in () if is_code else (np.int64, np.float64):
-        try:
-            return np.array(texts, dtype)
-        except (ValueError, OverflowError):
-            pass
+        with suppress(ValueError, OverflowError):
+            if len(np.unique(numbers := np.array(texts, dtype))) == len(set(texts)):
+                return numbers
     return np.array(texts, object)
 
 

@@ -130,7 +130,9 @@ FORMATS = (
         (".hdr",),
         envi.SIGNATURE,
         envi.describe,
-        FormatWriter(envi.write, envi.SUFFIXES, orders=range(2, 4), files=envi.files),
+        FormatWriter(
+            envi.write, envi.SUFFIXES, orders=range(2, 4), files=envi.files, sidecars=envi.sidecars
+        ),
     ),
     Format(
         "TIFF",
@@ -161,6 +163,7 @@ FORMATS = (
     ),
 )
 _BY_NAME = {each.name: each for each in FORMATS}
+_COMPANIONS = (envi.companions, hdf5.companions, tiff.companions, tiff_labels.sidecars)
 # Only these readers can unpack a compressed file.
 _MAY_BE_COMPRESSED = ("text", "NIfTI")
 
@@ -233,9 +236,7 @@ def writer_for(path: Path, order: int | None = None) -> FormatWriter:
 def files_behind(path: Path) -> list[Path]:
     """`path`, and the other files that are read with it."""
     found = [path]
-    for companions in (
-        (envi.companions, hdf5.companions, tiff_labels.sidecars) if path.is_file() else ()
-    ):
+    for companions in _COMPANIONS if path.is_file() else (zarr_store.companions,):
         with suppress(Exception):  # reading the file will say what is wrong with it
             found += companions(path)
     return found

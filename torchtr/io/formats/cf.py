@@ -33,6 +33,10 @@ _REFERENCES = (
     "coordinates",
     "grid_mapping",
     "geometry",
+    "coordinate_interpolation",
+    "quantization",
+    "mesh",
+    "location_index_set",
 )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -54,8 +54,12 @@ _STORAGE_FIELDS = (
 
 def header_beside(path: Path) -> Path | None:
     """The header of a file of raw numbers: scene.hdr or scene.img.hdr for scene.img."""
+    return next(_headers_beside(path), None)
+
+
+def _headers_beside(path: Path) -> Iterator[Path]:
     names = (stem + suffix for stem in (path.name, path.stem) for suffix in (".hdr", ".HDR"))
-    return next(filter(_is_header, map(path.with_name, names)), None)
+    return filter(_is_header, map(path.with_name, names))
 
 
 def companions(path: Path) -> list[Path]:
@@ -212,6 +216,8 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
         if {"wavelength", "wavelength units"} <= set(header)
         else {}
     )
+    if isinstance(band_names := header.get("band names"), list) and band_names:
+        band_names += [""] * (shape[2] - len(band_names))  # the last bands may have no name
     for name, field in _BAND_FIELDS.items():
         if isinstance(header.get(field), list) and len(header[field]) == shape[2]:
             texts = header.pop(field)
@@ -235,7 +241,20 @@ def files(path: Path) -> list[Path]:
             f"cannot write {path}: {header.name} would also be taken for the header of {rival}; "
             "choose another name"
         )
+    for other in _headers_beside(data):
+        # It would outrank the new header; or it describes a file that is not being replaced.
+        if not (header.exists() and other.samefile(header) and data.exists()):
+            role = f"would be taken for the header of {data.name}"
+            raise FileExistsError(
+                f"cannot write {path}: {other} {role if data.exists() else 'is of another image'}; "
+                "remove it, or choose another name"
+            )
     return [data, header]
+
+
+def sidecars(path: Path) -> list[Path]:
+    """The files beside an image that GDAL reads with it."""
+    return maps.sidecars(path.with_suffix(".img") if path.suffix.lower() == ".hdr" else path)
 
 
 def write(path: Path, output: OutputTensor) -> None:
@@ -286,15 +305,17 @@ def write(path: Path, output: OutputTensor) -> None:
 
 
 def _formatted(field: str, value: Any, report: WriteReport) -> str:
-    """A header has no way to quote a brace, or a comma in a list."""
+    """A header cannot quote a brace or a comma in a list, and only a description has lines."""
 
-    def clean(item: Any, commas: str = ",") -> str:
-        text = " ".join(as_text(item).split())
-        return report.wrote_as(text, text.translate(str.maketrans("{},", f"(){commas}")))
+    def clean(item: Any, commas: str = ",", breaks: str = " ") -> str:
+        text = breaks.join(map(str.strip, as_text(item).strip().splitlines()))
+        return report.wrote_as(as_text(item), text.translate(str.maketrans("{},", f"(){commas}")))
 
     if isinstance(value, list):
         return "{" + ", ".join(clean(item, ";") for item in value) + "}"
-    return f"{{{clean(value)}}}" if field in ("description", *_MAP_FIELDS) else clean(value)
+    if field == "description":  # indented, so that no line passes for a comment
+        return "{" + clean(value, breaks="\n").replace("\n", "\n  ") + "}"
+    return f"{{{clean(value)}}}" if field in _MAP_FIELDS else clean(value)
 
 
 def _packing_fields(output: OutputTensor, packing: Packing, bands: int) -> dict[str, Any]:

@@ -343,7 +343,9 @@ class _HDF5Container:
             for mode, dim in enumerate(() if dims == (name,) else dims):
                 if dim not in file:
                     size = file[name].shape[mode]
-                    file.create_dataset(dim, (size,), "f4").make_scale(f"{_NO_VARIABLE}{size:10}")
+                    most = (None,) if dim in self.unlimited else None
+                    scale = file.create_dataset(dim, (size,), "f4", maxshape=most)
+                    scale.make_scale(f"{_NO_VARIABLE}{size:10}")
                 elif not file[dim].is_scale:
                     file[dim].make_scale(dim)
                 file[name].dims[mode].attach_scale(file[dim])

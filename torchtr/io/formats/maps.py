@@ -40,6 +40,12 @@ class MapPlace(NamedTuple):
     crs: Any
 
 
+def sidecars(path: Path) -> list[Path]:
+    """The files of labels, of a mask and of overviews that GDAL reads with any raster."""
+    others = (path.with_name(path.name + suffix) for suffix in (".aux.xml", ".msk", ".ovr"))
+    return list(filter(Path.is_file, others))
+
+
 @contextmanager
 def in_memory(name: str) -> Iterator[Any]:
     """A file, in a folder of its own, for GDAL to write. On a full disk it would report success."""

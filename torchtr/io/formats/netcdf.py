@@ -6,6 +6,7 @@ import functools
 import math
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -136,11 +137,16 @@ def _texts(variable: Any) -> np.ndarray | None:
 
 def write(path: Path, output: OutputTensor) -> None:
     library = import_optional("netCDF4", "writing netCDF files")
+    with naming_a_full_disk(path), library.Dataset(path.absolute(), "w") as file:
+        cf.write(_NetCDFContainer(file, library.default_fillvals), output)
+
+
+@contextmanager
+def naming_a_full_disk(path: Path) -> Iterator[None]:
+    """The library calls a full disk an HDF error, or no permission. Writing more names it."""
     try:
-        with library.Dataset(path.absolute(), "w") as file:
-            cf.write(_NetCDFContainer(file, library.default_fillvals), output)
+        yield
     except (RuntimeError, PermissionError) as error:
-        # The library calls a full disk an HDF error, or no permission. Writing more names it.
         if isinstance(error, PermissionError) or str(error).startswith("NetCDF"):
             with path.open("ab") as probe:
                 try:

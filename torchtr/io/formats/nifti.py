@@ -173,6 +173,9 @@ def _set_affines(
         if spacing := output.spacing(name):
             to_labels[axis, 3], to_labels[axis, axis] = spacing
             output.report.wrote("coordinates", name)
+        elif is_voxels and name in coords and not coords[name].dims:  # one slice was selected
+            to_labels[axis, 3] = coords[name].values
+            output.report.wrote("coordinates", name)
         elif is_voxels and name in coords:  # no affine fits voxels that are unevenly spaced
             return None
     if not is_voxels:

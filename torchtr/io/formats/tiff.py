@@ -62,6 +62,13 @@ def open_file(path: Path) -> Any:
     return import_optional("tifffile", "reading TIFF files").TiffFile(path)
 
 
+def companions(path: Path) -> list[Path]:
+    """The files that the pages are in. OME may spread an image over several."""
+    with captured_log(), open_file(path) as file:
+        pages = [page for series in file.series for page in series if page] if file.is_ome else []
+        return list({Path(page.parent.filehandle.path) for page in pages})
+
+
 def _is_image(series: Any) -> bool:
     return not (series.keyframe.is_mask or series.keyframe.is_reduced)
 

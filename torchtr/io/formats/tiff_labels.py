@@ -5,6 +5,7 @@ A raster's place and the labels of its bands are read by rasterio, and the rest 
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from pathlib import Path
@@ -36,6 +37,8 @@ _PHOTOMETRICS = {0: "miniswhite", 1: "minisblack", 2: "rgb", 5: "separated"}
 _PLACING_TAGS = (33550, 33922, 34264)  # a pixel's size, tie points and a transform
 # What an .aux.xml may say besides the statistics that most viewers leave in one.
 _AUXILIARY = rb"<(SRS|GeoTransform|GCPList|NoDataValue|Scale|Offset|ColorTable|Categ|GDALRasterAtt)"
+# The domains of tags that GDAL makes up, or that are told of elsewhere.
+_OF_STORAGE = ("", "IMAGE_STRUCTURE", "DERIVED_SUBDATASETS", "SUBDATASETS", "RPC")
 _STALE = "STATISTICS_"  # begins the tags that would not hold for an approximation
 
 Steps = dict[str, tuple[float, str]]
@@ -44,15 +47,16 @@ Steps = dict[str, tuple[float, str]]
 
 def sidecars(path: Path) -> list[Path]:
     """The files beside an image that GDAL reads with it: its world files and others."""
-    others = [path.with_name(path.name + suffix) for suffix in (".aux.xml", ".msk", ".ovr")]
-    return [*_world_files(path), *filter(Path.is_file, others)]
+    return [*_world_files(path), *maps.sidecars(path)]
 
 
 def _world_files(path: Path) -> list[Path]:
     suffix = path.suffix.lower()
     suffixes = (f"{suffix[:2]}{suffix[-1]}w", f"{suffix}w", ".wld") if suffix else (".wld",)
-    for name in (path.stem + case(each) for each in suffixes for case in (str.lower, str.upper)):
-        if (found := path.with_name(name)).is_file():
+    # GDAL ignores the case. The usual ones are tried, since a folder of tiles is slow to list.
+    stems = dict.fromkeys([path.stem, path.stem.lower(), path.stem.upper()])
+    for each, stem, case in itertools.product(suffixes, stems, (str.lower, str.upper)):
+        if (found := path.with_name(stem + case(each))).is_file():
             return [found]
     return []
 
@@ -69,13 +73,15 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
         axes, page = series.axes, series.keyframe
         is_placed = bool(_world_files(path)) or any(n in page.tags for n in _PLACING_TAGS)
         is_gdals = is_placed or page.is_geotiff or GDAL_METADATA_TAG in page.tags
-        attrs = _colour_table(page) | ({PHOTOMETRIC: "miniswhite"} if page.photometric == 0 else {})
+        attrs = _colour_table(page)
+        if (photometric := _PHOTOMETRICS.get(page.photometric)) in ("miniswhite", "separated"):
+            attrs[PHOTOMETRIC] = photometric
         if series.shape == shape and is_gdals and number == 0 and set(axes) <= set("YXS"):
             return _describe_geotiff(path, shape, axes, attrs, is_placed)
         if is_placed:
             warn(f"{path} is read without its place on the map, which is that of one page")
         usual = usual_photometric(page.samplesperpixel)
-        if (photometric := _PHOTOMETRICS.get(page.photometric, usual)) != usual:
+        if photometric not in (None, usual):
             attrs[PHOTOMETRIC] = photometric
         if series.shape != shape or not set(axes) <= set(MODES):
             return Description(shape, quantity=Quantity(None, attrs))
@@ -143,19 +149,23 @@ def _describe_geotiff(
         attrs |= {"grid_mapping": maps.MAPPING} if coords else {}
         if len(set(raster.units)) == 1 and raster.units[0]:
             attrs["units"] = raster.units[0]
+        for domain in set(raster.tag_namespaces()) - set(_OF_STORAGE):
+            warn(f"{path}: its tags in the domain {domain!r} are not kept")
         along = (BAND,) if BAND in dims else ()
         for name, (values, units) in _band_labels(raster).items():
             coords[name] = Coordinate(along, values if along else values.reshape(()), units)
+    if attrs.get(PHOTOMETRIC) == "separated":  # GDAL names the colours that it converts inks to
+        coords.pop(COLOUR, None)
     return Description(shape, None, dims, coords, Quantity(None, attrs))
 
 
 def _band_labels(raster: Any) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
     tags = [meaningful(raster.tags(band)) for band in raster.indexes]
-    names = [k for k in tags[0] if all(k in each for each in tags) and not k.startswith(_STALE)]
+    names = {k: text for each in tags for k, text in each.items() if not k.startswith(_STALE)}
     labels = {
         name: (
-            from_texts([each[name] for each in tags]),
-            {"units": tags[0][name + UNITS]} if name + UNITS in names else {},
+            from_texts([each.get(name, "") for each in tags]),
+            {"units": names[name + UNITS]} if name + UNITS in names else {},
         )
         for name in names
         if name.removesuffix(UNITS) not in set(names) - {name}

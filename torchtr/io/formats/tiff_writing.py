@@ -236,7 +236,7 @@ def _label_bands(raster: Any, output: OutputTensor, others: list[int], colours: 
             continue
         values, attrs, _ = coordinate.decoded()
         chosen = places[names.index(coordinate.dims[0])] if coordinate.dims else [0] * raster.count
-        texts = list(map(as_text, values.ravel()[chosen]))
+        texts = [_tag_text(each, output) for each in values.ravel()[chosen]]
         if name == BAND_NAME:
             raster.descriptions = texts
         elif name == "band_units":
@@ -255,11 +255,18 @@ def _label_bands(raster: Any, output: OutputTensor, others: list[int], colours: 
     if (units := output.take("units")) is not None:
         raster.units = [str(units)] * raster.count
     attrs = {}
-    for name in output.attrs:
-        if name not in ("units", "grid_mapping", COLOUR_TABLE, PHOTOMETRIC):
-            attrs[_tag_name(name, attrs, output)] = as_text(output.take(name))
+    for name, value in output.attrs.items():
+        # GDAL takes an empty tag for none.
+        if name not in ("units", "grid_mapping", COLOUR_TABLE, PHOTOMETRIC) and as_text(value):
+            attrs[_tag_name(name, attrs, output)] = _tag_text(output.take(name), output)
     for band, each in enumerate([attrs, *tags]):
         raster.update_tags(band, **each)
+
+
+def _tag_text(value: Any, output: OutputTensor) -> str:
+    """GDAL drops control characters, and the spaces that a text begins with."""
+    text = as_text(value)
+    return output.report.wrote_as(text, re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "", text).lstrip())
 
 
 def _tag_name(name: Any, taken: dict[str, str], output: OutputTensor) -> str:

@@ -63,6 +63,11 @@ def list_arrays(path: Path) -> Catalog:
     return mark_auxiliaries(catalog, attributes)
 
 
+def companions(path: Path) -> list[Path]:
+    """The folders of a store's arrays, which may be links to those of another store."""
+    return [path / key for key in _array_metadata(path)] if path.is_dir() else []
+
+
 def check_codecs(path: Path) -> None:
     """For a store that another library is about to open whole."""
     for documents in _array_metadata(path).values():
