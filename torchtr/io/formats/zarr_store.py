@@ -226,6 +226,12 @@ class _ZarrContainer:
     def create(
         self, name: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, fill: Any
     ) -> Any:
+        options: dict[str, Any] = dict(self._version)
+        if self._version:
+            # With no fill, a chunk of zeros that was left out would be undefined.
+            options["config"] = {"write_empty_chunks": True}
+            if dtype.kind == "O":  # zarr 3.0 would choose the filter for bytes
+                options["filters"] = [import_optional("numcodecs", "writing labels").VLenUTF8()]
         array = self._zarr.create(
             shape,
             chunks=cf.chunks_for(shape),
@@ -233,9 +239,7 @@ class _ZarrContainer:
             fill_value=fill,
             store=self._store,
             path=name,
-            # With no fill, a chunk of zeros that was left out would be undefined.
-            **({"config": {"write_empty_chunks": True}} if self._version else {}),
-            **self._version,
+            **options,
         )
         array.attrs[_DIMS] = list(dims)
         return array
