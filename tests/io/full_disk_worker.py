@@ -5,6 +5,7 @@ It is a process of its own, since the limit holds for a whole process and HDF5 m
 
 import contextlib
 import errno
+import os
 import resource
 import signal
 import sys
@@ -79,7 +80,8 @@ for name, write in writers():
     size = max(len(before[path] or "") for path in before.keys() - earlier.keys())
     if name == "store.nc":
         size -= 1000  # it varies with the order in which dask writes the variables
-        sys.unraisablehook = lambda failure: None  # xarray tries to close the file once more
+        # It comes last, since xarray and an older HDF5 print complaints of their own.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
     for limit in (1, size // 20, size // 3, size - 1):
         error = outcome(write, name, limit)
         if not (
