@@ -56,7 +56,7 @@ def test_land_stays_land(run, sea):
 def test_complete_fills_a_day_that_no_row_has(run, sea):
     sea.drop_isel(time=1).to_dataframe().assign(twice=lambda t: 2 * t.sst).to_csv("in.csv")
     flags = "--values sst,twice --regular time=D --repeats error --smooth-modes time --rank 1"
-    run(f"complete in.csv {flags} -o out.csv --std std.nc")
+    run(f"complete in.csv {flags} --seed 0 -o out.csv --std std.nc")
     back = pd.read_csv("out.csv", parse_dates=["time"], index_col=[0, 1, 2]).to_xarray()
     assert_allclose(back.twice[[0, 2, 3]], 2 * sea[[0, 2, 3]])
     assert (back.sst[1] > back.sst[0]).all()
