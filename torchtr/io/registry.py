@@ -31,6 +31,8 @@ from torchtr.io.formats import (
     table,
     text,
     tiff,
+    tiff_labels,
+    tiff_writing,
     zarr_store,
 )
 from torchtr.io.output import Abilities, OutputTensor
@@ -128,16 +130,22 @@ FORMATS = (
         (".hdr",),
         envi.SIGNATURE,
         envi.describe,
-        FormatWriter(envi.write, envi.SUFFIXES, orders=range(2, 4), files=envi.files),
+        FormatWriter(
+            envi.write, envi.SUFFIXES, orders=range(2, 4), files=envi.files, sidecars=envi.sidecars
+        ),
     ),
     Format(
         "TIFF",
         tiff.list_arrays,
         (".tif", ".tiff"),
         tiff.SIGNATURE,
-        tiff.describe,
+        tiff_labels.describe,
         FormatWriter(
-            tiff.write, (".tif", ".tiff"), "tifffile", orders=range(2, 33), sidecars=tiff.sidecars
+            tiff_writing.write,
+            (".tif", ".tiff"),
+            "tifffile",
+            orders=range(2, 33),
+            sidecars=tiff_labels.sidecars,
         ),
     ),
     Format(
@@ -155,6 +163,7 @@ FORMATS = (
     ),
 )
 _BY_NAME = {each.name: each for each in FORMATS}
+_COMPANIONS = (envi.companions, hdf5.companions, tiff.companions, tiff_labels.sidecars)
 # Only these readers can unpack a compressed file.
 _MAY_BE_COMPRESSED = ("text", "NIfTI")
 
@@ -227,7 +236,7 @@ def writer_for(path: Path, order: int | None = None) -> FormatWriter:
 def files_behind(path: Path) -> list[Path]:
     """`path`, and the other files that are read with it."""
     found = [path]
-    for companions in (envi.companions, hdf5.companions, tiff.sidecars) if path.is_file() else ():
+    for companions in _COMPANIONS if path.is_file() else (zarr_store.companions,):
         with suppress(Exception):  # reading the file will say what is wrong with it
             found += companions(path)
     return found
