@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -25,6 +26,8 @@ def check_writable(path: PathLike) -> None:
     target = Path(os.path.realpath(path))
     if target.is_dir():
         raise IsADirectoryError(f"cannot write {path}: it is a directory")
+    if target.exists() and not target.is_file():  # a pipe or a device would be replaced by a file
+        raise ValueError(f"cannot write {path}: it is not a regular file")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: there is no directory {target.parent}")
     if not os.access(target.parent, os.W_OK):
@@ -79,6 +82,23 @@ def replacing_all(path: Path, files: Sequence[Path], *, is_folder: bool) -> Iter
             for origin, destination in reversed(done if not is_single else []):
                 os.replace(destination, origin)
             raise
+
+
+@contextmanager
+def updating(folder: Path, outdated: re.Pattern[str]) -> Iterator[Path]:
+    """Yield a scratch folder, whose files move into `folder` only if the block succeeds. The other
+    files there stay, unless their names are `outdated`."""
+    with tempfile.TemporaryDirectory(".tmp", ".", folder) as name, writing_to(folder, Path(name)):
+        yield (scratch := Path(name))
+        moves = {folder / it.relative_to(scratch): it for it in scratch.rglob("*") if it.is_file()}
+        for target, new in moves.items():
+            target.parent.mkdir(parents=True, exist_ok=True)
+            finish(new, like=target)
+        for target, new in moves.items():
+            os.replace(new, target)
+    for old in {*folder.iterdir()} - moves.keys():
+        if outdated.fullmatch(old.name):
+            old.unlink()
 
 
 def is_store(path: Path) -> bool:

@@ -36,6 +36,15 @@ def test_on_a_full_disk_every_writer_says_so_and_leaves_the_old_file():
     assert (run.stdout, run.stderr, run.returncode) == ("done\n", "", 0)
 
 
+@pytest.mark.parametrize("name", ["ring", "a.npy"])
+def test_a_pipe_is_not_replaced(name):
+    os.mkfifo(name)
+    ring = torchtr.TensorRing.random((4, 5, 6), 2)
+    with pytest.raises(ValueError, match="not a regular file"):
+        ring.save(name) if name == "ring" else torchtr.write_tensor(name, ring)
+    assert Path(name).is_fifo()
+
+
 def modes():
     return {path: path.stat().st_mode & 0o777 for path in Path().rglob("*")}
 

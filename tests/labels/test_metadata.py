@@ -496,6 +496,16 @@ def test_a_mode_without_labels_stays_unlimited_in_hdf5():
     assert netcdf_facts("b.h5")["unlimited"] == [True, False]
 
 
+def test_a_dataset_keeps_its_unlimited_mode():
+    dataset = xr.Dataset({"v": (("record", "x"), VALUES[0])})
+    dataset.encoding["unlimited_dims"] = {"record"}
+    small = torchtr.encode(dataset, max_abs_error=1, effort="fast")
+    back = small.to_xarray()
+    assert (back.encoding, back.attrs) == (dataset.encoding, {})
+    torchtr.write_tensor("a.nc", small)
+    assert netcdf_facts("a.nc")["unlimited"] == [True, False]
+
+
 def test_one_slice_of_a_scan_stays_in_its_place():
     nifti("a.nii", VALUES.shape)
     torchtr.write_tensor("b.nii", torchtr.read_tensor("a.nii", labelled=True).isel(j=5))

@@ -27,8 +27,6 @@ def check(
     if not is_store:
         check_writable(path)
     if target.exists():
-        if not (target.is_file() or is_store):
-            raise ValueError(f"cannot write {path}: it is not a regular file")
         if not force:
             raise FileExistsError(f"{path} exists; pass --force to replace it")
         if not os.access(target, os.W_OK):

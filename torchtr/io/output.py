@@ -18,13 +18,10 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from torchtr._boxes import Box, box_shape, boxes
-from torchtr.labels.description import VARIABLE, Coordinate, Description, Quantity
+from torchtr.labels.description import UNLIMITED, VARIABLE, Coordinate, Description, Quantity
 
 DEFAULT_NAME = "data"
 """For a tensor that has no name, in a format that needs one."""
-
-UNLIMITED = "unlimited_dims"
-"""The file attribute that lists the modes that may grow, for netCDF and HDF5."""
 
 _BLOCK_ENTRIES = 2**22
 _MOST_NAMED = 8

@@ -27,6 +27,9 @@ Labels = dict[Any, np.ndarray]
 VARIABLE = "variable"
 """The name of the mode along which several variables are stacked."""
 
+UNLIMITED = "unlimited_dims"
+"""The file attribute that lists the modes that may grow, for netCDF and HDF5."""
+
 UNEVEN = 1e-3
 """The share of a step by which a label, rounded or in single precision, may miss an even grid."""
 

@@ -22,6 +22,7 @@ from torchtr._extras import import_optional
 from torchtr.labels.description import (
     BOUNDS,
     RANGES,
+    UNLIMITED,
     VARIABLE,
     Coordinate,
     Described,
@@ -146,7 +147,10 @@ def labelled(values: Any, description: Description) -> Any:
         each.name: array.isel({VARIABLE: n}, drop=True).assign_attrs(copy.deepcopy(each.attrs))
         for n, each in enumerate(description.variables)
     }
-    return xarray.Dataset(parts, attrs=copy.deepcopy(dict(description.file_attrs)))
+    dataset = xarray.Dataset(parts, attrs=copy.deepcopy(dict(description.file_attrs)))
+    if UNLIMITED in dataset.attrs:
+        dataset.encoding[UNLIMITED] = set(np.ravel(dataset.attrs.pop(UNLIMITED)).tolist())
+    return dataset
 
 
 def in_zone(values: np.ndarray, coordinate: Coordinate) -> Any:

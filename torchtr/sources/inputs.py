@@ -22,6 +22,7 @@ from torchtr._arrays import as_array, as_tensor
 from torchtr._checks import warn
 from torchtr.labels import interop
 from torchtr.labels.description import (
+    UNLIMITED,
     VARIABLE,
     Coordinate,
     Described,
@@ -281,5 +282,7 @@ def _stacked(dataset: Any) -> tuple[Any, Description]:
     }
     description = Description(shape, dtype.name, (VARIABLE, *dims), coords)
     variables = tuple(_xarray_quantity(dataset[name]) for name in names)
-    description = replace(description, variables=variables, file_attrs=dict(dataset.attrs))
+    unlimited = [name for name in dims if name in (dataset.encoding.get(UNLIMITED) or ())]
+    file_attrs = dict(dataset.attrs) | ({UNLIMITED: unlimited} if unlimited else {})
+    description = replace(description, variables=variables, file_attrs=file_attrs)
     return DiskArray(shape, read, order="C"), description

@@ -3,7 +3,9 @@
 import copy
 import functools
 import json
+import os
 import pickle
+import re
 
 import pytest
 import torch
@@ -73,6 +75,32 @@ def test_folder_is_entropy_coded_and_checked(shard, tmp_path):
     files[-1].write_bytes(damaged)
     with pytest.raises(ValueError, match=r"damaged.*checksum"):
         from_pretrained(tmp_path)
+
+
+@pytest.mark.parametrize("limit", [100, 20_000])
+def test_a_full_disk_leaves_the_old_folder(small, limit, tmp_path):
+    resource = pytest.importorskip("resource")
+    small.save_pretrained(tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    config = transformers.GPT2Config(vocab_size=2000, n_embd=48, n_layer=1, n_head=2)
+    other = quantize(transformers.GPT2Model(config))
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(OSError, match=re.escape(str(tmp_path))):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (limit, usual[1]))
+        try:
+            other.save_pretrained(tmp_path)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("shards", [("1GB", "2KB"), ("2KB", "1GB")])
+def test_saving_again_leaves_no_old_weights_and_keeps_other_files(small, shards, tmp_path):
+    small.save_pretrained(tmp_path / "used", max_shard_size=shards[0])
+    (tmp_path / "used" / "tokenizer.json").touch()
+    for name in ("used", "new"):
+        quantize(small).save_pretrained(tmp_path / name, max_shard_size=shards[1])
+    assert {*os.listdir(tmp_path / "used")} == {*os.listdir(tmp_path / "new"), "tokenizer.json"}
 
 
 def test_the_wrong_way_back_raises(small, tmp_path):

@@ -19,8 +19,15 @@ from torchtr._checks import warn
 from torchtr._extras import import_optional
 from torchtr.io import storage
 from torchtr.io.catalog import Catalog, join_keys
-from torchtr.io.output import DEFAULT_NAME, UNLIMITED, OutputTensor, Packing
-from torchtr.labels.description import BOUNDS, VARIABLE, Coordinate, Description, Quantity
+from torchtr.io.output import DEFAULT_NAME, OutputTensor, Packing
+from torchtr.labels.description import (
+    BOUNDS,
+    UNLIMITED,
+    VARIABLE,
+    Coordinate,
+    Description,
+    Quantity,
+)
 from torchtr.sources.packing import PACKING, declared_encoding, meaningful
 
 _CHUNK_ENTRIES = 2**20

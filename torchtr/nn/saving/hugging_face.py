@@ -5,8 +5,10 @@ with random numbers. It does refuse a weight of the wrong shape, so each compute
 with an empty tensor under its dense name.
 """
 
+import contextlib
 import functools
 import inspect
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -18,7 +20,7 @@ from torch import Tensor, nn
 
 from torchtr._checks import check_flag
 from torchtr._extras import import_optional
-from torchtr._files import PathLike, interpreting
+from torchtr._files import PathLike, interpreting, updating
 from torchtr._limits import parse_json
 from torchtr._tensor_files import read_tensors, write_tensors
 from torchtr.nn.models import ModuleT, check_device, count_parameters, find_computed
@@ -29,6 +31,7 @@ from torchtr.nn.saving.restoring import restore
 _KIND = "pretrained"
 _STRUCTURE_FILE = "torchtr.safetensors"
 _WEIGHTS_FILE = "model.safetensors"
+_WEIGHT_FILES = re.compile(r"model(-\d{5}-of-\d{5})?\.safetensors(\.index\.json)?")
 # Transformers prints the keys that it does not know, just above its error.
 _ADVICE = "COMPRESSED MODEL: load it with torchtr.nn.from_pretrained"
 _OVERRIDDEN = ("save_pretrained", "tie_weights")
@@ -156,13 +159,19 @@ def _save_pretrained(model: Any, save_directory: PathLike, *args: Any, **options
         call.arguments["save_original_format"] = False  # keeps the names that the modules have
 
     is_first = not torch.distributed.is_initialized() or torch.distributed.get_rank() == 0
-    if call.arguments.get("is_main_process", is_first):
-        Path(save_directory).mkdir(parents=True, exist_ok=True)
-        path = Path(save_directory, _STRUCTURE_FILE)
-        write_tensors(
-            path, contents.buffers, kind=_KIND, version=VERSION, metadata=contents.metadata
-        )
-    return save(*call.args, **call.kwargs)
+    if not call.arguments.get("is_main_process", is_first):
+        return save(*call.args, **call.kwargs)
+    (root := Path(save_directory)).mkdir(parents=True, exist_ok=True)
+    # Transformers writes in place. It also names an upload after the folder that it is given.
+    is_upload = call.arguments.get("push_to_hub")
+    with contextlib.nullcontext(root) if is_upload else updating(root, _WEIGHT_FILES) as folder:
+        about = {"kind": _KIND, "version": VERSION, "metadata": contents.metadata}
+        write_tensors(folder / _STRUCTURE_FILE, contents.buffers, **about)
+        call.arguments["save_directory"] = str(folder)
+        try:
+            return save(*call.args, **call.kwargs)
+        except safetensors.SafetensorError as error:
+            raise OSError(f"cannot write the weights to {root}: {error}") from error
 
 
 def _resume(model: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
