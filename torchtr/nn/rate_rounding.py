@@ -193,11 +193,11 @@ class TrellisRounder:
             plain_harm, plain = _widened(sizes.div_(_PLAIN_STEP), longest)
             if not (is_trellis := harm <= _PLAIN_ERROR * plain_harm):
                 step, widenings = step * _PLAIN_STEP, plain
-        for axis, widening in widenings.items():
-            if axis is None:
+        for along, widening in widenings.items():
+            if along is None:
                 step *= float(widening)
             else:
-                scales[axis] = shortened(scales[axis] * widening, _SCALE_BITS, torch.ceil)
+                scales[along] = shortened(scales[along] * widening, _SCALE_BITS, torch.ceil)
         return step, dict(sorted(scales.items())), is_trellis
 
     def _as_matrix(self, tensor: Tensor) -> Tensor:

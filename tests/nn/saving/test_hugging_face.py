@@ -78,12 +78,13 @@ def test_folder_is_entropy_coded_and_checked(shard, tmp_path):
 
 
 @pytest.mark.parametrize("limit", [100, 20_000])
-def test_a_full_disk_leaves_the_old_folder(small, limit, tmp_path):
+def test_a_full_disk_leaves_the_old_folder(small, limit, tmp_path, tmp_path_factory):
     resource = pytest.importorskip("resource")
     small.save_pretrained(tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     config = transformers.GPT2Config(vocab_size=2000, n_embd=48, n_layer=1, n_head=2)
     other = quantize(transformers.GPT2Model(config))
+    other.save_pretrained(tmp_path_factory.mktemp("warm"))  # numba writes its kernels at first
     usual = resource.getrlimit(resource.RLIMIT_FSIZE)
     with pytest.raises(OSError, match=re.escape(str(tmp_path))):
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, usual[1]))

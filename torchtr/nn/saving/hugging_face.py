@@ -165,8 +165,8 @@ def _save_pretrained(model: Any, save_directory: PathLike, *args: Any, **options
     # Transformers writes in place. It also names an upload after the folder that it is given.
     is_upload = call.arguments.get("push_to_hub")
     with contextlib.nullcontext(root) if is_upload else updating(root, _WEIGHT_FILES) as folder:
-        about = {"kind": _KIND, "version": VERSION, "metadata": contents.metadata}
-        write_tensors(folder / _STRUCTURE_FILE, contents.buffers, **about)
+        path, metadata = folder / _STRUCTURE_FILE, contents.metadata
+        write_tensors(path, contents.buffers, kind=_KIND, version=VERSION, metadata=metadata)
         call.arguments["save_directory"] = str(folder)
         try:
             return save(*call.args, **call.kwargs)
