@@ -11,19 +11,17 @@ import functools
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from torchtr._boxes import Box, box_shape, boxes
-from torchtr.labels.description import VARIABLE, Coordinate, Description, Quantity
+from torchtr.labels.description import UNLIMITED, VARIABLE, Coordinate, Description, Quantity
 
 DEFAULT_NAME = "data"
 """For a tensor that has no name, in a format that needs one."""
-
-UNLIMITED = "unlimited_dims"
-"""The file attribute that lists the modes that may grow, for netCDF and HDF5."""
 
 _BLOCK_ENTRIES = 2**22
 _MOST_NAMED = 8
@@ -328,13 +326,12 @@ def as_double(number: Any) -> float:
 
 
 def from_texts(texts: Sequence[str]) -> np.ndarray:
-    """Labels that were held as text: numbers if all are such."""
+    """Labels that were held as text: numbers if all are such, and stay apart as such."""
     is_code = any(re.match(r"0\d|.*_", text) for text in texts)  # such as 007 or 1_2
     for dtype in () if is_code else (np.int64, np.float64):
-        try:
-            return np.array(texts, dtype)
-        except (ValueError, OverflowError):
-            pass
+        with suppress(ValueError, OverflowError):
+            if len(np.unique(numbers := np.array(texts, dtype))) == len(set(texts)):
+                return numbers
     return np.array(texts, object)
 
 

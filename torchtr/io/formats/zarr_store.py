@@ -63,6 +63,11 @@ def list_arrays(path: Path) -> Catalog:
     return mark_auxiliaries(catalog, attributes)
 
 
+def companions(path: Path) -> list[Path]:
+    """The folders of a store's arrays, which may be links to those of another store."""
+    return [path / key for key in _array_metadata(path)] if path.is_dir() else []
+
+
 def check_codecs(path: Path) -> None:
     """For a store that another library is about to open whole."""
     for documents in _array_metadata(path).values():
@@ -221,6 +226,12 @@ class _ZarrContainer:
     def create(
         self, name: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, fill: Any
     ) -> Any:
+        options: dict[str, Any] = dict(self._version)
+        if self._version:
+            # With no fill, a chunk of zeros that was left out would be undefined.
+            options["config"] = {"write_empty_chunks": True}
+            if dtype.kind == "O":  # zarr 3.0 would choose the filter for bytes
+                options["filters"] = [import_optional("numcodecs", "writing labels").VLenUTF8()]
         array = self._zarr.create(
             shape,
             chunks=cf.chunks_for(shape),
@@ -228,9 +239,7 @@ class _ZarrContainer:
             fill_value=fill,
             store=self._store,
             path=name,
-            # With no fill, a chunk of zeros that was left out would be undefined.
-            **({"config": {"write_empty_chunks": True}} if self._version else {}),
-            **self._version,
+            **options,
         )
         array.attrs[_DIMS] = list(dims)
         return array
