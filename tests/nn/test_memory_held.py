@@ -3,6 +3,7 @@
 import copy
 import gc
 import pickle
+from collections import OrderedDict
 
 import pytest
 import torch
@@ -48,6 +49,7 @@ LAYERS = {
     "transposed": (lambda: quantize(nn.ConvTranspose1d(64, 48, 3), 4), floats(64, 2)),
     "attention": (lambda: quantize(Attention(96, 2), 4), floats(1, 96)),
     "recurrent": (lambda: quantize(Recurrent(64, 64), 4), floats(1, 64)),
+    "cell": (lambda: quantize(nn.GRUCell(128, 96), 4), floats(128)),
 }
 
 
@@ -91,6 +93,8 @@ def test_a_layer_keeps_no_more_than_its_dense_weight_or_nothing(name):
             assert kept <= (0 if caching is False else weights)
         assert kept > 0 or not caching
     assert reachable_bytes(set_caching(model, False)) == stored_bytes(model)
+    for other in (copy.deepcopy(model), model.double()):
+        assert reachable_bytes(other) == stored_bytes(other)
 
 
 @torch.no_grad()
@@ -124,7 +128,7 @@ def test_nothing_is_stale_after_a_fused_step(name):
 
 
 @pytest.mark.parametrize("autocast", [False, True])
-@pytest.mark.parametrize("name", ["linear", "convolution", "transposed", "attention"])
+@pytest.mark.parametrize("name", ["linear", "convolution", "transposed", "attention", "cell"])
 def test_backward_pass_keeps_no_frozen_weight(name, autocast):
     build, draw = LAYERS[name]
     layer, input, kept = build(), draw(2).requires_grad_(), []
@@ -194,4 +198,19 @@ def test_lora_trains_on_attention(change):
         (output := tuned(input))[..., 0].sum().backward()
         results.append([output, *(each.grad for each in tuned.parameters() if each.requires_grad)])
     assert len(results[0]) == 5
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["ring", "rounded ring", "ring convolution", "convolution"])
+def test_lora_trains_on_other_layers(name):
+    peft = pytest.importorskip("peft")
+    build, draw = LAYERS[name]
+    small, input, results = nn.Sequential(OrderedDict(layer=build())), draw(2), []
+    config = peft.LoraConfig(r=2, target_modules=["layer"], init_lora_weights=False)
+    for model in (to_dense(small), small):
+        torch.manual_seed(0)
+        tuned = peft.get_peft_model(model, config)
+        (output := tuned(input)).square().mean().backward()
+        results.append([output, *(each.grad for each in tuned.parameters() if each.requires_grad)])
+    assert len(results[1]) == 3
     torch.testing.assert_close(*results, rtol=1e-4, atol=1e-4)
