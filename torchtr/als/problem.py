@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchtr import _chain, _memory
 from torchtr._chain import Cores
-from torchtr.sources.base import Data, Target
+from torchtr.sources.base import Data, Fittable
 from torchtr.sources.equations import Equations, Sweep
 
 
@@ -31,7 +31,7 @@ class LeastSquares:
     discarded = 0.0
     """The energy of the original data that `data` lacks."""
 
-    def __init__(self, data: Target, discarded: float = 0.0) -> None:
+    def __init__(self, data: Fittable, discarded: float = 0.0) -> None:
         self.data, self.discarded = data, discarded
 
     def equations(self, cores: Cores, mode: int, sweep: Sweep) -> Iterable[Equations]:

@@ -17,7 +17,7 @@ from torchtr.als.problem import Problem
 from torchtr.fitting.settings import Settings
 from torchtr.ring import TensorRing
 from torchtr.ring.svd import ring_svd
-from torchtr.sources.base import Data, Target
+from torchtr.sources.base import Data, Fittable
 from torchtr.sources.distance import unscaled
 
 _FAINT, _FAINTEST = 0.03, 1e-5  # of a bond's weakest direction, and of a whole core
@@ -50,7 +50,7 @@ class Guess(NamedTuple):
         return cls(cores, is_random=True, anneal=1.0 if anneals else 0.0)
 
 
-def random_cores(data: Target, ranks: Sequence[int], generator: torch.Generator) -> list[Tensor]:
+def random_cores(data: Fittable, ranks: Sequence[int], generator: torch.Generator) -> list[Tensor]:
     """Gaussian cores whose ring has about the data's norm."""
     spread = spread_for(data)
     sizes = zip(ranks, data.shape, _chain.arc(ranks, 1, data.order), strict=True)
@@ -60,7 +60,7 @@ def random_cores(data: Target, ranks: Sequence[int], generator: torch.Generator)
     ]
 
 
-def spread_for(data: Target) -> float:
+def spread_for(data: Fittable) -> float:
     """The root of a typical entry that each core of a ring takes as its share."""
     cells = data.profile.known_cells if isinstance(data, Data) else math.prod(data.shape)
     # Logarithms, as the cell count may be past the range of a float.

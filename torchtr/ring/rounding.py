@@ -26,7 +26,7 @@ from torchtr.als.problem import LeastSquares
 from torchtr.als.stopping import Stopping
 from torchtr.als.updates import Cholesky
 from torchtr.ring.algebra import add, cancelled_norm, equalise, kept_rank, norm, orthogonalise
-from torchtr.sources.base import Target
+from torchtr.sources.base import Fittable
 from torchtr.sources.equations import Equations, Sweep
 
 # A norm within this many roundings of the terms that cancel in it is taken for zero.
@@ -127,7 +127,7 @@ def refined(start: Cores, error: float, target: Cores, sweeps: int) -> Cores:
     return als(problem, [Cholesky()] * len(start), state, stopping).best.cores
 
 
-class _RingData(Target):
+class _RingData(Fittable):
     """A ring as the data of ALS. It relies on each sweep taking the modes in order."""
 
     energy = 1.0

@@ -1,6 +1,6 @@
 """What algorithms may ask of data, however it is stored.
 
-A `Target` is enough for exact ALS: it gives the normal equations of a core, and the distance to a
+A `Fittable` is enough for exact ALS: it gives a core's normal equations, and the distance to a
 ring. `Data` adds what the planner, the polish and checkpoints need. A `Source` is data with no
 missing cells, which can also be sampled, hashed and projected, as sketches need. A new storage
 subclasses one of those two, and gives its costs in `profile`.
@@ -34,7 +34,7 @@ class OutOfPasses(ValueError):
         )
 
 
-class Target(ABC):
+class Fittable(ABC):
     """Anything that ALS can fit a ring to: data, but also a batch, a stream's past or a ring."""
 
     def __init__(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> None:
@@ -72,7 +72,7 @@ class Target(ABC):
         return ChainGram.of(cores, mode, wide=wide, transfer=transfer)
 
 
-class Data(Target):
+class Data(Fittable):
     """What every kind of data offers, with or without a mask.
 
     Data of extreme magnitude is divided by `scale`, and everything here is in those units.

@@ -19,12 +19,12 @@ from torch import Tensor
 from torchtr import _chain
 from torchtr._chain import Cores
 from torchtr._linalg import row_energies, widen
-from torchtr.sources.base import Source, Target
+from torchtr.sources.base import Fittable, Source
 from torchtr.sources.contraction import Arc, EnvironmentTree
 from torchtr.sources.equations import Equations, Sweep, rows_of
 
 
-class DenseBatch(Target):
+class DenseBatch(Fittable):
     """`shape` is that of one member, and `energy` is an array with an entry for each."""
 
     def __init__(self, members: Tensor, energies: Any = None) -> None:

@@ -33,7 +33,7 @@ from torchtr.als.problem import LeastSquares
 from torchtr.als.stopping import Stopping
 from torchtr.als.updates import Cholesky, Stride
 from torchtr.fitting import starts
-from torchtr.sources.base import Data, Target
+from torchtr.sources.base import Data, Fittable
 from torchtr.sources.dense import DenseSource
 from torchtr.sources.equations import ChainGram, Equations, RingProducts, Sweep, formed
 from torchtr.sources.filling import plainly_filled
@@ -77,7 +77,7 @@ class GrowingBasis:
 _INERTIA = 0.1  # of a new slice's every cell, so that it cannot run wild where it is not observed
 
 
-class JoinedData(Target):
+class JoinedData(Fittable):
     """What a stream fits: a ring that stands for the past, and after it the slices that are new.
 
     The past is never formed: its share of each equation is a product of transfer matrices. Missing
@@ -235,7 +235,7 @@ class Summary:
             return own + share * (loss - own)
         return own
 
-    def _error_within(self, data: Target) -> float:
+    def _error_within(self, data: Fittable) -> float:
         """The summary's own, or the least that can be seen."""
         return math.sqrt(max(self.lost / (data.energy + self.lost), _VISIBLE * epsilon(data.dtype)))
 
