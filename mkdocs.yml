@@ -58,6 +58,7 @@ nav:
       - command-line.md
       - files.md
       - formats.md
+      - encoded-format.md
   - How it works:
       - benchmarks.md
       - paper.md

@@ -1,4 +1,4 @@
-"""A decoder written from docs/formats.md alone, one cell at a time."""
+"""A decoder written from docs/encoded-format.md alone, one cell at a time."""
 
 import bisect
 import collections

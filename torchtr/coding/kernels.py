@@ -10,8 +10,8 @@ Whatever comes from earlier rows is summed for a whole row at once, in vector in
 cells to the left are on the serial path.
 
 The writer runs `predict` (for values), `survey` and `write_cells`. The reader runs `read_cells`,
-which must find the same means and tables from the same helpers. docs/formats.md has the formulas.
-These names are used throughout:
+which must find the same means and tables from the same helpers. docs/encoded-format.md has the
+formulas. These names are used throughout:
 
     place, cell      where a row begins in a padded array, and in one without padding
     tap              the number of a neighbour; the first two are the cells to the left

@@ -1,8 +1,8 @@
 """Reading the streams of version 1 of the encoded file. Nothing here may change.
 
 That version took an array's cells in *fronts* of equal index sum, so that NumPy could handle a
-whole front at once, and its tables learnt between runs of fronts. docs/formats.md specifies it.
-Its tokens, their prior and the trellis are those of today.
+whole front at once, and its tables learnt between runs of fronts. docs/encoded-format.md
+specifies it. Its tokens, their prior and the trellis are those of today.
 """
 
 from __future__ import annotations

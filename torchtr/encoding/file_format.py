@@ -1,4 +1,4 @@
-"""The encoded file. docs/formats.md specifies it.
+"""The encoded file. docs/encoded-format.md specifies it.
 
 A file is a *head*, the blocks of any residual and of any marks, and a checksum of it all. Since
 version 2 the head and each block also have checksums of their own, so that part of a large file can
