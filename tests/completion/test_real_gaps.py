@@ -109,6 +109,34 @@ def test_rain_is_not_negative_and_its_total_is_unbiased():
     assert plain.filled().min() < 0
 
 
+def test_bounds_may_be_beyond_the_range_of_the_dtype():
+    data = 1e-30 * np.array([[1, 2, 3], [2, np.nan, 6]], "f4")
+    free, bounded = (complete(data, bounds=it, draws=2, seed=0) for it in (None, (-1e10, 1e300)))
+    assert_array_equal(bounded.filled(), free.filled())
+
+
+@pytest.mark.parametrize("seen", [0, 1])
+def test_a_variable_that_is_hardly_observed_is_named_if_it_is_wanted(seen):
+    warm, wet = np.random.default_rng(0).normal(size=(2, 6, 20))
+    wet.flat[seen:] = np.nan
+    data = xr.Dataset({"warm": (("x", "y"), 288 + warm), "wet": (("x", "y"), wet)})
+    with pytest.warns(UserWarning, match="only once: wet\\."):
+        complete(data, where=True, rank=1, draws=2, seed=0)
+    complete(data, where=np.array([True, False])[:, None, None], rank=1, draws=2, seed=0)
+
+
+def test_deviations_are_of_the_errors_size_with_fewer_cells_than_parameters():
+    ratios = []
+    for seed in range(6):  # each holds back only a few cells, so one alone is rough
+        rng = np.random.default_rng(seed)
+        truth = 288 + rng.normal(size=(8, 84, 3))
+        hidden = rng.random(truth.shape) < 0.96
+        result = complete(hide(truth, hidden), where=True, draws=8, seed=seed)
+        filled, deviations = result.filled(return_std=True)
+        ratios.append(float(deviations[hidden].median()) / rmse(filled, truth, hidden))
+    assert 1 / 1.5 < np.median(ratios) < 1.5 and max(ratios) < 3
+
+
 def test_fills_and_intervals_keep_within_bounds():
     rng = np.random.default_rng(0)
     truth = np.clip(50 + 60 * smooth(rng, (6, 300), (0, 4)), -0.1, 100.1).astype("f4")

@@ -130,6 +130,7 @@ def complete(
         ) as bar:
             fitted = _fit(observed, values, request, bar.update)
         result = Completion(observed, fitted, description)
+    result._warn_of_unseen_variables()
     if where is None:
         _warn_of_empty_fibres(fitted.wanted, names)
     result.seconds = time.perf_counter() - began

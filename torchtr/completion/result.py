@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchtr import _memory
 from torchtr._boxes import Box, whole
-from torchtr._checks import check_real, printable
+from torchtr._checks import check_real, printable, warn
 from torchtr._files import PathLike
 from torchtr._linalg import full_precision
 from torchtr.completion import old_results
@@ -299,12 +299,27 @@ class Completion(Exportable):
         return "\n".join(map(printable, text))
 
     def _variable_scores(self) -> list[VariableScore]:
-        mode, names = self.variable_mode, ["the data"]
-        if mode is not None:
-            labels = list((self.labels or {}).values())
-            plain = [f"slice {place} of mode {mode}" for place in range(self.shape[mode])]
-            names = list(map(str, labels[mode])) if labels else plain
-        return list(self._scores.by_variable(mode, names))
+        return list(self._scores.by_variable(self.variable_mode, self._variable_names()))
+
+    def _variable_names(self) -> list[str]:
+        if (mode := self.variable_mode) is None:
+            return ["the data"]
+        if labels := list((self.labels or {}).values()):
+            return list(map(str, labels[mode]))
+        return [f"slice {place} of mode {mode}" for place in range(self.shape[mode])]
+
+    def _warn_of_unseen_variables(self) -> None:
+        if (mode := self.variable_mode) is None:
+            return
+        counts = torch.bincount(self._cells[mode], minlength=self.shape[mode])
+        wanted = self._wanted.sample[mode].unique()
+        if places := wanted[counts[wanted] < 2].tolist():
+            names = self._variable_names()
+            warn(
+                "some variables are never observed, or only once: "
+                f"{', '.join(names[place] for place in places[:_MOST_LINES])}. Their units are "
+                "unknown, so their fills mean nothing. Drop them, or leave them out with where="
+            )
 
     def _require_dense(self) -> None:
         size = _COPIES * math.prod(self.shape) * self.ring.dtype.itemsize

@@ -167,7 +167,10 @@ class TrialRunner:
     def prediction(self, chosen: list[ChainTrial]) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation of trials' draws together, in the held-back cells."""
         means = torch.stack([trial.mean for trial in chosen])
-        variances = torch.stack([trial.deviation for trial in chosen]).square()
+        # The deviations must be like those after the refit, as their weight is learnt from these.
+        variances = torch.stack(
+            [trial.deviation.square() + self._least_variance(trial, self.data) for trial in chosen]
+        )
         mean, deviation = means.mean(0), (variances.mean(0) + means.var(0, correction=0)).sqrt()
         if (mode := chosen[0].kriged_mode) is not None:
             residuals = torch.stack([trial.residuals for trial in chosen]).mean(0)
@@ -225,12 +228,15 @@ class TrialRunner:
         seed = _random.derive(self._seed, trial.ranks, trial.model, "all cells")
         offset = trial.chain.posterior.offset
         chain = self._chain(data, Drawn(start, offset), trial.model, seed, noise)
-        # A ring with more freedom than there are cells fits them exactly. It would conclude that
-        # there is no noise, and swing wildly between them. The held-back misses tell better.
+        chain.posterior.least_variance = self._least_variance(trial, data)
+        return chain
+
+    def _least_variance(self, trial: ChainTrial, data: ObservedCells) -> float:
+        """A ring with more freedom than there are cells fits them exactly. It would conclude that
+        there is no noise, and swing wildly between them. The held-back misses tell better."""
         freedom = _chain.count_parameters(data.shape, trial.ranks) - sum(r * r for r in trial.ranks)
         missed = float(energy(trial.mean - self._held.truth)) / len(trial.mean)
-        chain.posterior.least_variance = missed * max(0, 1 - data.entries / max(freedom, 1))
-        return chain
+        return missed * max(0, 1 - data.entries / max(freedom, 1))
 
     def _chain(
         self, data: ObservedCells, start: Drawn, model: Model, seed: int, noise: Noise | None = None

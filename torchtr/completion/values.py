@@ -60,7 +60,10 @@ class Values(NamedTuple):
         likelihood: str,
         bounds: tuple[float, float],
     ) -> Values:
-        bounds = bounds[0] / data.scale, bounds[1] / data.scale
+        # A bound that is too large for the dtype becomes infinite.
+        ends = [end / data.scale for end in bounds]
+        low, high = torch.tensor(ends, dtype=data.dtype.to_real(), device="cpu")
+        bounds = float(low), float(high)
         _check_within(data, likelihood, bounds)
         named = description.names.index(VARIABLE) if description.variables else None
         mode = _unlike_mode(data) if named is None else named
