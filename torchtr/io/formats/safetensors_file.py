@@ -20,7 +20,7 @@ def list_arrays(path: Path) -> Catalog:
         shapes = {key: tuple(file.get_slice(key).get_shape()) for key in keys}
     if holds_ring(path):
         raise ReadError(
-            f"{path} holds a tensor ring, not data; open it with torchtr.load, "
+            f"{path} holds a tensor ring or a completion, not data; open it with torchtr.load, "
             "or expand it with `torchtr reconstruct`"
         )
     return {key: Entry(shapes[key], functools.partial(_load, path, key)) for key in keys}
