@@ -14,12 +14,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import zarr
 from fixtures.pickles import cases
 
 from torchtr import _old_paths
 
 FOLDER = Path(cases.__file__).parent
 RELEASES = sorted(path.stem for path in FOLDER.glob("*.zip"))
+HAS_ZARR_3 = not zarr.__version__.startswith("2.")
 AS_GOOD = 1.1  # times the error of the release's fit, which drew other random numbers
 # What no longer prints as it did: a plan's table, the reports and labelled encoded data have more
 # in them, and a parametrization shows a private class that has been renamed.
@@ -37,7 +39,8 @@ def files(release):
 
 
 def named(release, *suffixes):
-    return [name for name in files(release) if name.endswith(suffixes)]
+    names = [name for name in files(release) if name.endswith(suffixes)]
+    return [name for name in names if HAS_ZARR_3 or not name.startswith("codec_zarr")]
 
 
 def opened(release, name):
@@ -98,6 +101,7 @@ def test_a_plan_prints_its_steps(release):
         assert row.startswith(step.name) and row.endswith(step.detail)
 
 
+@pytest.mark.skipif(not HAS_ZARR_3, reason="ZarrCodec needs zarr 3")
 @pytest.mark.parametrize("release", RELEASES)
 def test_every_public_class_of_a_release_has_a_pickle(release):
     index, today = json.loads(files(release)["index.json"]), cases.public_classes()

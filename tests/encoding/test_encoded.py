@@ -61,6 +61,11 @@ def sealed(body):
     return body + struct.pack("<I", zlib.crc32(body))
 
 
+def assert_alike(found, wanted):
+    assert (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
+    np.testing.assert_allclose(found, wanted, atol=1e-6)
+
+
 @given(
     one_of(
         arrays.basic_indices(FIELD.shape, allow_newaxis=True),
@@ -69,13 +74,13 @@ def sealed(body):
 )
 def test_indexing_follows_numpy(blocked, key):
     small, whole = blocked
-    np.testing.assert_allclose(small[key], whole[key], atol=1e-6, strict=True)
+    assert_alike(small[key], whole[key])
 
 
 def test_masks_index_and_bad_keys_are_refused(blocked):
     small, whole = blocked
     for key in (FIELD > 1, (slice(None), FIELD[0] > 1), ([3, -1], slice(None), 5)):
-        np.testing.assert_allclose(small[key], whole[key], atol=1e-6, strict=True)
+        assert_alike(small[key], whole[key])
     for key in (12, (0, 0, 0, 0), 0.5, [True, False]):
         with pytest.raises(IndexError):
             small[key]

@@ -221,7 +221,9 @@ def test_key_padding_mask_is_honoured_in_sequence_first_layers():
         padded = torch.cat([tokens, 9 * torch.randn(2, surplus, 12, 13)], 1)
         mask = (torch.arange(5 + surplus) >= 5).expand(12, -1)
         batches = [{"src": each, "src_key_padding_mask": mask} for each in padded]
-        results.append(compress(model, 1.5, calibration=batches)[0](tokens[0]))
+        # The two linear layers are alike, so rounding error could decide which stays dense.
+        small, _ = compress(model, 1.5, calibration=batches, exclude="linear2")
+        results.append(small(tokens[0]))
     assert error(*results) < 0.01
 
 
