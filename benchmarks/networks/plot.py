@@ -35,7 +35,7 @@ def main() -> None:
             found = results(name, method)
             sizes, distances = [it["MB"] for it in found], [it["scores"][distance] for it in found]
             axis.plot(sizes, distances, style, label=label, markersize=7)
-        axis.set(title=f"{name}, {dense['MB']:.0f} MB dense", xlabel="MB saved", ylabel=distance)
+        axis.set(title=f"{name}\n{dense['MB']:.0f} MB dense", xlabel="MB saved", ylabel=distance)
         axis.set(xlim=(0, 1.1 * axis.get_xlim()[1]), ylim=(0, 1.1 * axis.get_ylim()[1]))
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.savefig(args.output, dpi=100)
