@@ -4,7 +4,9 @@ It must find the same facts, except those that the table says a warning names.
 """
 
 import re
+import shutil
 import warnings
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -541,3 +543,35 @@ def test_a_crs_that_changes_a_little_is_kept_and_told():
     with pytest.warns(UserWarning, match="alters the CRS"):
         torchtr.write_tensor("a.img", data.assign_coords(x=data.x.copy(data=data.x + 1e6)))
     assert "Long_Island" in Path("a.hdr").read_text()
+
+
+@pytest.mark.parametrize("path", ["a.nc", "a.zarr", "a.zarr.zip"])
+def test_the_attributes_of_groups_count_as_the_files(path):
+    groups = {
+        None: xr.Dataset(attrs={"title": "all runs", "source": "many"}),
+        "ocean": xr.Dataset(attrs={"realm": "sea", "source": "coupled"}),
+        "ocean/run": xr.Dataset({"v": (("y", "x"), VALUES[0])}, attrs={"source": "run 3"}),
+        "land": xr.Dataset(attrs={"soil": "loam"}),
+    }
+    for group, dataset in groups.items():
+        if path == "a.nc":
+            dataset.to_netcdf(path, mode="a" if group else "w", group=group)
+        else:
+            dataset.to_zarr("a.zarr", mode="a", group=group, consolidated=False)
+    if path.endswith("zip"):
+        shutil.make_archive("a.zarr", "zip", "a.zarr")
+    torchtr.write_tensor("b.nc", torchtr.read_tensor(path))
+    with netCDF4.Dataset("b.nc") as file:
+        assert file.__dict__ == {"title": "all runs", "realm": "sea", "source": "run 3"}
+
+
+@pytest.mark.parametrize(("label", "is_rounded"), [(2**53, False), (2**53 + 1, True)])
+def test_integer_labels_that_a_gap_rounds_are_told(label, is_rounded):
+    with netCDF4.Dataset("a.nc", "w") as file:
+        dims = file.createDimension("station", 2), file.createDimension("x", 17)
+        file.createVariable("id", "i8", dims[:1], fill_value=-1)[:] = [label, -1]
+        file.createVariable("v", "f4", dims)[:] = VALUES[0, :2]
+        file["v"].coordinates = "id"
+    with pytest.warns(UserWarning, match="'id' has gaps") if is_rounded else nullcontext():
+        labels = torchtr.read_tensor("a.nc", labelled=True)["id"]
+    assert_array_equal(labels, [2**53, np.nan])

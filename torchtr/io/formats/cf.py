@@ -18,7 +18,7 @@ from torchtr._boxes import box_shape
 from torchtr._checks import warn
 from torchtr._extras import import_optional
 from torchtr.io import storage
-from torchtr.io.catalog import Catalog, join_keys
+from torchtr.io.catalog import UNNAMED, Catalog, join_keys
 from torchtr.io.output import DEFAULT_NAME, OutputTensor, Packing
 from torchtr.labels.description import (
     BOUNDS,
@@ -79,10 +79,17 @@ def describe(
     key: str,
     catalog: Catalog,
     find: Callable[[str], Variable | None],
-    file_attrs: Mapping[str, Any],
+    attrs_of: Callable[[str], Mapping[str, Any]],
 ) -> Description:
-    """`find` gives the variable that has a key. Numbers are read through the catalog."""
+    """`find` gives the variable that has a key, and `attrs_of` the attributes of a group.
+
+    Numbers are read through the catalog.
+    """
     group, _, name = key.rpartition("/")
+    file_attrs: dict[str, Any] = {}
+    # A group's attributes apply to all below it, and take the place of those from above.
+    for above in itertools.accumulate(filter(None, group.split("/")), join_keys, initial=UNNAMED):
+        file_attrs |= attrs_of(above)
     data = find(key)
     assert data
     attrs = meaningful(data.attrs, of_values=True)
@@ -144,12 +151,20 @@ def _coordinate(key: str, variable: Variable, catalog: Catalog) -> Coordinate | 
         stored = np.asarray((catalog[key].load_stored or catalog[key].load)())
         packing = {name: variable.attrs[name] for name in PACKING if name in variable.attrs}
         values = declared_encoding(packing, stored.dtype).decoded(stored.ravel())[...]
-        values = storage.with_nan(values) if np.ma.is_masked(values) else np.array(values)
+        values = _with_gaps(key, values) if np.ma.is_masked(values) else np.array(values)
         values = values.reshape(stored.shape)
     elif (values := variable.texts()) is None:
         return None
     # Text may have had a last dimension for its letters.
     return Coordinate((variable.dims or ())[: values.ndim], values, meaningful(variable.attrs))
+
+
+def _with_gaps(key: str, values: Any) -> np.ndarray:
+    """Floats, with NaN in the gaps. They cannot hold every 64-bit integer."""
+    known = values.compressed()
+    if known.dtype.kind in "iu" and (known.astype(object) != known.astype("f8")).any():
+        warn(f"the coordinate {key!r} has gaps, so it becomes floats, which round its last digits")
+    return storage.with_nan(values)
 
 
 def _fits(name: str, coordinate: Coordinate, sizes: Mapping[str, int]) -> bool:

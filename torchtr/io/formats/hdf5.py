@@ -217,7 +217,7 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
             dims, grows = _dims(found, attrs), [size is None for size in found.maxshape]
             return cf.Variable(dims, found.shape, attrs, lambda: _texts(path, found), grows)
 
-        return cf.describe(key, catalog, find, _attributes(file))
+        return cf.describe(key, catalog, find, lambda group: _attributes(file[group or "/"]))
 
 
 def _texts(path: Path, dataset: Any) -> np.ndarray | None:

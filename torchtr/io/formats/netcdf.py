@@ -126,7 +126,7 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
                 found.dimensions, found.shape, found.__dict__, lambda: _texts(found), grows
             )
 
-        return cf.describe(key, catalog, find, file.__dict__)
+        return cf.describe(key, catalog, find, lambda at: (file[at] if at else file).__dict__)
 
 
 def _texts(variable: Any) -> np.ndarray | None:

@@ -153,15 +153,14 @@ def describe(path: Path, key: str, catalog: Catalog) -> Description:
         dims = tuple(map(str, dims)) if dims and all(dims) else None
         return cf.Variable(dims, array.shape, attrs, lambda: _labels(np.asarray(array[...])))
 
-    file_attrs = {} if key == UNNAMED else _root_attributes(path)
-    return cf.describe(key, catalog, find, file_attrs)
+    return cf.describe(key, catalog, find, lambda at: {} if at == key else _attributes(path, at))
 
 
-def _root_attributes(path: Path) -> dict[str, Any]:
+def _attributes(path: Path, group: str) -> dict[str, Any]:
     with _root(path) as root:
         for name in ("zarr.json", ".zattrs"):
-            if (root / name).is_file():
-                document = _limits.parse_json((root / name).read_bytes(), name)
+            if (file := (root / group if group else root) / name).is_file():
+                document = _limits.parse_json(file.read_bytes(), name)
                 attrs = document if name == ".zattrs" else document.get("attributes", {})
                 return {name: _as_stored(value) for name, value in attrs.items()}
     return {}
