@@ -161,10 +161,15 @@ def _coordinate(key: str, variable: Variable, catalog: Catalog) -> Coordinate | 
 
 def _with_gaps(key: str, values: Any) -> np.ndarray:
     """Floats, with NaN in the gaps. They cannot hold every 64-bit integer."""
-    known = values.compressed()
-    if known.dtype.kind in "iu" and (known.astype(object) != known.astype("f8")).any():
-        warn(f"the coordinate {key!r} has gaps, so it becomes floats, which round its last digits")
-    return storage.with_nan(values)
+    floats = storage.with_nan(values)
+    if values.dtype.kind in "iu":
+        large = abs(floats) >= 2**53
+        if values[large].tolist() != floats[large].tolist():  # Python compares them exactly
+            warn(
+                f"the coordinate {key!r} has gaps, so it becomes floats, "
+                "which round its last digits"
+            )
+    return floats
 
 
 def _fits(name: str, coordinate: Coordinate, sizes: Mapping[str, int]) -> bool:
